@@ -1,0 +1,1 @@
+"""Risk prediction from nested case-control and case-cohort studies."""

@@ -1,0 +1,41 @@
+"""The warnings that sknccs gives. Bad input raises `ValueError` or `TypeError`."""
+
+import sys
+import warnings
+from types import FrameType
+
+__all__ = ["DesignWarning", "ExtrapolationWarning", "NoDesignWarning", "SknccsWarning"]
+
+
+class SknccsWarning(UserWarning):
+    """Base class of every warning from sknccs.
+
+    Examples
+    --------
+    To make them all errors:
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", SknccsWarning)
+    """
+
+
+class NoDesignWarning(SknccsWarning):
+    """A model or a scorer got a `y` that does not say how its rows were sampled."""
+
+
+class DesignWarning(SknccsWarning):
+    """The sample cannot support everything asked of it: short sets, very fine matching."""
+
+
+class ExtrapolationWarning(SknccsWarning):
+    """A prediction reaches times or strata that the training data say nothing about."""
+
+
+def _warn(message: str, category: type[Warning] = SknccsWarning) -> None:
+    """Warn at the first caller outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "sknccs":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
