@@ -1,0 +1,135 @@
+"""Follow-up as plain arrays: its checks, and the joining of a person's consecutive rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sknccs._numerics.censoring import CensoringTable
+from sknccs._numerics.ties import snap_ties
+from sknccs._tables import examples
+from sknccs._typing import Array, Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """Rows at risk over ``(entry, time]``; `entry` is -inf for "from the start".
+
+    `cause` is 0 for a censored row.
+    """
+
+    entry: Floats
+    time: Floats
+    cause: Ints
+
+    @classmethod
+    def checked(cls, entry: Floats | None, time: Floats, cause: Ints) -> "FollowUp":
+        """A copy in which times equal but for rounding are equal; refuses impossible rows."""
+        if entry is None or not np.isfinite(entry).any():
+            entry, time = np.full(len(time), -np.inf), snap_ties(np.array(time, dtype=float))
+        else:
+            entry, time = np.split(snap_ties(np.concatenate([entry, time])), 2)
+            _refuse(time < entry, "exit before entry", "Correct `time` or `entry` there.")
+            _refuse(
+                (time == entry) & (cause > 0),
+                "an event with exit equal to entry, so never at risk",
+                "Leave them out if they were ill at entry; else move the exit later by a small "
+                "amount, such as half a day.",
+            )
+        _refuse(
+            (time < 0) & np.isinf(entry),
+            "a negative `time`, an exit before entry",
+            "Correct them, or give `entry` if the time scale starts below 0.",
+        )
+        return cls(entry, time, np.array(cause, dtype=np.intp))
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def take(self, rows: Array) -> "FollowUp":
+        return FollowUp(self.entry[rows], self.time[rows], self.cause[rows])
+
+    @cached_property
+    def event(self) -> Bools:
+        return self.cause > 0
+
+    @property
+    def start(self) -> Floats:
+        """Where a horizon counts from: the entry, or 0."""
+        return np.where(np.isinf(self.entry), 0.0, self.entry)
+
+    @property
+    def duration(self) -> Floats:
+        """The time from entry to exit."""
+        start = self.start
+        return snap_ties(self.time - start) if start.any() else self.time
+
+    @cached_property
+    def censoring_since_entry(self) -> CensoringTable:
+        return CensoringTable(self.duration, self.event)
+
+    @cached_property
+    def censoring_on_time_scale(self) -> CensoringTable:
+        return CensoringTable(self.time, self.event, self.entry)
+
+    def agrees_with(self, other: "FollowUp") -> Bools:
+        """Row by row, whether the two are the same but for rounding."""
+        scale = 1e-9 * np.abs(self.time).max(initial=0)
+        same_times = np.maximum(abs(self.time - other.time), abs(self.start - other.start)) <= scale
+        return same_times & (self.cause == other.cause)
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Runs of consecutive rows, each joined into one stretch of follow-up.
+
+    A person with time-varying covariates is one unit; a pair of organs is two.
+
+    Attributes
+    ----------
+    first : array of shape (n_units,)
+        The first row of each unit.
+    of_row : array of shape (n_rows,)
+        The unit of each row.
+    follow_up : FollowUp
+        From the first row's entry to the last row's exit.
+    """
+
+    first: Ints
+    of_row: Ints
+    follow_up: FollowUp
+
+    @classmethod
+    def join(cls, rows: FollowUp, person: Ints | None) -> "Units":
+        """Join each row to the row of the same person that ends, censored, where it begins."""
+        n = len(rows)
+        if person is None:
+            return cls(np.arange(n), np.arange(n), rows)
+        # Sorted by person and time, with exits before entries, the i-th censored exit at a
+        # moment is continued by the i-th entry at it. So two organs split at once stay two.
+        lasting = rows.entry < rows.time
+        ends, begins = np.flatnonzero(lasting & ~rows.event), np.flatnonzero(lasting)
+        row = np.r_[ends, begins]
+        moment = np.r_[rows.time[ends], rows.entry[begins]]
+        order = np.lexsort((moment, person[row]))
+        row, moment, is_end = row[order], moment[order], order < len(ends)
+        meeting = np.cumsum(np.r_[0, (np.diff(person[row]) != 0) | (moment[1:] != moment[:-1])])
+        partner = np.arange(len(row)) - np.bincount(meeting, is_end).astype(np.intp)[meeting]
+        linked = ~is_end & is_end[partner] & (meeting[partner] == meeting) & (partner >= 0)
+        head, continued = np.arange(n), np.zeros(n, dtype=bool)
+        head[row[linked]] = row[partner[linked]]
+        continued[row[partner[linked]]] = True
+        while not np.array_equal(head[head], head):
+            head = head[head]
+        first, of_row = np.unique(head, return_inverse=True)
+        last = np.empty(len(first), dtype=np.intp)
+        last[of_row[~continued]] = np.flatnonzero(~continued)
+        return cls(first, of_row, FollowUp(rows.entry[first], rows.time[last], rows.cause[last]))
+
+
+def _refuse(bad: Bools, fault: str, way_out: str) -> None:
+    if bad.any():
+        rows = np.flatnonzero(bad)
+        raise ValueError(
+            f"{len(rows):,} of the rows have {fault} (at positions {examples(rows)}). {way_out}"
+        )
