@@ -1,0 +1,185 @@
+"""The models' reader of `X`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sknccs._tables._containers import as_column, as_frame, is_numeric
+from sknccs._tables._encoding import NUMBER, Encoding, learn_encoding
+from sknccs._tables._messages import MissingValuesError, count, empty_rows_hint, examples, show
+from sknccs._tables._names import near_miss
+from sknccs._tables._text import as_text
+from sknccs._typing import Floats, Ints
+from sknccs.exceptions import _warn
+
+
+@dataclass(eq=False)
+class Covariates:
+    """Turns a table into a matrix of floats, in the same way at fitting and at prediction.
+
+    Attributes
+    ----------
+    names : list of str
+        One for each column of the matrix: "age", "sex[M]", or "x0" for an array.
+    source : ndarray of int
+        The column of `X` that each column of the matrix comes from.
+    references : dict
+        The reference level of each column of `X` that became indicators.
+    n_features : int
+        The number of columns of `X`.
+    feature_names : list of str or None
+        Their names, if all are strings.
+    """
+
+    names: list[str]
+    source: Ints
+    references: dict[str, str]
+    n_features: int
+    feature_names: list[str] | None
+    _labels: list[Any]
+    _encodings: list[Encoding]
+    _owner: str
+    _missing_hint: str
+
+    @classmethod
+    def learn(
+        cls, X: Any, keys: Sequence[int] = (), *, missing_hint: str = "", owner: str = "the model"
+    ) -> tuple["Covariates", Floats]:
+        """The reader for tables like `X`, and the matrix of `X`, which may share its memory.
+
+        The columns at the positions `keys` are stratum variables: each stays one column, of its
+        numbers or of codes for its levels. `missing_hint` ends the error for NaN.
+        """
+        frame = _read_frame(X)
+        labels = frame.columns.tolist()
+        encodings = [NUMBER] * len(labels)
+        for j, dtype in enumerate(frame.dtypes):
+            if not is_numeric(dtype):
+                try:
+                    encodings[j] = learn_encoding(*_column(frame, j), is_key=j in keys)
+                except MissingValuesError:
+                    # Encoding meets the same gaps, and reports them with the other columns'.
+                    encodings[j] = Encoding("codes", pd.Index([]))
+        plain = [f"x{label}" if isinstance(label, int) else str(label) for label in labels]
+        names = [encoding.names(name) for encoding, name in zip(encodings, plain, strict=True)]
+        reader = cls(
+            names=[name for group in names for name in group],
+            source=np.repeat(np.arange(len(labels)), [len(group) for group in names]),
+            references={
+                name: as_text(encoding.levels[0])
+                for encoding, name in zip(encodings, plain, strict=True)
+                if encoding.kind == "indicators" and encoding.levels is not None
+            },
+            n_features=len(labels),
+            feature_names=labels if all(isinstance(label, str) for label in labels) else None,
+            _labels=labels,
+            _encodings=encodings,
+            _owner=owner,
+            _missing_hint=missing_hint,
+        )
+        return reader, reader._encode(frame)
+
+    def transform(self, X: Any) -> Floats:
+        """The matrix of another table, which may share its memory."""
+        frame = self._arrange(_read_frame(X), is_table=isinstance(X, pd.DataFrame))
+        return self._encode(frame)
+
+    def describe_key(self, position: int, value: float) -> str:
+        """The readable form of a value in the matrix, for the key at this position of `X`."""
+        levels = self._encodings[position].levels
+        if levels is None:
+            return as_text(float(value))
+        return as_text(levels[int(value)]) if value >= 0 else "a level not seen in training"
+
+    def _arrange(self, frame: pd.DataFrame, *, is_table: bool) -> pd.DataFrame:
+        """The fitted columns in the fitted order: by name if both tables have names."""
+        labels = frame.columns.tolist()
+        if labels == self._labels:
+            return frame
+        present = set(labels)
+        absent = [label for label in self._labels if label not in present]
+        named, was_named = _has_names(labels), _has_names(self._labels)
+        if not absent and (named or (is_table and len(labels) == self.n_features)):
+            return frame[self._labels]
+        if named and was_named:
+            raise ValueError(
+                f"`X` lacks {count(len(absent), 'column')} that {self._owner} was fitted on: "
+                f"{examples(absent, 20)}. It has {examples(labels, 20)}."
+                + near_miss(labels, absent[0])
+            )
+        if len(labels) != self.n_features:
+            raise ValueError(
+                f"X has {len(labels)} features, but {self._owner} is expecting "
+                f"{self.n_features} features as input."
+            )
+        if was_named:
+            _warn(
+                f"X does not have valid feature names, but {self._owner} was fitted with feature "
+                "names",
+                UserWarning,
+            )
+        elif named:
+            _warn(
+                f"X has feature names, but {self._owner} was fitted without feature names",
+                UserWarning,
+            )
+        return frame
+
+    def _encode(self, frame: pd.DataFrame) -> Floats:
+        plain = all(encoding.kind == "number" for encoding in self._encodings)
+        if plain and all(map(is_numeric, frame.dtypes)):
+            matrix = frame.to_numpy(dtype=np.float64)
+            if np.isfinite(matrix).all():
+                return matrix
+        matrix = np.empty((len(frame), len(self.names)), order="F")
+        faults, notes, gaps = [], [], np.zeros(len(frame), dtype=bool)
+        start = 0
+        for j, encoding in enumerate(self._encodings):
+            column, name = _column(frame, j)
+            try:
+                block = encoding.encode(column, name)
+            except MissingValuesError as error:
+                missing, n_infinite = error.missing, 0
+                notes.append(error.note)
+            else:
+                matrix[:, start : start + block.shape[1]] = block
+                start += block.shape[1]
+                missing, n_infinite = np.isnan(block[:, 0]), int(np.isinf(block[:, 0]).sum())
+            for n, what in ((np.count_nonzero(missing), "NaN"), (n_infinite, "inf")):
+                if n:
+                    faults.append(f"{n:,} {what} in column {show(frame.columns[j])}")
+            gaps |= missing
+        if faults:
+            hint = empty_rows_hint(gaps) if _empty_rows(frame, gaps) else ""
+            raise ValueError(
+                f"`X` has missing or infinite values: {', '.join(faults)}."
+                f"{''.join(dict.fromkeys(notes))}{hint} {self._missing_hint}".rstrip()
+            )
+        return matrix
+
+
+def _read_frame(X: Any) -> pd.DataFrame:
+    frame = as_frame(X)
+    for size, what in zip(frame.shape, ("sample(s)", "feature(s)"), strict=True):
+        if size == 0:
+            raise ValueError(
+                f"`X` has 0 {what} (shape={frame.shape}) while a minimum of 1 is required."
+            )
+    return frame
+
+
+def _column(frame: pd.DataFrame, position: int) -> tuple[pd.Series, str]:
+    return as_column(frame.iloc[:, position], f"`X` column {show(frame.columns[position])}")
+
+
+def _has_names(labels: list[Any]) -> bool:
+    return not all(isinstance(label, int) for label in labels)
+
+
+def _empty_rows(frame: pd.DataFrame, rows: Any) -> bool:
+    """Whether these rows hold nothing at all; failed assays at the end of a table are not that."""
+    cells = frame[rows]
+    return bool((cells.isna() | cells.astype(object).isin([""])).to_numpy().all())

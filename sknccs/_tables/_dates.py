@@ -1,0 +1,107 @@
+"""Recognise and read dates and durations, without ever guessing between day and month."""
+
+import datetime
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sknccs._tables._messages import refuse_missing, show
+from sknccs._tables._text import as_text, distinct
+from sknccs._typing import Array
+
+_ISO = re.compile(
+    r"(\d{4})[-/](\d\d)[-/](\d\d)"
+    r"(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|[+-]\d\d(?::?\d\d)?)?)?"
+)
+_ANY_DATE = re.compile(
+    r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){1,2}"
+    r"|\d\d?[- ]?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[- ]?(\d\d){1,2})"
+    r"([T :]\d.*)?",
+    re.IGNORECASE,
+)
+
+
+class Dates(NamedTuple):
+    """What the local clock showed and, where the time zone is known, the time in UTC."""
+
+    local: Array
+    utc: Array | None
+
+
+def time_kind(column: pd.Series) -> str | None:
+    """Whether a column holds "dates" or "durations", by its type or else its first values."""
+    if column.dtype.kind in "biufmM":
+        return {"M": "dates", "m": "durations"}.get(column.dtype.kind)
+    head = column.iloc[:20].dropna()
+    for value in head if len(head) else column.dropna().iloc[:20]:
+        if isinstance(value, datetime.timedelta | np.timedelta64):
+            return "durations"
+        if _is_date(value):
+            return "dates"
+    return None
+
+
+def read_dates(column: pd.Series, name: str) -> Dates:
+    """Read a column whose `time_kind` is "dates"."""
+    if column.dtype.kind == "M":
+        refuse_missing(column.isna().to_numpy(), name)
+        if column.dt.tz is None:
+            return Dates(_microseconds(column), None)
+        return Dates(
+            _microseconds(column.dt.tz_localize(None)), _microseconds(column.dt.tz_convert(None))
+        )
+    codes, values = distinct(column, name)
+    stamps, offsets = zip(*(_parse(value, name) for value in values), strict=True)
+    local = np.array(stamps, dtype="datetime64[us]")
+    if all(offset is None for offset in offsets):
+        return Dates(local[codes], None)
+    if None in offsets:
+        raise ValueError(
+            f"{name} gives a time zone for some values and not for others, such as "
+            f"{show(values[offsets.index(None)])}. Give one for all or for none."
+        )
+    return Dates(local[codes], (local - np.array(offsets, dtype="timedelta64[m]"))[codes])
+
+
+def read_durations(column: pd.Series, name: str) -> Array:
+    """Read a column whose `time_kind` is "durations"."""
+    if column.dtype.kind == "m":
+        refuse_missing(column.isna().to_numpy(), name)
+        return column.to_numpy(dtype="timedelta64[us]")
+    codes, values = distinct(column, name)
+    if values.dtype.kind != "m":
+        raise ValueError(f"{name} mixes durations with other values. Use `pd.to_timedelta`.")
+    return values.to_numpy(dtype="timedelta64[us]")[codes]
+
+
+def _microseconds(column: pd.Series) -> Array:
+    # Nanoseconds overflow on spans of 292 years, and registers write 9999-12-31 for "not yet".
+    return column.to_numpy().astype("datetime64[us]", copy=False)
+
+
+def _is_date(value: Any) -> bool:
+    if isinstance(value, str | bytes):
+        return _ANY_DATE.fullmatch(as_text(value)) is not None
+    return isinstance(value, datetime.date | np.datetime64)
+
+
+def _parse(value: Any, name: str) -> tuple[np.datetime64, int | None]:
+    """The local time, and the minutes by which it is ahead of UTC."""
+    match = _ISO.fullmatch(as_text(value))
+    if match is None:
+        raise ValueError(
+            f"{name} has {show(value)}, which is not a date written as YYYY-MM-DD, and the order "
+            "of day and month is never guessed. Convert the column with its own format, as in "
+            '`pd.to_datetime(column, format="%d/%m/%Y")`.'
+        )
+    year, month, day, clock, zone = match.groups()
+    try:
+        stamp = np.datetime64(f"{year}-{month}-{day}T{clock or '00:00'}", "us")
+    except ValueError as error:
+        raise ValueError(f"{name} has {show(value)}, which is not in the calendar.") from error
+    if zone is None:
+        return stamp, None
+    digits = zone[1:].replace(":", "").ljust(4, "0")
+    return stamp, (-1 if zone[0] == "-" else 1) * (60 * int(digits[:2]) + int(digits[2:]))

@@ -1,0 +1,107 @@
+"""The levels of one column, and which values mean the same level."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sknccs._tables._containers import is_numeric
+from sknccs._tables._messages import examples
+from sknccs._tables._text import distinct, folded, spelled_flags, spelled_numbers
+from sknccs._typing import Bools, Floats, Ints
+
+# Above this a float cannot tell neighbouring integers apart.
+_EXACT = 2.0**53
+
+
+def read_levels(column: pd.Series, name: str) -> tuple[Ints, pd.Index]:
+    """Each row's code and the levels, in an order that depends on neither rows nor types."""
+    codes, values = distinct(column, name)
+    rank, levels = sort_levels(values, name)
+    return rank[codes], levels
+
+
+def sort_levels(values: pd.Index, name: str) -> tuple[Ints, pd.Index]:
+    """The level of each distinct value, and the sorted levels. Variant spellings are refused."""
+    if values.dtype.kind == "O":
+        keys = _sort_keys(values, name)
+        order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
+    else:
+        order = values.argsort()
+    first = np.ones(len(values), dtype=bool)
+    if values.dtype.kind == "f":
+        numbers = values.to_numpy(dtype=np.float64)[order]
+        first[1:] = ~_close(numbers[1:], numbers[:-1], _scale(numbers))
+    rank = np.empty(len(values), dtype=np.intp)
+    rank[order] = np.cumsum(first) - 1
+    return rank, values[order[first]]
+
+
+def match_levels(values: pd.Index, levels: pd.Index) -> Ints:
+    """The position in `levels` of each distinct value, or -1, whatever types hold them."""
+    if is_numeric(values.dtype) and is_numeric(levels.dtype):
+        if values.dtype.kind in "iu" and levels.dtype.kind in "iu" and levels.is_unique:
+            return levels.get_indexer(values)
+        return _nearest(spelled_numbers(values), spelled_numbers(levels))
+    flags, level_flags = spelled_flags(values), spelled_flags(levels)
+    if flags is not None and level_flags is not None:
+        return _nearest(flags.astype(float), level_flags.astype(float))
+    position = {text: i for i, text in enumerate(folded(levels))}
+    found = np.array([position.get(text, -1) for text in folded(values)], dtype=np.intp)
+    numbers = spelled_numbers(values)
+    retry = (found < 0) & (np.abs(numbers) < _EXACT)
+    found[retry] = _nearest(numbers[retry], spelled_numbers(levels))
+    return found
+
+
+def _sort_keys(values: pd.Index, name: str) -> list[tuple[float, str]]:
+    """Numbers in their own order, then words."""
+    flags = spelled_flags(values)
+    numbers = spelled_numbers(values) if flags is None else flags.astype(float)
+    if isinstance(values, pd.IntervalIndex):
+        numbers = values.argsort().argsort().astype(float)
+    keys = [
+        (number, "") if abs(number) < _EXACT else (np.inf, text)
+        for number, text in zip(numbers.tolist(), folded(values), strict=True)
+    ]
+    if len(set(keys)) == len(keys):
+        return keys
+    spellings: dict[tuple[float, str], list[Any]] = {}
+    for key, value in zip(keys, values, strict=True):
+        spellings.setdefault(key, []).append(value)
+    key = min(key for key, group in spellings.items() if len(group) > 1)
+    if len(set(folded(pd.Index(spellings[key], dtype=object)))) == 1:
+        fix = "`column.astype(str).str.strip().str.lower()`"
+    else:
+        fix = "`column.replace(...)`" if flags is not None else "`pd.to_numeric(column)`"
+    raise ValueError(
+        f"{name} has several spellings of what looks like one value: "
+        f"{examples(sorted(spellings[key], key=repr))}. Make them the same with {fix}, or rename "
+        "them if they are different groups."
+    )
+
+
+def _scale(numbers: Floats) -> float:
+    return float(np.abs(numbers[np.isfinite(numbers)]).max(initial=0.0))
+
+
+def _close(a: Floats, b: Floats, scale: float) -> Bools:
+    """Whether values differ only by rounding. Whole numbers never do: they may be codes."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        # The term in `scale` is for what should have been 0, which has no size of its own.
+        near = np.abs(a - b) <= 1e-9 * np.minimum(np.abs(a), np.abs(b)) + 1e-15 * scale
+        narrowed = (a.astype(np.float32) == b) | (b.astype(np.float32) == a)
+    return (a == b) | ((near | narrowed) & ((a != np.rint(a)) | (b != np.rint(b))))
+
+
+def _nearest(numbers: Floats, levels: Floats) -> Ints:
+    found = np.full(len(numbers), -1, dtype=np.intp)
+    order = np.argsort(levels)[: np.count_nonzero(~np.isnan(levels))]
+    if not len(order):
+        return found
+    ordered = levels[order]
+    above = np.searchsorted(ordered, numbers).clip(max=len(order) - 1)
+    below = (above - 1).clip(min=0)
+    with np.errstate(invalid="ignore"):
+        best = np.where(numbers - ordered[below] < ordered[above] - numbers, below, above)
+    return np.where(_close(numbers, ordered[best], _scale(ordered)), order[best], found)

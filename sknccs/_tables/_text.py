@@ -1,0 +1,99 @@
+"""What a column's distinct values spell: gaps, numbers, yes or no.
+
+Text is read once for each distinct value, never once for each row.
+"""
+
+import datetime
+import decimal
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sknccs._tables._containers import is_numeric
+from sknccs._tables._messages import examples, refuse_missing
+from sknccs._typing import Bools, Floats, Ints
+
+# How R, Stata, SAS, Excel, SQL and `astype(str)` write a gap. "None" and "-" are left out, since
+# they are ordinary levels (of smoking, of a receptor's status).
+_GAPS = frozenset({"", ".", "?", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null"})
+_FLAGS = {"yes": True, "no": False, "true": True, "false": False, "1": True, "0": False}
+_INITIALS = ({"y": True, "n": False}, {"t": True, "f": False})
+_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII)
+
+
+def distinct(column: pd.Series, name: str) -> tuple[Ints, pd.Index]:
+    """Codes into the values that occur, in a categorical's own order. Gaps are refused."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.cat.remove_unused_categories()
+        codes, values = column.cat.codes.to_numpy(dtype=np.intp), column.cat.categories
+    else:
+        try:
+            codes, values = pd.factorize(column)
+        except (TypeError, NotImplementedError) as error:
+            raise TypeError(
+                f"{name} holds lists or other containers: each cell of the argument must be a "
+                "string or a real number."
+            ) from error
+    if not isinstance(values.dtype, np.dtype | pd.DatetimeTZDtype):
+        values = pd.Index(values.to_numpy(dtype=object), dtype=object, tupleize_cols=False)
+    if values.dtype == object:
+        values = values.infer_objects()
+    missing, note = codes < 0, ""
+    if values.dtype.kind == "O" and len(values):
+        gaps = np.array([text in _GAPS for text in folded(values)])
+        if gaps.any():
+            missing |= gaps[codes]
+            if words := [value for value in values[gaps] if as_text(value)]:
+                note = f" The text {examples(words)} counts as missing; rename it if it is a value."
+    refuse_missing(missing, name, note)
+    return codes, values
+
+
+def as_text(value: Any) -> str:
+    """One spelling for a value of any type: 7, 7.0 and " 7" are all "7"."""
+    if isinstance(value, str):
+        return value.strip()
+    if isinstance(value, bytes):
+        # SAS files arrive as bytes of no stated encoding.
+        return value.decode(errors="backslashreplace").strip()
+    if isinstance(value, float | np.floating | decimal.Decimal):
+        return repr(float(value)).removesuffix(".0")
+    if isinstance(value, datetime.date):
+        return value.isoformat().removesuffix("T00:00:00")
+    return str(value)
+
+
+def folded(values: pd.Index) -> list[str]:
+    """The values as text without case, surrounding spaces or typographic minus signs."""
+    return [as_text(value).casefold().replace("\u2212", "-") for value in values.tolist()]
+
+
+def spelled_numbers(values: pd.Index) -> Floats:
+    """The number that each value spells, with a comma as a decimal mark; else NaN."""
+    if is_numeric(values.dtype):
+        return values.to_numpy(dtype=np.float64)
+    return np.array(
+        [float(t.replace(",", ".")) if _NUMBER.fullmatch(t) else np.nan for t in folded(values)],
+        dtype=np.float64,
+    )
+
+
+def spelled_flags(values: pd.Index) -> Bools | None:
+    """Yes or no for each value, or None unless all of them spell one or the other."""
+    numbers = spelled_numbers(values)
+    binary = (numbers == 0) | (numbers == 1)
+    if binary.all():
+        return numbers == 1
+    if not np.isnan(numbers[~binary]).all():
+        return None
+    words = folded(values[~binary])
+    # Initials count only within their pair: N and T are as likely to be "normal" and "tumour".
+    for initials in _INITIALS:
+        meaning = _FLAGS | initials
+        if all(word in meaning for word in words):
+            flags = numbers == 1
+            flags[~binary] = [meaning[word] for word in words]
+            return flags
+    return None
