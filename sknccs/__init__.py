@@ -1,6 +1,7 @@
 """scikit-learn estimators for risk prediction from nested case-control and case-cohort studies."""
 
 from sknccs.exceptions import DesignWarning, ExtrapolationWarning, NoDesignWarning, SknccsWarning
+from sknccs.models import IPWCoxRegressor, RiskInterval
 from sknccs.outcome import make_outcome
 
 __version__ = "0.1.0"
@@ -8,7 +9,9 @@ __version__ = "0.1.0"
 __all__ = [
     "DesignWarning",
     "ExtrapolationWarning",
+    "IPWCoxRegressor",
     "NoDesignWarning",
+    "RiskInterval",
     "SknccsWarning",
     "make_outcome",
 ]

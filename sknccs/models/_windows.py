@@ -1,0 +1,176 @@
+"""The stretches of time that risks are asked for, and whether follow-up covers them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sknccs._numerics.ties import just_after
+from sknccs._tables import read_times
+from sknccs._typing import Array, Bools, Floats, Ints
+from sknccs.exceptions import ExtrapolationWarning, _warn
+from sknccs.outcome._read import Outcome
+
+# The share of a window that may precede all follow-up. In cross-validation the first entrant is
+# always in some test fold, a moment ahead of the training rows.
+_EARLY_SLACK = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """``(start, start + t]`` for each row and horizon.
+
+    Attributes
+    ----------
+    start : array of shape (n, 1), or (1, 1) if all rows share it
+    times : array of shape (n_times,)
+    scalar : bool
+        Whether the horizon was one number.
+    """
+
+    start: Floats
+    times: Floats
+    scalar: bool
+
+    @classmethod
+    def read(cls, X: Any, n: int, times: ArrayLike, start: Any, *, need_start: bool) -> "Windows":
+        """Check a user's `times` and `start` for the `n` rows of `X`."""
+        horizons = read_horizons(times)
+        if start is None and need_start:
+            raise ValueError(
+                "The model was fitted with delayed entry, so `start` is required: the point on "
+                "the time scale from which `times` counts, one number or one per row. On the "
+                "scale of age, `times=10, start=60` is the risk from 60 to 70."
+            )
+        if start is None:
+            start = 0.0
+        shared = np.ndim(start) == 0
+        begins = read_times(
+            np.atleast_1d(start) if shared else start, "`start`", allow_minus_inf=True
+        )
+        if not shared and len(begins) != n:
+            raise ValueError(
+                f"`start` has {len(begins):,} values but `X` has {n:,} rows. Give one number, or "
+                "one per row."
+            )
+        if isinstance(start, pd.Series) and isinstance(X, pd.DataFrame):
+            _check_same_order(start.index, X.index)
+        return cls(np.where(np.isinf(begins), 0.0, begins)[:, None], horizons, np.ndim(times) == 0)
+
+    @property
+    def stop(self) -> Floats:
+        return self.start + self.times
+
+    def shaped(self, values: Floats) -> Floats:
+        """Values of shape (n, n_times), without the second axis if the horizon was a number."""
+        return values[:, 0] if self.scalar else values
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """When the training rows were under follow-up.
+
+    Attributes
+    ----------
+    begin, end : arrays of shape (n_strata,)
+        The first entry, -inf for "from the start", and the last exit.
+    delayed : bool
+        Whether entry was delayed, so that predictions need a `start`.
+    """
+
+    begin: Floats
+    end: Floats
+    delayed: bool
+
+    @classmethod
+    def of(cls, outcome: Outcome, stratum: Ints | None = None, n_strata: int = 1) -> "Span":
+        """The span of the rows that have weight, in each stratum."""
+        used = outcome.weight > 0
+        entry, time = outcome.follow_up.entry[used], outcome.follow_up.time[used]
+        if stratum is None or n_strata == 1:
+            return cls(entry.min(keepdims=True), time.max(keepdims=True), outcome.has_delayed_entry)
+        begin, end = np.full(n_strata, np.inf), np.full(n_strata, -np.inf)
+        np.minimum.at(begin, stratum[used], entry)
+        np.maximum.at(end, stratum[used], time)
+        return cls(begin, end, outcome.has_delayed_entry)
+
+    def windows(
+        self, X: Any, n: int, times: ArrayLike, start: Any, stratum: Ints | None = None
+    ) -> Windows:
+        """Read `times` and `start`, and check them against follow-up.
+
+        A horizon that leaves follow-up for every row is an error. One that does so for some
+        rows, or leaves only their own stratum's, gets a warning.
+        """
+        windows = Windows.read(X, n, times, start, need_start=self.delayed)
+        begins = np.where(self.begin == -np.inf, 0.0, self.begin)
+        begin, end = begins.min(), self.end.max()
+        early, late = _outside(windows, begin, end)
+        if late.all(axis=0).any():
+            raise ValueError(
+                f"`times` asks for a horizon of {windows.times[late.all(axis=0)].min():g}, which "
+                f"is past the end of follow-up ({end:g} on the time scale) for every row. Ask "
+                "for a shorter one, in the unit of `y` and counted from `start`."
+            )
+        if early.all():
+            raise ValueError(
+                f"`start` is {windows.start.max():g} or less, but nobody in the training data "
+                f"was at risk before {begin:g}. Give `start` on the time scale of `y`."
+            )
+        whose = "follow-up"
+        if stratum is not None and len(self.end) > 1:
+            early, late = _outside(windows, begins[stratum, None], self.end[stratum, None])
+            whose = "their stratum's follow-up"
+        faults = [
+            f"{np.broadcast_to(rows.any(axis=1), n).sum():,} of the {n:,} rows {what} {whose}"
+            for rows, what in ((late, "reach past the end of"), (early, "start before"))
+            if rows.any()
+        ]
+        if faults:
+            _warn(
+                f"{' and '.join(faults)}. No hazard is counted outside follow-up, so their risks "
+                "are too low. Shorten `times`, or leave those rows out.",
+                ExtrapolationWarning,
+            )
+        return windows
+
+    def bounds(self, windows: Windows) -> tuple[Floats, Floats]:
+        """Limits such that an event at t is in a window when ``after < t <= until``.
+
+        They allow for rounding. Without entry times, a window from 0 holds the events at 0.
+        """
+        after = just_after(windows.start)
+        if self.begin.min() == -np.inf:
+            after = np.where(windows.start == 0, -np.inf, after)
+        return after, just_after(windows.stop, windows.start)
+
+
+def read_horizons(times: Any) -> Floats:
+    """A user's `times`, one number or several, as a 1-D array."""
+    if times is None:
+        raise TypeError("`times` is None. Give a horizon, or a list of them, in the unit of `y`.")
+    horizons = read_times(np.atleast_1d(times) if np.ndim(times) == 0 else times, "`times`")
+    if not len(horizons):
+        raise ValueError("`times` is empty. Give at least one horizon.")
+    if horizons.min() < 0:
+        raise ValueError(
+            f"`times` has the negative value {horizons.min():g}. A horizon is a length of time, "
+            "counted from `start`."
+        )
+    return horizons
+
+
+def _outside(windows: Windows, begin: Array, end: Array) -> tuple[Bools, Bools]:
+    """Which windows start before `begin`, and which stop after `end`."""
+    early = just_after(windows.start) + _EARLY_SLACK * windows.times < begin
+    return early, windows.stop > just_after(np.maximum(end, -1e300), windows.start)
+
+
+def _check_same_order(given: pd.Index, rows: pd.Index) -> None:
+    if given.nlevels == rows.nlevels and not given.equals(rows) and given.isin(rows).all():
+        raise ValueError(
+            "`start` has the labels of `X` in another order. Use `start.loc[X.index]` or, if the "
+            "rows do pair up as they stand, `start.to_numpy()`."
+        )
