@@ -1,5 +1,7 @@
 """scikit-learn estimators for risk prediction from nested case-control and case-cohort studies."""
 
+from sknccs import metrics
+from sknccs._predict import predict_cumulative_risk, predict_risk_interval
 from sknccs.exceptions import DesignWarning, ExtrapolationWarning, NoDesignWarning, SknccsWarning
 from sknccs.models import IPWCoxRegressor, RiskInterval
 from sknccs.outcome import make_outcome
@@ -14,4 +16,7 @@ __all__ = [
     "RiskInterval",
     "SknccsWarning",
     "make_outcome",
+    "metrics",
+    "predict_cumulative_risk",
+    "predict_risk_interval",
 ]

@@ -1,0 +1,248 @@
+"""Absolute risk from any fitted model, inside any of scikit-learn's wrappers."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+from sklearn.utils import _safe_indexing, gen_batches
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+from sksurv import metrics as sksurv_metrics
+from sksurv.ensemble import (
+    ComponentwiseGradientBoostingSurvivalAnalysis,
+    GradientBoostingSurvivalAnalysis,
+)
+from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
+
+from sknccs._numerics.ties import just_after
+from sknccs._tables import read_numbers
+from sknccs._typing import Floats, Ints
+from sknccs.outcome._horizon import read_horizons
+
+_CHUNK_CELLS = 1 << 21  # the most survival probabilities held at once
+_BOOSTING = (ComponentwiseGradientBoostingSurvivalAnalysis, GradientBoostingSurvivalAnalysis)
+_PROPORTIONAL_HAZARDS = (CoxPHSurvivalAnalysis, CoxnetSurvivalAnalysis, *_BOOSTING)
+_SCORE_WRAPPERS = (
+    sksurv_metrics.as_concordance_index_ipcw_scorer,
+    sksurv_metrics.as_cumulative_dynamic_auc_scorer,
+    sksurv_metrics.as_integrated_brier_score_scorer,
+)
+
+
+def predict_cumulative_risk(
+    model: Any, X: Any, times: ArrayLike, *, start: ArrayLike | None = None
+) -> Floats:
+    """Predict the chance of the event in ``(start, start + t]``, given none by `start`.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        An estimator of this package, or a scikit-survival model that predicts survival curves.
+        It may be inside pipelines, searches such as `GridSearchCV`, and `FrozenEstimator`.
+    X : DataFrame or array of shape (n, n_features)
+        What the outermost estimator takes.
+    times : float or array-like of shape (n_times,)
+        The horizons t, in the unit of the training outcome.
+    start : float or array-like of shape (n,), optional
+        Where the horizons count from, on the model's time scale. Required after a fit with
+        delayed entry.
+
+    Returns
+    -------
+    risk : array of shape (n,) for one horizon given as a number, else (n, n_times)
+
+    Examples
+    --------
+    >>> from sksurv.linear_model import CoxPHSurvivalAnalysis
+    >>> from sknccs import make_outcome, predict_cumulative_risk
+    >>> X = [[1.0], [0.0], [1.0], [0.0], [1.0], [0.0]]
+    >>> y = make_outcome([1, 1, 1, 0, 0, 0], [1, 2, 3, 4, 5, 6])
+    >>> model = CoxPHSurvivalAnalysis().fit(X, y)
+    >>> predict_cumulative_risk(model, [[0.0], [1.0]], 4).round(2)
+    array([0.34, 0.6 ])
+    """
+    final, X = unwrap(model, X)
+    if hasattr(final, "predict_cumulative_risk"):
+        return final.predict_cumulative_risk(X, times, start=start)
+    if not predicts_risk(final):
+        raise TypeError(
+            f"This {type(final).__name__} gives no absolute risks: it predicts no survival curves"
+            f"{_remedy(final)}. Its scores can still be ranked by the C-index and the AUC."
+        )
+    check_is_fitted(final)
+    risk = _risk_from_curves(final, X, read_horizons(times), start)
+    return risk if np.ndim(times) else risk[:, 0]
+
+
+def predict_risk_interval(
+    model: Any,
+    X: Any,
+    times: ArrayLike,
+    *,
+    start: ArrayLike | None = None,
+    confidence: float = 0.95,
+) -> Any:
+    """Predict absolute risks with pointwise confidence intervals.
+
+    The intervals take a pipeline's earlier steps, and a search's choice, as fixed.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        One with a `predict_risk_interval` method. It may be inside pipelines, searches such as
+        `GridSearchCV`, and `FrozenEstimator`.
+    X, times, start
+        As for `predict_cumulative_risk`.
+    confidence : float, default=0.95
+
+    Returns
+    -------
+    interval : named tuple of `risk`, `lower` and `upper`
+        Each has the shape that `predict_cumulative_risk` returns.
+    """
+    final, X = unwrap(model, X)
+    if not hasattr(final, "predict_risk_interval"):
+        raise TypeError(
+            f"This {type(final).__name__} has no formula for the variance of a risk. Use "
+            "`perturb` for intervals, or `predict_cumulative_risk` for the risks alone."
+        )
+    return final.predict_risk_interval(X, times, start=start, confidence=confidence)
+
+
+def unwrap(model: Any, X: Any) -> tuple[Any, Any]:
+    """The innermost estimator of a fitted model, and `X` as it reaches that estimator."""
+    *wrappers, final = layers(model)
+    for wrapper in wrappers:
+        if isinstance(wrapper, Pipeline):
+            for _, step in wrapper.steps[:-1]:
+                # Resamplers with no `transform` act only in training.
+                skipped = step is None or isinstance(step, str)
+                if not skipped and (
+                    hasattr(step, "transform") or not hasattr(step, "fit_resample")
+                ):
+                    X = step.transform(X)
+        elif not isinstance(wrapper, FrozenEstimator):
+            check_is_fitted(wrapper)
+            if _is_search(wrapper) and not hasattr(wrapper, "best_estimator_"):
+                raise ValueError(
+                    f"This {type(wrapper).__name__} was run with `refit=False`, so it holds no "
+                    "fitted model. Run it with `refit=True`, or the name of a scorer."
+                )
+    return final, X
+
+
+def layers(model: Any) -> Iterator[Any]:
+    """The model, fitted or not, and then each estimator that it hands its predictions to."""
+    while True:
+        yield model
+        if isinstance(model, FrozenEstimator):
+            model = model.estimator
+        elif isinstance(model, Pipeline) and len(model.steps):
+            model = model.steps[-1][1]
+        elif isinstance(model, _SCORE_WRAPPERS):
+            model = getattr(model, "estimator_", model.estimator)
+        elif _is_search(model):
+            model = getattr(model, "best_estimator_", model.estimator)
+        else:
+            return
+
+
+def predicts_risk(model: Any) -> bool:
+    """Whether `predict_cumulative_risk` can serve this model, once it is fitted."""
+    *_, final = layers(model)
+    if isinstance(final, Pipeline):
+        return False
+    if hasattr(final, "predict_cumulative_risk"):
+        return True
+    return hasattr(final, "predict_survival_function") and not _remedy(final)
+
+
+def predict_score(model: Any, X: Any) -> Floats:
+    """The model's `predict`, with higher meaning riskier even if it predicts survival times."""
+    *_, final = layers(model)
+    score = model.predict(X)
+    return score if getattr(final, "_predict_risk_score", True) else -score
+
+
+def _is_search(model: Any) -> bool:
+    return hasattr(model, "estimator") and (
+        hasattr(model, "refit") or hasattr(model, "best_estimator_")
+    )
+
+
+def _remedy(model: Any) -> str:
+    """The setting that keeps a scikit-survival model from predicting curves, as a phrase."""
+    if isinstance(model, _BOOSTING) and model.loss != "coxph":
+        return ' without `loss="coxph"`'
+    if isinstance(model, CoxnetSurvivalAnalysis) and not model.fit_baseline_model:
+        return " without `fit_baseline_model=True`"
+    return " with `low_memory=True`" if getattr(model, "low_memory", False) else ""
+
+
+def _risk_from_curves(model: Any, X: Any, times: Floats, start: ArrayLike | None) -> Floats:
+    n = X.shape[0] if hasattr(X, "shape") else len(X)
+    if isinstance(model, _PROPORTIONAL_HAZARDS):
+        # Every curve is a power of any other, so one is enough.
+        score = model.predict(X)
+        typical = int(np.argpartition(score, n // 2)[n // 2])
+        curve = model.predict_cumulative_hazard_function(_safe_indexing(X, [typical]))[0]
+        before, through = _steps(curve.x, times, start, n)
+        hazard = np.append(0.0, curve(curve.x))
+        ratio = np.exp(np.minimum(score - score[typical], 700.0))
+        with np.errstate(over="ignore"):
+            return -np.expm1((hazard[before] - hazard[through]) * ratio[:, None])
+
+    grid = model.unique_times_
+    before, through = _steps(grid, times, start, n)
+    risk = np.empty((n, len(times)))
+    for chunk in gen_batches(n, max(_CHUNK_CELLS // len(grid), 1)):
+        curves = model.predict_survival_function(_safe_indexing(X, chunk), return_array=True)
+        at_start, at_end = (
+            np.where(steps > 0, np.take_along_axis(curves, steps - 1, axis=1), 1.0)
+            for steps in (before[chunk], through[chunk])
+        )
+        if not at_start.all():
+            raise ValueError(
+                f"The model gives row {chunk.start + at_start.argmin():,} of `X` no chance of "
+                "being event-free at its `start`, so its risk from then on is undefined. Use an "
+                "earlier `start`, or a model with larger leaves."
+            )
+        risk[chunk] = 1 - at_end / at_start
+    return risk
+
+
+def _steps(grid: Floats, times: Floats, start: ArrayLike | None, n: int) -> tuple[Ints, Ints]:
+    """How many times of the grid each row has passed at its start, and at each horizon."""
+    begin = np.zeros(1) if start is None else read_numbers(np.atleast_1d(start), "`start`")
+    if np.ndim(start) and len(begin) != n:  # type: ignore[arg-type]
+        raise ValueError(
+            f"`start` has {len(begin):,} values but `X` has {n:,} rows. Give one number, or one "
+            "for each row."
+        )
+    end = begin[:, None] + times
+    if end.max() > just_after(grid[-1]):
+        raise ValueError(
+            f"The horizon reaches {end.max():g}, past the end of follow-up in the training data, "
+            f"{grid[-1]:g}. Choose an earlier horizon, in the unit of `y`."
+        )
+    before = np.searchsorted(grid, -np.inf if start is None else just_after(begin), side="right")
+    through = np.searchsorted(grid, just_after(end), side="right")
+    return np.broadcast_to(before, n)[:, None], np.broadcast_to(through, (n, len(times)))
+
+
+def _pipeline_method(
+    self: Pipeline, X: Any, times: ArrayLike, *, start: ArrayLike | None = None
+) -> Floats:
+    """Transform `X`, and predict absolute risks with the final estimator.
+
+    See `sknccs.predict_cumulative_risk`.
+    """
+    return predict_cumulative_risk(self, X, times, start=start)
+
+
+# A bound method is pickled by its name.
+_pipeline_method.__name__ = "predict_cumulative_risk"
+Pipeline.predict_cumulative_risk = available_if(predicts_risk)(_pipeline_method)

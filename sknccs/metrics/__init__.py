@@ -1,0 +1,43 @@
+"""Measures of a risk prediction's accuracy in the cohort, estimated from a weighted sample.
+
+Each function takes `y` first, and reads the sampling weights from it. A plain `y` with no
+`sample_weight` is a full cohort. The risks may come from a model or from a published equation.
+"""
+
+from sknccs.metrics._auc import time_dependent_auc
+from sknccs.metrics._brier import brier_score
+from sknccs.metrics._calibration_slope import calibration_slope
+from sknccs.metrics._calibration_table import calibration_table
+from sknccs.metrics._concordance import weighted_concordance_index
+from sknccs.metrics._idi import integrated_discrimination_improvement
+from sknccs.metrics._net_benefit import net_benefit
+from sknccs.metrics._nri import net_reclassification_improvement
+from sknccs.metrics._observed_expected import observed_expected_ratio
+from sknccs.metrics._roc import time_dependent_roc
+from sknccs.metrics._scorers import (
+    make_auc_scorer,
+    make_brier_scorer,
+    make_concordance_scorer,
+    make_nri_scorer,
+    make_risk_scorer,
+)
+from sknccs.metrics._threshold import threshold_accuracy
+
+__all__ = [
+    "brier_score",
+    "calibration_slope",
+    "calibration_table",
+    "integrated_discrimination_improvement",
+    "make_auc_scorer",
+    "make_brier_scorer",
+    "make_concordance_scorer",
+    "make_nri_scorer",
+    "make_risk_scorer",
+    "net_benefit",
+    "net_reclassification_improvement",
+    "observed_expected_ratio",
+    "threshold_accuracy",
+    "time_dependent_auc",
+    "time_dependent_roc",
+    "weighted_concordance_index",
+]

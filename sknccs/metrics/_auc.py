@@ -1,0 +1,98 @@
+"""The time-dependent area under the ROC curve."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sknccs._numerics.ranks import rank_scores
+from sknccs._tables import as_frame
+from sknccs._typing import Array, Floats
+from sknccs.metrics._inputs import check_same_order, read_risk
+from sknccs.outcome._horizon import CensoringCovariates, Horizon, read_horizons, status_at
+from sknccs.outcome._read import read_outcome
+
+
+def time_dependent_auc(
+    y: Array,
+    risk: ArrayLike,
+    times: ArrayLike,
+    *,
+    cause: int | None = None,
+    censoring_covariates: Any = None,
+    sample_weight: ArrayLike | None = None,
+) -> Any:
+    """The cumulative/dynamic area under the ROC curve, at one horizon or several.
+
+    It is the chance that a subject with the event by the horizon has a higher risk than one
+    without; tied risks count one half.
+
+    Each subject weighs its sampling weight times a censoring weight: ``1 / G(T-)`` for an event
+    at T by the horizon t, ``1 / G(t)`` if followed past t, and otherwise 0. G is the Kaplan-Meier
+    curve of censoring, from the whole cohort when the design has it. When most of those still
+    followed at t are censored exactly then, as at the close of a study, they count as event-free
+    and ``G(t-)`` replaces ``G(t)``. A person's consecutive rows are joined, and take the first
+    row's risk. Every metric with a horizon weighs subjects in this way.
+
+    Parameters
+    ----------
+    y : structured array of shape (n,)
+        `design.y`, or a plain outcome.
+    risk : array-like of shape (n,) or (n, n_times)
+        Any score that is higher for riskier rows; or one such score for each horizon.
+    times : float or array-like of shape (n_times,)
+        The horizons, counted from each subject's entry.
+    cause : int, optional
+        The event of interest, required when `y` has several. A subject with a competing event by
+        the horizon is known not to have had it.
+    censoring_covariates : DataFrame or array of shape (n, n_columns), optional
+        Take G from a weighted Cox model on these columns, fitted to the censoring up to the
+        horizon. Use it when loss to follow-up depends on predictors of the event.
+    sample_weight : array-like of shape (n,), optional
+        Sampling weights. They multiply those of a design.
+
+    Returns
+    -------
+    auc : float if `times` is a number, else array of shape (n_times,)
+
+    Examples
+    --------
+    >>> from sknccs import make_outcome
+    >>> from sknccs.metrics import time_dependent_auc
+    >>> y = make_outcome([1, 1, 0, 0], [1, 2, 3, 4])
+    >>> time_dependent_auc(y, [0.9, 0.4, 0.6, 0.1], 2.5)
+    0.75
+    >>> time_dependent_auc(y, [0.9, 0.4, 0.6, 0.1], [1.5, 2.5], sample_weight=[1, 1, 2, 6])
+    array([1.   , 0.875])
+    """
+    outcome = read_outcome(y, sample_weight)
+    horizons = read_horizons(times)
+    if np.ndim(risk) == 2:
+        table = as_frame(risk, "risk")
+        if table.shape[1] not in (1, len(horizons)):
+            raise ValueError(
+                f"`risk` has {table.shape[1]:,} columns but `times` has {len(horizons):,} values. "
+                "Give one score for each row, or one column for each horizon."
+            )
+        risks = [read_risk(column, y, outcome) for _, column in table.items()]
+    else:
+        risks = [read_risk(risk, y, outcome)]
+    check_same_order(
+        risk=risk, sample_weight=sample_weight, censoring_covariates=censoring_covariates
+    )
+    censoring = CensoringCovariates.read(censoring_covariates, y, outcome)
+    auc = np.empty(len(horizons))
+    for k, time in enumerate(horizons):
+        horizon = status_at(outcome, time, cause=cause, censoring=censoring)
+        _, events, non_events = weights_by_risk(horizon, risks[k % len(risks)][horizon.rows])
+        below = np.cumsum(non_events) - non_events / 2
+        auc[k] = min(events @ below / (events.sum() * non_events.sum()), 1.0)
+    return auc if np.ndim(times) else float(auc[0])
+
+
+def weights_by_risk(horizon: Horizon, risk: Floats) -> tuple[Floats, Floats, Floats]:
+    """The distinct risks of known status, rising, and the weight of events and others at each."""
+    known = np.flatnonzero(horizon.weight)
+    levels, rank = rank_scores(risk[known])
+    table = np.bincount(2 * rank + horizon.event[known], horizon.weight[known], 2 * len(levels))
+    return levels, table[1::2], table[::2]

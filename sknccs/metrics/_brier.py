@@ -1,0 +1,52 @@
+"""The Brier score."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from sknccs._typing import Array
+from sknccs.metrics._inputs import read_at_horizon
+
+
+def brier_score(
+    y: Array,
+    risk: ArrayLike,
+    time: float,
+    *,
+    cause: int | None = None,
+    censoring_covariates: Any = None,
+    sample_weight: ArrayLike | None = None,
+) -> float:
+    """The mean squared error of predicted risks at a horizon; lower is better.
+
+    It is the weighted mean of ``(D - risk)^2``, where D is 1 for an event by the horizon and
+    otherwise 0. Unlike scikit-survival's function of this name, it takes risks, not survival
+    probabilities.
+
+    Parameters
+    ----------
+    y : structured array of shape (n,)
+        `design.y`, or a plain outcome.
+    risk : array-like of shape (n,)
+        The predicted chance of the event by `time`, from a model or a published equation.
+    time : float
+        The horizon, counted from each subject's entry.
+    cause, censoring_covariates, sample_weight
+        As for `time_dependent_auc`, which also says how subjects are weighted.
+
+    Returns
+    -------
+    score : float
+
+    Examples
+    --------
+    >>> from sknccs import make_outcome
+    >>> from sknccs.metrics import brier_score
+    >>> y = make_outcome([1, 1, 0, 0], [1, 2, 3, 4])
+    >>> round(brier_score(y, [0.9, 0.4, 0.6, 0.1], 2.5), 3)
+    0.185
+    """
+    horizon, (chance,) = read_at_horizon(
+        y, time, cause, censoring_covariates, sample_weight, probability=True, risk=risk
+    )
+    return float(horizon.weight @ (horizon.event - chance) ** 2 / horizon.weight.sum())

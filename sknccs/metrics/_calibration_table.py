@@ -1,0 +1,98 @@
+"""Observed and predicted risk in groups of predicted risk."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sknccs._numerics.ranks import weighted_quantile_groups
+from sknccs._tables import examples
+from sknccs._typing import Array
+from sknccs.exceptions import _warn
+from sknccs.metrics._inputs import read_at_horizon
+
+
+def calibration_table(
+    y: Array,
+    risk: ArrayLike,
+    time: float,
+    *,
+    n_groups: int = 10,
+    cause: int | None = None,
+    censoring_covariates: Any = None,
+    sample_weight: ArrayLike | None = None,
+) -> pd.DataFrame:
+    """Observed and predicted risk at a horizon, in quantile groups of predicted risk.
+
+    The quantiles are weighted, so each group stands for about the same share of the cohort.
+
+    Parameters
+    ----------
+    y : structured array of shape (n,)
+        `design.y`, or a plain outcome.
+    risk : array-like of shape (n,)
+        The predicted chance of the event by `time`, from a model or a published equation.
+    time : float
+        The horizon, counted from each subject's entry.
+    n_groups : int, default=10
+        Tied risks stay together, so there may be fewer.
+    cause, censoring_covariates, sample_weight
+        As for `time_dependent_auc`, which also says how subjects are weighted.
+
+    Returns
+    -------
+    table : DataFrame
+        One row for each group, numbered from 1 by rising risk, with these columns:
+
+        - `min_risk`, `max_risk`: the range of its predicted risks;
+        - `n_subjects`, `n_events`: its sampled subjects, and their events by the horizon;
+        - `weight`: the number of people in the cohort that it stands for;
+        - `predicted`: their mean predicted risk;
+        - `observed`: their observed risk. It is NaN, with a warning, if all were censored.
+
+    Examples
+    --------
+    >>> from sknccs import make_outcome
+    >>> from sknccs.metrics import calibration_table
+    >>> y = make_outcome([1, 1, 0, 0], [1, 2, 3, 4])
+    >>> table = calibration_table(y, [0.9, 0.7, 0.3, 0.1], 2.5, n_groups=2)
+    >>> table[["predicted", "observed"]]
+           predicted  observed
+    group
+    1            0.2       0.0
+    2            0.8       1.0
+    """
+    if not isinstance(n_groups, Integral) or n_groups < 1:
+        raise ValueError(f"`n_groups` must be a positive integer, but is {n_groups!r}.")
+    horizon, (chance,) = read_at_horizon(
+        y, time, cause, censoring_covariates, sample_weight, probability=True, risk=risk
+    )
+    counted = horizon.sampling_weight > 0
+    chance, weight = chance[counted], horizon.sampling_weight[counted]
+    group = weighted_quantile_groups(chance, weight, n_groups)
+    size, known, events = (
+        np.bincount(group, values[counted])
+        for values in (horizon.sampling_weight, horizon.weight, horizon.event_weight)
+    )
+    if not known.all():
+        _warn(
+            f"Everyone in group {examples(np.flatnonzero(known == 0) + 1)} was censored before "
+            "the horizon, so `observed` is NaN there. Lower `n_groups`."
+        )
+    lowest, highest = np.ones(len(size)), np.zeros(len(size))
+    np.minimum.at(lowest, group, chance)
+    np.maximum.at(highest, group, chance)
+    return pd.DataFrame(
+        {
+            "min_risk": lowest,
+            "max_risk": highest,
+            "n_subjects": np.bincount(group),
+            "n_events": np.bincount(group[horizon.event[counted]], minlength=len(size)),
+            "weight": size,
+            "predicted": np.bincount(group, weight * chance) / size,
+            "observed": events / np.where(known > 0, known, np.nan),
+        },
+        index=pd.RangeIndex(1, len(size) + 1, name="group"),
+    )

@@ -1,0 +1,182 @@
+"""The weighted concordance index."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sknccs._numerics.censoring import CensoringCurve
+from sknccs._numerics.pair_counts import count_pairs
+from sknccs._numerics.ranks import rank_scores
+from sknccs._numerics.risk_sets import RiskSets, SetTimes
+from sknccs._numerics.ties import just_after
+from sknccs._tables import as_column, as_frame, read_numbers, read_strata
+from sknccs._typing import Array, Floats, Ints
+from sknccs.metrics._inputs import check_same_order, read_risk
+from sknccs.outcome._alignment import check_aligned
+from sknccs.outcome._horizon import choose_cause
+from sknccs.outcome._read import Outcome, read_outcome
+
+
+def weighted_concordance_index(
+    y: Array,
+    risk: ArrayLike,
+    *,
+    tau: float | None = None,
+    method: str = "harrell",
+    strata: Any = None,
+    cause: int | None = None,
+    sample_weight: ArrayLike | None = None,
+) -> float:
+    """The cohort's concordance index (C), estimated from a weighted sample.
+
+    Case i is compared with every row j at risk at its time t_i, except the cases tied with it.
+    C is the share of these pairs in which the case has the higher risk; tied risks count one
+    half. A pair weighs ``w_i w_j`` in Harrell's C, and ``w_i w_j / G(t_i-)^2`` in Uno's, where G
+    is the Kaplan-Meier curve of censoring.
+
+    Parameters
+    ----------
+    y : structured array of shape (n,)
+        `design.y`, or a plain outcome.
+    risk : array-like of shape (n,)
+        Any score that is higher for riskier rows.
+    tau : float, optional
+        Only cases up to and including this time count. It is a point on the time scale of `y`:
+        an age, if that scale is age. Uno's C is unstable without it when G falls near 0.
+    method : {"harrell", "uno"}, default="harrell"
+    strata : array-like of shape (n,) or (n, n_columns), optional
+        Compare only rows of the same stratum. G is still that of all strata together.
+    cause : int, optional
+        The event of interest, required when `y` has several. A case is then also compared with
+        each subject who had a competing event at an earlier time t_j, and that pair's weight is
+        multiplied by ``G(t_i-) / G(t_j-)``. With ``method="uno"`` this is the index of Wolbers et
+        al. (2014). Under delayed entry the ratio allows for entries too (Geskus 2011).
+    sample_weight : array-like of shape (n,), optional
+        Sampling weights. They multiply those of a design.
+
+    Returns
+    -------
+    c : float
+        0.5 for a useless score, and 1 for a perfect one.
+
+    Examples
+    --------
+    >>> from sknccs import make_outcome
+    >>> from sknccs.metrics import weighted_concordance_index
+    >>> y = make_outcome([1, 1, 0, 0], [1, 2, 3, 4])
+    >>> weighted_concordance_index(y, [0.9, 0.4, 0.6, 0.1])
+    0.8
+    >>> weighted_concordance_index(y, [0.9, 0.4, 0.6, 0.1], sample_weight=[1, 1, 6, 1])
+    0.6
+    >>> weighted_concordance_index(y, [0.9, 0.4, 0.6, 0.1], tau=1.5)
+    1.0
+    """
+    tau = check_concordance_options(tau, method)
+    outcome = read_outcome(y, sample_weight)
+    _, rank = rank_scores(read_risk(risk, y, outcome))
+    check_same_order(risk=risk, strata=strata, sample_weight=sample_weight)
+    stratum = _read_strata(strata, y, outcome)
+    rows, weight = outcome.follow_up, outcome.weight
+    of_interest = rows.cause == choose_cause(outcome, cause)
+    case = _choose_cases(rows.time, np.flatnonzero(of_interest & (weight > 0)), tau)
+    sets, case_set = SetTimes.of_events(stratum[case], rows.time[case])
+    case_weight = weight[case]
+    if method == "uno":
+        followed = outcome.censoring_curve(since_entry=False).before(sets.time)
+        case_weight = case_weight / _positive(followed, sets.time)[case_set] ** 2
+
+    comparisons = [
+        (sets.risk_sets(stratum, rows.entry, rows.time, of_interest), weight, case_weight)
+    ]
+    competing = rows.event & ~of_interest & (weight > 0) & (rows.time < sets.time.max())
+    if competing.any():
+        observable = _observable(outcome)
+        afterwards = RiskSets(
+            sets.count_through(stratum, rows.time),
+            sets.count_through(stratum + 1, None) * competing,
+            len(sets),
+        )
+        lingering = np.zeros(len(weight))
+        lingering[competing] = weight[competing] / observable(rows.time[competing])
+        comparisons.append((afterwards, lingering, case_weight * observable(sets.time)[case_set]))
+
+    if not any(at_risk.stop[row_weight > 0].any() for at_risk, row_weight, _ in comparisons):
+        raise ValueError(
+            "No pair of rows can be compared: nobody else is at risk"
+            + ("" if strata is None else " in the same stratum")
+            + " at the time of any event. C needs more rows, or longer follow-up."
+        )
+    concordant, total = np.sum(
+        [count_pairs(at_risk, rank, w, case, case_set, v) for at_risk, w, v in comparisons], axis=0
+    )
+    return float(np.clip(concordant / total, 0, 1))
+
+
+def check_concordance_options(tau: float | None, method: str) -> float | None:
+    """Refuse a bad option, and return `tau` as a float."""
+    if method not in ("harrell", "uno"):
+        raise ValueError(f'`method` must be "harrell" or "uno", but is {method!r}.')
+    if tau is None:
+        return None
+    if np.ndim(tau):
+        raise ValueError(f"`tau` must be one number, on the time scale of `y`, but is {tau!r}.")
+    return None if tau == np.inf else float(read_numbers(np.atleast_1d(tau), "`tau`")[0])
+
+
+def _read_strata(strata: Any, y: Array, outcome: Outcome) -> Ints:
+    if strata is None:
+        return np.zeros(len(outcome), dtype=np.intp)
+    if isinstance(strata, str) or not hasattr(strata, "__len__"):
+        raise ValueError(
+            f"`strata` must hold a value for each row of `y`, such as `X['sex']`, not {strata!r}."
+        )
+    check_aligned(strata, y, outcome, "strata")
+    if np.ndim(strata) == 1:
+        frame = as_column(strata, "`strata`")[0].to_frame()
+    else:
+        frame = as_frame(strata, "strata")
+    return read_strata(frame, range(frame.shape[1]), "strata")[0]
+
+
+def _choose_cases(time: Floats, events: Ints, tau: float | None) -> Ints:
+    if not len(events):
+        raise ValueError("`y` has no events with a positive weight. Check the weights.")
+    cases = events if tau is None else events[time[events] <= just_after(tau)]
+    if not len(cases):
+        raise ValueError(
+            f"`y` has no events by `tau={tau:g}`: the first is at {time[events].min():g}. `tau` is "
+            "a point on the time scale of `y`, such as an age, and does not count from entry."
+        )
+    return cases
+
+
+def _observable(outcome: Outcome) -> Callable[[Floats], Floats]:
+    """Up to a constant, the chance of being under observation just before each time."""
+    if not outcome.has_delayed_entry:
+        curve = outcome.censoring_curve(since_entry=False)
+        return lambda times: _positive(curve.before(times), times)
+    # The number at risk is that chance times the chance of being event-free.
+    rows, weight = outcome.follow_up, outcome.weight
+    pooled, ended = np.zeros(len(rows), dtype=np.intp), rows.event & (weight > 0)
+    sets, event_set = SetTimes.of_events(pooled[ended], rows.time[ended])
+    at_risk = sets.risk_sets(pooled, rows.entry, rows.time).sum(weight)
+    hazard = np.bincount(event_set, weight[ended]) / at_risk
+    event_free = CensoringCurve(sets.time, np.cumprod(np.append(1.0, 1 - hazard)))
+
+    def observable(times: Floats) -> Floats:
+        survival = _positive(event_free.before(times), times)
+        return at_risk[np.searchsorted(sets.time, times)] / survival
+
+    return observable
+
+
+def _positive(chance: Floats, times: Floats) -> Floats:
+    if not chance.min() > 1e-12:
+        raise ValueError(
+            "The estimated chance of still being followed falls to 0 before the event at "
+            f"{times[chance <= 1e-12].min():g}, because everyone at risk left at some earlier "
+            "time. Set `tau` before that, or start follow-up once more people have entered."
+        )
+    return chance

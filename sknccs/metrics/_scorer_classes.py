@@ -1,0 +1,210 @@
+"""Scorers: objects that get risks from a fitted model and hand them to a metric."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from inspect import signature
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils import _safe_indexing
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from sknccs._predict import layers, predict_cumulative_risk, predict_score, predicts_risk, unwrap
+from sknccs._tables import as_frame, column_positions
+from sknccs._typing import Array
+from sknccs.exceptions import NoDesignWarning, _warn
+from sknccs.metrics._auc import time_dependent_auc
+from sknccs.metrics._concordance import weighted_concordance_index
+from sknccs.metrics._inputs import read_risk
+from sknccs.outcome._alignment import check_aligned
+from sknccs.outcome._read import Outcome, read_outcome
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Scorer:
+    """What scikit-learn expects of a scorer, and the checks of a model against `y`."""
+
+    description: str
+    cause: int | None
+    # Unlike scikit-learn's scorers, these ask for weights unless told not to.
+    weight_request: bool | str | None = True
+
+    def __call__(
+        self, estimator: Any, X: Any, y: Array, sample_weight: ArrayLike | None = None
+    ) -> float:
+        outcome = read_outcome(y, sample_weight)
+        check_aligned(X, y, outcome)
+        weighted = any(getattr(m, "_fitted_with_sample_weight", False) for m in _parts(estimator))
+        if weighted and sample_weight is None and outcome.design is None:
+            _warn(
+                "The model was fitted with `sample_weight`, but the scorer got no weights, so it "
+                "scores these rows as a full cohort. Put the weights in the outcome with "
+                "`with_weights(y, weights)`; if the rows are a full cohort, use `full_cohort(y)`.",
+                NoDesignWarning,
+            )
+        return self._score(estimator, X, y, outcome, sample_weight)
+
+    def _score(
+        self, model: Any, X: Any, y: Array, outcome: Outcome, sample_weight: ArrayLike | None
+    ) -> float:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.description
+
+    def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
+        """Say whether, or under which name, metadata routing passes weights to this scorer."""
+        self.weight_request = sample_weight
+        self.get_metadata_routing()  # refuses a bad value
+        return self
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """The metadata that this scorer asks for."""
+        request = MetadataRequest(owner=self.description)
+        request.score.add_request(param="sample_weight", alias=self.weight_request)
+        return request
+
+    def _accept_sample_weight(self) -> bool:
+        # Without routing, a search with several scorers asks each of them this.
+        return True
+
+    def _cause_of(self, *models: Any) -> int | None:
+        """The scorer's cause, or else the one that the models predict."""
+        cause = self.cause
+        for part in (part for model in models for part in _parts(model)):
+            predicted = getattr(part, "cause", None)
+            if cause is not None and predicted is not None and predicted != cause:
+                raise ValueError(
+                    f"This {type(part).__name__} predicts cause {predicted}, but is being scored "
+                    f"for cause {cause}. Give the scorer and every model the same `cause`."
+                )
+            cause = predicted if cause is None else cause
+        return cause
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class ConcordanceScorer(Scorer):
+    """The C-index of a model's `predict`."""
+
+    tau: float | None
+    method: str
+    strata: Any
+
+    def _score(
+        self, model: Any, X: Any, y: Array, outcome: Outcome, sample_weight: ArrayLike | None
+    ) -> float:
+        return weighted_concordance_index(
+            y,
+            predict_score(model, X),
+            tau=self.tau,
+            method=self.method,
+            strata=_select(X, self.strata, "strata"),
+            cause=self._cause_of(model),
+            sample_weight=sample_weight,
+        )
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class HorizonScorer(Scorer):
+    """A metric of one model's risks at a horizon, or of two models' risks."""
+
+    metric: Callable[..., Any]
+    time: float
+    result_field: str | None
+    sign: int
+    reference: Any
+    censoring_covariates: Any
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def _score(
+        self, model: Any, X: Any, y: Array, outcome: Outcome, sample_weight: ArrayLike | None
+    ) -> float:
+        shared = {
+            "cause": self._cause_of(model, self.reference),
+            "censoring_covariates": _select(X, self.censoring_covariates, "censoring_covariates"),
+            "sample_weight": sample_weight,
+        }
+        given = {name: value for name, value in shared.items() if value is not None}
+        risks = self._risks(model, X, y, outcome)
+        result = self.metric(y, *risks, self.time, **given, **self.options)
+        return self.sign * self._number(result)
+
+    def _risks(self, model: Any, X: Any, y: Array, outcome: Outcome) -> list[Any]:
+        if not compares_models(self.metric):
+            if self.metric is time_dependent_auc and not predicts_risk(model):
+                return [predict_score(model, X)]
+            return [self._predict(model, X, outcome)]
+        if self.reference is None:
+            pair, X = unwrap(model, X)
+            if not _is_pair(pair):
+                raise TypeError(
+                    f"{self!r} compares two models, but got one {type(pair).__name__}. Score a "
+                    "fitted `ModelPair(base, extended)`, or give the scorer a `reference`."
+                )
+            return [self._predict(member, X, outcome) for member in (pair.base_, pair.extended_)]
+        if is_model(self.reference):
+            base = self._predict(self.reference, X, outcome)
+        else:
+            base = read_risk(self.reference(X), y, outcome, "reference(X)", probability=True)
+        return [base, self._predict(model, X, outcome)]
+
+    def _predict(self, model: Any, X: Any, outcome: Outcome) -> Any:
+        """Each row's risk: that of its unit's first row, from that row's entry."""
+        units = outcome.units
+        start = units.follow_up.start if outcome.has_delayed_entry else None
+        if len(units.first) == len(outcome):
+            return predict_cumulative_risk(model, X, self.time, start=start)
+        first_rows = _safe_indexing(X, units.first)
+        risk = predict_cumulative_risk(model, first_rows, self.time, start=start)
+        return np.asarray(risk)[units.of_row]
+
+    def _number(self, result: Any) -> float:
+        value = result
+        if self.result_field is not None:
+            value = getattr(result, self.result_field, None)
+        if hasattr(value, "shape") and np.size(value) == 1:
+            value = np.ravel(value)[0]
+        if np.ndim(value) == 0 and hasattr(value, "__float__"):
+            return float(value)
+        names = getattr(result, "_fields", getattr(result, "columns", None))
+        names = getattr(result, "__dict__", ()) if names is None else names
+        fields = [name for name in names if not str(name).startswith("_")]
+        raise ValueError(
+            f"{self!r} needs one number, but the metric returned a {type(result).__name__}"
+            + (f" with the fields {fields}" if fields else "")
+            + ". Set `field` to one that holds a single number, or leave it out for a float."
+        )
+
+
+def compares_models(metric: Callable[..., Any]) -> bool:
+    """Whether the metric takes the risks of two models."""
+    return "risk_extended" in signature(metric).parameters
+
+
+def is_model(reference: Any) -> bool:
+    """Whether a reference is a fitted model, and not a function of `X`."""
+    return hasattr(reference, "fit") or hasattr(reference, "predict_cumulative_risk")
+
+
+def _is_pair(model: Any) -> bool:
+    return hasattr(model, "base_") and hasattr(model, "extended_")
+
+
+def _parts(model: Any) -> Iterator[Any]:
+    """The innermost estimator and, if that is a pair, those of its members."""
+    *_, final = layers(model)
+    yield final
+    if _is_pair(final):
+        yield from _parts(final.base_)
+        yield from _parts(final.extended_)
+
+
+def _select(X: Any, columns: Any, argument: str) -> Any:
+    """The table that an option takes from `X`, so that it follows `X` into every fold."""
+    if columns is None:
+        return None
+    if callable(columns):
+        return columns(X)
+    frame = as_frame(X)
+    return frame.iloc[:, column_positions(frame.columns, columns, argument)]
