@@ -3,7 +3,7 @@
 from sknccs import metrics
 from sknccs._predict import predict_cumulative_risk, predict_risk_interval
 from sknccs.exceptions import DesignWarning, ExtrapolationWarning, NoDesignWarning, SknccsWarning
-from sknccs.models import IPWCoxRegressor, RiskInterval
+from sknccs.models import IPWCoxRegressor, ModelPair, RiskEquation, RiskInterval
 from sknccs.outcome import make_outcome
 
 __version__ = "0.1.0"
@@ -12,7 +12,9 @@ __all__ = [
     "DesignWarning",
     "ExtrapolationWarning",
     "IPWCoxRegressor",
+    "ModelPair",
     "NoDesignWarning",
+    "RiskEquation",
     "RiskInterval",
     "SknccsWarning",
     "make_outcome",

@@ -60,7 +60,10 @@ def maximise(
     point = evaluate(coef)
     if not len(names):
         return coef, point
-    check_identified(point.information + np.diag(ridge), names)
+    # A ridge makes its own columns estimable, unless it is lost in rounding.
+    bare = np.flatnonzero(ridge <= _SINGULAR * np.abs(np.diag(point.information)))
+    if len(bare):
+        check_identified(point.information[np.ix_(bare, bare)], [names[j] for j in bare])
     value, step = point.value, np.ones(len(names))
     for _ in range(_MAX_ITERATIONS):
         gradient = point.score - ridge * coef

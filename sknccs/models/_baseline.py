@@ -8,6 +8,7 @@ import pandas as pd
 
 from sknccs._numerics.risk_sets import SetTimes
 from sknccs._typing import Bools, Floats, Ints
+from sknccs.exceptions import ExtrapolationWarning, _warn
 from sknccs.models._windows import Span, Windows
 
 
@@ -84,3 +85,18 @@ class Baseline:
     def _count_through(self, stratum: Ints, time: Floats) -> Ints:
         stratum, time = np.broadcast_arrays(stratum, time)
         return self.steps.count_through(stratum.ravel(), time.ravel()).reshape(time.shape)
+
+
+def relative_hazard(predictor: Floats) -> Floats:
+    """``exp(predictor)``, capped where any risk is 1, lest an absurd covariate give inf * 0."""
+    return np.exp(np.minimum(predictor, 300.0))
+
+
+def warn_if_eventless(has_events: Bools, stratum: Ints) -> None:
+    """Warn of rows whose stratum has a baseline of 0."""
+    if n := np.count_nonzero(~has_events[stratum]):
+        _warn(
+            f"{n:,} rows of `X` are in a stratum that had no event in training, so their "
+            "estimated risk is 0. Merge small strata.",
+            ExtrapolationWarning,
+        )

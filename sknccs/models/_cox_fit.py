@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sknccs._numerics.elastic_net import maximise_elastic_net
 from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.newton import Scaling, maximise
 from sknccs._numerics.partial_likelihood import PartialLikelihood
@@ -105,7 +106,10 @@ class CoxFit:
 
         likelihood, self._steps = rows.likelihood(self.stratum, efron)
         free_names = [names[j] for j in free]
-        coef, self._point = maximise(lambda b: likelihood.at(Z, b), free_names, self._ridge)
+        if self._selects:
+            coef, self._point = maximise_elastic_net(likelihood, Z, free_names, lasso, self._ridge)
+        else:
+            coef, self._point = maximise(lambda b: likelihood.at(Z, b), free_names, self._ridge)
         self.coef = np.full(len(names), np.nan)
         self.coef[free] = coef / scale
 

@@ -1,7 +1,7 @@
 """Everything that a proportional hazards model predicts, whatever likelihood fitted it."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from sknccs._typing import Array, Floats, Ints
-from sknccs.exceptions import ExtrapolationWarning, _warn
 from sknccs.models._base import SurvivalEstimator
-from sknccs.models._baseline import Baseline
+from sknccs.models._baseline import Baseline, relative_hazard, warn_if_eventless
 from sknccs.models._curves import as_curves
+from sknccs.models._equation import RiskEquation, tabulate
 from sknccs.models._intervals import (
     RiskInterval,
     coefficient_table,
@@ -99,7 +99,7 @@ class ProportionalHazardsModel(SurvivalEstimator):
         """A remark on each coefficient, or "", for `summary`."""
         return [_PENALISED if self._hazard.penalised else ""] * len(self.coef_)
 
-    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Any:
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the coefficients and the baseline hazard.
 
         Parameters
@@ -279,21 +279,40 @@ class ProportionalHazardsModel(SurvivalEstimator):
         survival = np.exp(-self.predict_cumulative_hazard_function(X, return_array=True))
         return survival if return_array else as_curves(self.unique_times_, survival, 1.0)
 
+    def to_risk_equation(self, times: ArrayLike, *, interpolate: bool = False) -> RiskEquation:
+        """Reduce the model to an equation that can be shared without anyone's data.
+
+        The equation holds the coefficients, the means and levels of the columns, and the
+        baseline at `times` only. It takes the columns that this estimator took: the earlier
+        steps of a pipeline are not part of it.
+
+        Parameters
+        ----------
+        times : float or array-like
+            Points on the time scale, within follow-up; without delayed entry, 0 is added. The
+            equation shows between which of them each stratum had events, so keep the grid coarse
+            where strata are small.
+        interpolate : bool, default=False
+            Whether the equation also answers between those points, by taking the hazard as
+            constant there. At the points themselves its risks are the model's.
+
+        Returns
+        -------
+        RiskEquation
+        """
+        check_is_fitted(self)
+        fit = self._hazard
+        return tabulate(self._covariates, fit.coef, fit.strata, fit.baseline, times, interpolate)
+
     def _rows(self, X: Any) -> HazardRows:
         """Read new rows for a prediction that needs the baseline."""
         matrix = self._matrix(X)
         baseline, stratum = self._hazard.baseline, self._strata_of(matrix, X)
-        if n_eventless := np.count_nonzero(~baseline.has_steps[stratum]):
-            _warn(
-                f"{n_eventless:,} rows of `X` are in a stratum that had no event in training, so "
-                "their estimated risk is 0. Merge small strata.",
-                ExtrapolationWarning,
-            )
+        warn_if_eventless(baseline.has_steps, stratum)
         centered = matrix - baseline.center
         centered[:, np.isnan(self.coef_)] = 0.0
         predictor = centered @ np.nan_to_num(self.coef_) - baseline.shift[stratum]
-        # Capped where the risk is 1 anyway, so that an absurd covariate cannot give inf * 0.
-        return HazardRows(centered, stratum, np.exp(np.minimum(predictor, 300.0)))
+        return HazardRows(centered, stratum, relative_hazard(predictor))
 
     def _rows_and_windows(self, X: Any, times: ArrayLike, start: Any) -> tuple[HazardRows, Windows]:
         rows = self._rows(X)

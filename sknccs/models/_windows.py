@@ -15,7 +15,7 @@ from sknccs.outcome._read import Outcome
 
 # The share of a window that may precede all follow-up. In cross-validation the first entrant is
 # always in some test fold, a moment ahead of the training rows.
-_EARLY_SLACK = 0.01
+EARLY_SLACK = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,13 +99,23 @@ class Span:
     def windows(
         self, X: Any, n: int, times: ArrayLike, start: Any, stratum: Ints | None = None
     ) -> Windows:
-        """Read `times` and `start`, and check them against follow-up.
+        """Read `times` and `start` for the `n` rows of `X`, and `check` them."""
+        windows = Windows.read(X, n, times, start, need_start=self.delayed)
+        self.check(windows, n, stratum)
+        return windows
+
+    @property
+    def first_start(self) -> Floats:
+        """`begin`, with 0 for "from the start"."""
+        return np.where(self.begin == -np.inf, 0.0, self.begin)
+
+    def check(self, windows: Windows, n: int, stratum: Ints | None = None) -> None:
+        """Check the windows of `n` rows against follow-up.
 
         A horizon that leaves follow-up for every row is an error. One that does so for some
         rows, or leaves only their own stratum's, gets a warning.
         """
-        windows = Windows.read(X, n, times, start, need_start=self.delayed)
-        begins = np.where(self.begin == -np.inf, 0.0, self.begin)
+        begins = self.first_start
         begin, end = begins.min(), self.end.max()
         early, late = _outside(windows, begin, end)
         if late.all(axis=0).any():
@@ -134,7 +144,6 @@ class Span:
                 "are too low. Shorten `times`, or leave those rows out.",
                 ExtrapolationWarning,
             )
-        return windows
 
     def bounds(self, windows: Windows) -> tuple[Floats, Floats]:
         """Limits such that an event at t is in a window when ``after < t <= until``.
@@ -164,7 +173,7 @@ def read_horizons(times: Any) -> Floats:
 
 def _outside(windows: Windows, begin: Array, end: Array) -> tuple[Bools, Bools]:
     """Which windows start before `begin`, and which stop after `end`."""
-    early = just_after(windows.start) + _EARLY_SLACK * windows.times < begin
+    early = just_after(windows.start) + EARLY_SLACK * windows.times < begin
     return early, windows.stop > just_after(np.maximum(end, -1e300), windows.start)
 
 

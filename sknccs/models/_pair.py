@@ -1,0 +1,137 @@
+"""A base model and an extended one, fitted side by side."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+from sklearn import get_config
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from sknccs._predict import predict_cumulative_risk
+from sknccs._typing import Array, Floats
+from sknccs.models._base import SurvivalEstimator
+from sknccs.models._intervals import RiskInterval
+from sknccs.outcome._alignment import training_outcome
+
+
+def _extended_has(method: str) -> Callable[["ModelPair"], bool]:
+    return lambda pair: hasattr(getattr(pair, "extended_", pair.extended), method)
+
+
+class ModelPair(SurvivalEstimator):
+    """Two models fitted on the same rows; it predicts as the extended one.
+
+    A score that compares two models, such as the net reclassification improvement, can then be
+    cross-validated or perturbed, with both refitted each time.
+
+    Parameters
+    ----------
+    base, extended : estimators
+        Both get all of `X`, so `base` is usually a pipeline that first selects its columns.
+
+    Attributes
+    ----------
+    base_, extended_ : estimators
+        The fitted clones.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Defined when the columns of `X` have names that are all strings.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sklearn.compose import make_column_transformer
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sknccs import IPWCoxRegressor, ModelPair, make_outcome
+    >>> X = pd.DataFrame({"age": [70, 61, 58, 66, 64, 55], "marker": [1, 3, 1, 0, 2, 1]})
+    >>> y = make_outcome([1, 1, 1, 0, 1, 0], [1, 2, 3, 4, 5, 6])
+    >>> base = make_pipeline(make_column_transformer(("passthrough", ["age"])), IPWCoxRegressor())
+    >>> pair = ModelPair(base, IPWCoxRegressor()).fit(X, y, sample_weight=[1, 1, 1, 5, 1, 5])
+    >>> len(pair.base_[-1].coef_), len(pair.extended_.coef_)
+    (1, 2)
+    """
+
+    def __init__(self, base: Any, extended: Any) -> None:
+        self.base = base
+        self.extended = extended
+
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit a clone of each model.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, n_features)
+        y : structured array of shape (n,)
+        sample_weight : array-like of shape (n,), optional
+            Passed to both models; in a pipeline, to its last step.
+
+        Returns
+        -------
+        self
+        """
+        for name, model in (("base", self.base), ("extended", self.extended)):
+            if not hasattr(model, "fit"):
+                raise TypeError(
+                    f"`{name}` must be an estimator, not {type(model).__name__}. To fit on some "
+                    "of the columns, use a pipeline that begins with a `ColumnTransformer`."
+                )
+        # The design is taken off the index here, since a step of either model may drop the index.
+        y = training_outcome(X, y)
+        self.base_, self.extended_ = (
+            clone(model).fit(X, y, **_weight_argument(model, sample_weight))
+            for model in (self.base, self.extended)
+        )
+        self._note_columns(X)
+        self._fitted_with_sample_weight = sample_weight is not None
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """The extended model's risk score: higher is riskier."""
+        check_is_fitted(self)
+        return self.extended_.predict(X)
+
+    def predict_cumulative_risk(self, X: Any, times: ArrayLike, *, start: Any = None) -> Floats:
+        """The extended model's chance of an event in ``(start, start + t]``."""
+        check_is_fitted(self)
+        return predict_cumulative_risk(self.extended_, X, times, start=start)
+
+    @available_if(_extended_has("predict_risk_interval"))
+    def predict_risk_interval(
+        self, X: Any, times: ArrayLike, *, start: Any = None, confidence: float = 0.95
+    ) -> RiskInterval:
+        """The extended model's risks, with confidence intervals."""
+        check_is_fitted(self)
+        return self.extended_.predict_risk_interval(X, times, start=start, confidence=confidence)
+
+    @available_if(_extended_has("predict_survival_function"))
+    def predict_survival_function(self, X: Any, return_array: bool = False) -> Array:
+        """The extended model's survival curves."""
+        check_is_fitted(self)
+        return self.extended_.predict_survival_function(X, return_array=return_array)
+
+    @available_if(_extended_has("predict_cumulative_hazard_function"))
+    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> Array:
+        """The extended model's cumulative hazards."""
+        check_is_fitted(self)
+        return self.extended_.predict_cumulative_hazard_function(X, return_array=return_array)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        models = (self.base, self.extended)
+        tags.input_tags.allow_nan = all(get_tags(model).input_tags.allow_nan for model in models)
+        return tags
+
+
+def _weight_argument(model: Any, sample_weight: ArrayLike | None) -> dict[str, Any]:
+    """The keyword that takes weights to `model`, or to its last step."""
+    if sample_weight is None:
+        return {}
+    prefix = ""
+    while isinstance(model, Pipeline) and not get_config()["enable_metadata_routing"]:
+        name, model = model.steps[-1]
+        prefix += f"{name}__"
+    return {f"{prefix}sample_weight": sample_weight}
