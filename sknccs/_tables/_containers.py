@@ -71,6 +71,12 @@ def is_numeric(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 
 
+def value_dtype(column: pd.Series | Array) -> Any:
+    """The type of the values themselves, also inside a categorical."""
+    dtype = column.dtype
+    return dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype
+
+
 def _mentions(name: str, label: str) -> bool:
     return show(label) in name or f"`{label}`" in name
 
@@ -108,7 +114,7 @@ def _as_array(data: Any, name: str) -> Array:
     except ValueError as error:
         raise ValueError(f"{name} has rows of different lengths.") from error
     # NumPy turns every item into text when one is, and NaN would become a word.
-    return np.asarray(data, dtype=object) if array.dtype.kind in "SU" else array
+    return np.asarray(data, dtype=object) if array.dtype.kind in "SUT" else array
 
 
 def _as_matrix(data: Any, name: str) -> Array:
@@ -149,7 +155,12 @@ def _plain(column: pd.Series) -> pd.Series:
         else:
             values = column.to_numpy(dtype=dtype.numpy_dtype)
         return pd.Series(values, index=column.index, name=column.name, copy=False)
-    if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "mM":
-        stamps = pd.Series(column.array.__arrow_array__().to_pandas(date_as_object=False))
-        return stamps.set_axis(column.index).rename(column.name)
-    return column
+    return _from_arrow(column) if isinstance(dtype, pd.ArrowDtype) else column
+
+
+def _from_arrow(column: pd.Series) -> pd.Series:
+    values = column.array.__arrow_array__().to_pandas(date_as_object=False)
+    if isinstance(values.dtype, pd.CategoricalDtype) and not values.cat.ordered:
+        # An unordered dictionary follows the rows, and must not choose the reference level.
+        values = values.cat.reorder_categories(values.cat.categories.sort_values())
+    return values.set_axis(column.index).rename(column.name)

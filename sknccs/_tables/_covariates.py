@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sknccs._tables._containers import as_column, as_frame, is_numeric
-from sknccs._tables._encoding import NUMBER, Encoding, learn_encoding
+from sknccs._tables._encoding import BINARY, NUMBER, Encoding, learn_encoding
 from sknccs._tables._messages import MissingValuesError, count, empty_rows_hint, examples, show
 from sknccs._tables._names import near_miss
 from sknccs._tables._text import as_text
@@ -80,7 +80,11 @@ class Covariates:
             _owner=owner,
             _missing_hint=missing_hint,
         )
-        return reader, reader._encode(frame)
+        matrix = reader._encode(frame)
+        for j, first, values in zip(reader.source, matrix[0].tolist(), matrix.T, strict=True):
+            if first in (0, 1) and encodings[j] is NUMBER and ((values == 0) | (values == 1)).all():
+                reader._encodings[j] = BINARY
+        return reader, matrix
 
     def transform(self, X: Any) -> Floats:
         """The matrix of another table, which may share its memory."""
@@ -129,7 +133,7 @@ class Covariates:
         return frame
 
     def _encode(self, frame: pd.DataFrame) -> Floats:
-        plain = all(encoding.kind == "number" for encoding in self._encodings)
+        plain = all(encoding.kind in ("number", "binary") for encoding in self._encodings)
         if plain and all(map(is_numeric, frame.dtypes)):
             matrix = frame.to_numpy(dtype=np.float64)
             if np.isfinite(matrix).all():

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sknccs._tables._messages import refuse_missing, show
+from sknccs._tables._messages import count, refuse_missing, show
 from sknccs._tables._text import as_text, distinct
-from sknccs._typing import Array
+from sknccs._typing import Array, Floats
 
 _ISO = re.compile(
     r"(\d{4})[-/](\d\d)[-/](\d\d)"
@@ -45,6 +45,31 @@ def time_kind(column: pd.Series) -> str | None:
 
 def read_dates(column: pd.Series, name: str) -> Dates:
     """Read a column whose `time_kind` is "dates"."""
+    dates = _read_dates(column, name)
+    if (placeholder := dates.local >= np.datetime64("2900-01-01")).any():
+        raise ValueError(
+            f"{name} has {count(np.count_nonzero(placeholder), 'date')} such as "
+            f"{show(dates.local[placeholder.argmax()])}, which registers write for 'not yet' or "
+            "'unknown'. Put the real date there, such as the end of follow-up."
+        )
+    return dates
+
+
+def refuse_packed_dates(numbers: Floats, name: str) -> None:
+    """Refuse dates written as numbers such as 20200131, whose differences are not times."""
+    if not len(numbers) or not 1800_01_01 <= numbers[0] <= 2199_12_31:
+        return
+    # Registers write 00 for an unknown month or day, and 99999999 for a whole date.
+    dates = numbers[numbers < 9999_00_00]
+    valid = (dates >= 1800_00_00) & (dates <= 2199_12_31) & (dates == np.rint(dates))
+    if valid.all() and ((dates % 100_00 <= 12_31) & (dates % 100 <= 31)).all():
+        raise ValueError(
+            f"{name} has numbers such as {numbers[0]:.0f}, which look like dates written as "
+            'YYYYMMDD. Convert them with `pd.to_datetime(column, format="%Y%m%d")`.'
+        )
+
+
+def _read_dates(column: pd.Series, name: str) -> Dates:
     if column.dtype.kind == "M":
         refuse_missing(column.isna().to_numpy(), name)
         if column.dt.tz is None:

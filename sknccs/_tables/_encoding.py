@@ -21,9 +21,12 @@ _MAX_LEVELS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """Numbers as they are, 0/1 for yes/no, indicators of levels, or one column of level codes."""
+    """Numbers as they are, 0/1 for yes/no, indicators of levels, or one column of level codes.
 
-    kind: Literal["number", "flag", "indicators", "codes"]
+    "binary" is for numbers that were all 0 or 1 in training, and so may later come as yes/no.
+    """
+
+    kind: Literal["number", "binary", "flag", "indicators", "codes"]
     levels: pd.Index | None = None
 
     def names(self, name: str) -> list[str]:
@@ -36,8 +39,10 @@ class Encoding:
         """An array with one row per row of `column`. Numbers may still be NaN or infinite."""
         if self.kind == "flag":
             return read_flags(column, name).astype(np.float64)[:, None]
-        if self.levels is None:
+        if self.kind == "binary":
             return _numbers_or_flags(column, name)[:, None]
+        if self.levels is None:
+            return column_numbers(column, name)[:, None]
         codes, values = distinct(column, name)
         found = match_levels(values, self.levels)
         if self.kind == "codes":
@@ -53,6 +58,7 @@ class Encoding:
 
 
 NUMBER = Encoding("number")
+BINARY = Encoding("binary")
 
 
 def learn_encoding(column: pd.Series, name: str, *, is_key: bool) -> Encoding:

@@ -19,7 +19,7 @@ def read_flags(values: Any, name: str) -> Bools:
     if (flags := _binary(column)) is not None:
         return flags
     codes, labels = distinct(column, name)
-    if (flags := spelled_flags(labels)) is None:
+    if (flags := spelled_flags(labels, expected=True)) is None:
         raise ValueError(
             f"{name} must be True/False, 1/0 or yes/no, but has {examples(labels)}. Compare it "
             "with the value that means yes: `column == value`."
@@ -39,7 +39,7 @@ def read_causes(values: Any, name: str, event_value: Any = None) -> Ints:
     codes, labels = distinct(column, name)
     if event_value is not None:
         return _chosen_causes(labels, name, event_value)[codes]
-    if (flags := spelled_flags(labels)) is not None:
+    if (flags := spelled_flags(labels, expected=True)) is not None:
         return flags.astype(np.intp)[codes]
     numbers = spelled_numbers(labels)
     whole = ((numbers >= 0) & (numbers < 2**31) & (numbers == np.rint(numbers))).all()

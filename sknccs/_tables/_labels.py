@@ -12,6 +12,7 @@ from sknccs._tables._text import as_text
 from sknccs._typing import Bools, Ints
 
 _INTEGER = re.compile(r"(-?)0*(\d+)(?:\.0*)?", re.ASCII)
+_HASHED_LABELS = 1 << 16  # a longer index that is sorted is faster to search than to hash
 
 
 def check_labels(index: pd.Index, name: str) -> None:
@@ -62,7 +63,7 @@ def find_labels(
     if isinstance(index, pd.MultiIndex):
         return _find_tuples(labels, index, name, within)
     if is_numeric(labels.dtype) and is_numeric(index.dtype):
-        return index.get_indexer(labels)
+        return _find_numbers(labels, index)
     codes, wanted = labels.factorize()
     found = np.full(len(wanted), -1, dtype=np.intp)
     # Across kinds pandas would parse text as dates, guessing between day and month.
@@ -136,6 +137,17 @@ def _reconcile(wanted: pd.Index, index: pd.Index, exact: Ints, name: str, within
             f"{show(index[twice[0]])} in {within}. {way_out}"
         )
     return found
+
+
+def _find_numbers(labels: pd.Index, index: pd.Index) -> Ints:
+    long = len(index) > _HASHED_LABELS and not isinstance(index, pd.RangeIndex)
+    if not (long and labels.dtype == index.dtype and index.is_monotonic_increasing):
+        return index.get_indexer(labels)
+    wanted, known = labels.to_numpy(), index.to_numpy()
+    order = np.argsort(wanted)
+    found = np.empty(len(wanted), dtype=np.intp)
+    found[order] = np.searchsorted(known, wanted[order]).clip(max=len(known) - 1)
+    return np.where(known[found] == wanted, found, -1)
 
 
 def _find_tuples(labels: pd.MultiIndex, index: pd.MultiIndex, name: str, within: str) -> Ints:

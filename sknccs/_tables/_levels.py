@@ -18,11 +18,16 @@ def read_levels(column: pd.Series, name: str) -> tuple[Ints, pd.Index]:
     """Each row's code and the levels, in an order that depends on neither rows nor types."""
     codes, values = distinct(column, name)
     rank, levels = sort_levels(values, name)
-    return rank[codes], levels
+    in_order = np.array_equal(rank, np.arange(len(rank)))
+    return (codes if in_order else rank[codes]), levels
 
 
 def sort_levels(values: pd.Index, name: str) -> tuple[Ints, pd.Index]:
     """The level of each distinct value, and the sorted levels. Variant spellings are refused."""
+    if is_numeric(values.dtype):
+        numbers = values.to_numpy()
+        if (numbers[1:] > numbers[:-1]).all() and (numbers == np.rint(numbers)).all():
+            return np.arange(len(values)), values
     if values.dtype.kind == "O":
         keys = _sort_keys(values, name)
         order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
@@ -70,10 +75,12 @@ def _sort_keys(values: pd.Index, name: str) -> list[tuple[float, str]]:
     for key, value in zip(keys, values, strict=True):
         spellings.setdefault(key, []).append(value)
     key = min(key for key, group in spellings.items() if len(group) > 1)
-    if len(set(folded(pd.Index(spellings[key], dtype=object)))) == 1:
+    if len({str(value).strip().lower() for value in spellings[key]}) == 1:
         fix = "`column.astype(str).str.strip().str.lower()`"
+    elif flags is None and not np.isnan(numbers).any():
+        fix = "`pd.to_numeric(column)`"
     else:
-        fix = "`column.replace(...)`" if flags is not None else "`pd.to_numeric(column)`"
+        fix = "`column.replace(...)`"
     raise ValueError(
         f"{name} has several spellings of what looks like one value: "
         f"{examples(sorted(spellings[key], key=repr))}. Make them the same with {fix}, or rename "

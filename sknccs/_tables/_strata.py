@@ -10,6 +10,7 @@ from sknccs._tables._levels import match_levels, read_levels
 from sknccs._tables._messages import show
 from sknccs._tables._names import quoted
 from sknccs._tables._text import distinct
+from sknccs._tables._whole import number_whole
 from sknccs._typing import Ints
 
 
@@ -20,17 +21,15 @@ def read_strata(
     if not len(positions):
         return np.zeros(len(frame), dtype=np.intp), pd.DataFrame(index=pd.RangeIndex(1))
     read = [read_levels(column, name) for column, name in _columns(frame, positions, argument)]
-    codes = read[0][0]
+    codes, values = read[0][0], [read[0][1]]
     for column_codes, levels in read[1:]:
         # Renumbering after each column keeps the product from overflowing.
-        codes = pd.factorize(codes * len(levels) + column_codes, sort=True)[0]
-    member = np.empty(codes.max(initial=-1) + 1, dtype=np.intp)
-    member[codes] = np.arange(len(codes))
-    values = {
-        frame.columns[position]: levels[column_codes[member]]
-        for position, (column_codes, levels) in zip(positions, read, strict=True)
-    }
-    return codes, pd.DataFrame(values)
+        joint = codes * len(levels) + column_codes
+        codes, occurring = number_whole(joint) or pd.factorize(joint, sort=True)
+        earlier, last = np.divmod(occurring, len(levels))
+        values = [*(column[earlier] for column in values), levels[last]]
+    names = [frame.columns[position] for position in positions]
+    return codes, pd.DataFrame(dict(zip(names, values, strict=True)))
 
 
 def match_strata(
@@ -43,10 +42,15 @@ def match_strata(
     for given, known in zip(_columns(frame, positions, argument), known_columns, strict=True):
         known_codes, known_values = distinct(*known)
         given_codes, given_values = distinct(*given)
-        found = match_levels(given_values, known_values)[given_codes]
+        found = match_levels(given_values, known_values)
         level_codes, seen = pd.factorize(level_codes * len(known_values) + known_codes)
-        joint = np.where((codes < 0) | (found < 0), -1, codes * len(known_values) + found)
-        codes = pd.Index(seen).get_indexer(joint)
+        if codes.any():
+            found = found[given_codes]
+            joint = np.where((codes < 0) | (found < 0), -1, codes * len(known_values) + found)
+            codes = pd.Index(seen).get_indexer(joint)
+        else:
+            # While all rows are in one stratum, only the distinct values need looking up.
+            codes = pd.Index(seen).get_indexer(found)[given_codes]
     # The rows of `levels` are distinct, so numbering them by first appearance gave their positions.
     return codes
 

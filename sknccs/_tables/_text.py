@@ -6,6 +6,7 @@ Text is read once for each distinct value, never once for each row.
 import datetime
 import decimal
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import pandas as pd
 
 from sknccs._tables._containers import is_numeric
 from sknccs._tables._messages import examples, refuse_missing
+from sknccs._tables._whole import number_whole
 from sknccs._typing import Bools, Floats, Ints
 
 # How R, Stata, SAS, Excel, SQL and `astype(str)` write a gap. "None" and "-" are left out, since
@@ -20,11 +22,15 @@ from sknccs._typing import Bools, Floats, Ints
 _GAPS = frozenset({"", ".", "?", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null"})
 _FLAGS = {"yes": True, "no": False, "true": True, "false": False, "1": True, "0": False}
 _INITIALS = ({"y": True, "n": False}, {"t": True, "f": False})
+# The typographic minus, the no-break and zero-width spaces, and the byte-order mark.
+_LOOKALIKES = {0x2212: "-", 0xA0: " ", 0x200B: "", 0xFEFF: ""}
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII)
 
 
 def distinct(column: pd.Series, name: str) -> tuple[Ints, pd.Index]:
     """Codes into the values that occur, in a categorical's own order. Gaps are refused."""
+    if is_numeric(column.dtype) and (whole := number_whole(column.to_numpy())):
+        return whole[0], pd.Index(whole[1], copy=False)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.cat.remove_unused_categories()
         codes, values = column.cat.codes.to_numpy(dtype=np.intp), column.cat.categories
@@ -66,8 +72,13 @@ def as_text(value: Any) -> str:
 
 
 def folded(values: pd.Index) -> list[str]:
-    """The values as text without case, surrounding spaces or typographic minus signs."""
-    return [as_text(value).casefold().replace("\u2212", "-") for value in values.tolist()]
+    """The values as text without case, surrounding spaces or differences that do not show."""
+    texts = [as_text(value).casefold() for value in values.tolist()]
+    return [text if text.isascii() else _as_seen(text) for text in texts]
+
+
+def _as_seen(text: str) -> str:
+    return unicodedata.normalize("NFC", text.translate(_LOOKALIKES)).strip()
 
 
 def spelled_numbers(values: pd.Index) -> Floats:
@@ -80,8 +91,11 @@ def spelled_numbers(values: pd.Index) -> Floats:
     )
 
 
-def spelled_flags(values: pd.Index) -> Bools | None:
-    """Yes or no for each value, or None unless all of them spell one or the other."""
+def spelled_flags(values: pd.Index, *, expected: bool = False) -> Bools | None:
+    """Yes or no for each value, or None unless all of them spell one or the other.
+
+    Unless flags are `expected`, an F with no T beside it is not one: it is usually "female".
+    """
     numbers = spelled_numbers(values)
     binary = (numbers == 0) | (numbers == 1)
     if binary.all():
@@ -89,6 +103,8 @@ def spelled_flags(values: pd.Index) -> Bools | None:
     if not np.isnan(numbers[~binary]).all():
         return None
     words = folded(values[~binary])
+    if not expected and set(words) == {"f"}:
+        return None
     # Initials count only within their pair: N and T are as likely to be "normal" and "tumour".
     for initials in _INITIALS:
         meaning = _FLAGS | initials

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sknccs._tables._containers import as_column, is_numeric
-from sknccs._tables._dates import Dates, read_dates, read_durations, time_kind
+from sknccs._tables._containers import as_column, is_numeric, value_dtype
+from sknccs._tables._dates import Dates, read_dates, read_durations, refuse_packed_dates, time_kind
 from sknccs._tables._messages import count, examples, show
-from sknccs._tables._numbers import read_numbers
+from sknccs._tables._numbers import read_decimals, read_numbers
 from sknccs._typing import Array, Floats
 
 _HOURS = {"years": 365.25 * 24, "months": 365.25 * 2, "weeks": 168.0, "days": 24.0, "hours": 1.0}
@@ -32,16 +32,23 @@ def read_times(
         raise ValueError(f"`unit` must be one of {examples(_HOURS)}, not {show(unit)}.")
     plain = type(values) is np.ndarray and is_numeric(values.dtype) and values.dtype != bool
     if plain and origin is None:
-        return read_numbers(values, name, allow_minus_inf=allow_minus_inf)
+        return _read_scale(values, name, allow_minus_inf)
     column, name = as_column(values, name)
-    if column.dtype == bool:
+    if value_dtype(column).kind == "b":
         raise ValueError(f"{name} holds True and False, not times. Are the arguments in order?")
     kind = time_kind(column)
     if kind is None:
-        numbers = read_numbers(column, name, allow_minus_inf=allow_minus_inf)
+        numbers = _read_scale(column, name, allow_minus_inf)
         if origin is None:
             return numbers
-        return numbers - read_numbers(*_origin(origin, values, column, name))
+        start = _read_scale(*_origin(origin, values, column, name))
+        if unit is not None:
+            raise ValueError(
+                f"{name} and `origin` hold numbers, which cannot be converted to {unit}. If they "
+                "are day numbers from Stata, SAS or Excel, make them dates with `pd.to_datetime`; "
+                f"if they are in {unit} already, leave `unit` out."
+            )
+        return numbers - start
     if kind == "durations":
         span = read_durations(column, name)
         if origin is not None:
@@ -64,12 +71,18 @@ def read_measure(values: Any, name: str) -> Floats:
     column, name = as_column(values, name)
     kind = time_kind(column)
     if kind is None:
-        return read_numbers(column, name)
+        return _read_scale(column, name)
     if kind == "durations":
         return _in_units(read_durations(column, name), "days")
     dates = read_dates(column, name)
     stamps = dates.local if dates.utc is None or _whole_days(dates) else dates.utc
     return _in_units(stamps - np.datetime64("1970-01-01"), "days")
+
+
+def _read_scale(values: Any, name: str, allow_minus_inf: bool = False) -> Floats:
+    numbers = read_decimals(values, name, allow_minus_inf=allow_minus_inf)
+    refuse_packed_dates(numbers, name)
+    return numbers
 
 
 def _in_units(span: Array, unit: str) -> Floats:
@@ -88,12 +101,12 @@ def _origin(origin: Any, values: Any, times: pd.Series, name: str) -> tuple[pd.S
             f"{origin_name} has {count(len(column), 'value')} but {name} has {len(times):,}. "
             "Give one origin, or one per row."
         )
-    if isinstance(origin, pd.Series) and isinstance(values, pd.Series):
-        if not origin.index.equals(values.index) and origin.index.isin(values.index).all():
-            raise ValueError(
-                f"{origin_name} has the labels of {name} in another order. Take both from one "
-                "table, or use `reindex`."
-            )
+    labelled = isinstance(origin, pd.Series) and isinstance(values, pd.Series)
+    if labelled and not origin.index.equals(values.index) and origin.index.isin(values.index).all():
+        raise ValueError(
+            f"{origin_name} has the labels of {name} in another order. Take both from one "
+            "table, or use `reindex`."
+        )
     kind, origin_kind = time_kind(times), time_kind(column)
     if origin_kind is None:
         # A gap or a stray word is a likelier fault than the wrong kind, and has its own message.
@@ -117,7 +130,8 @@ def _between(start: Dates, stop: Dates, name: str, unit: str | None) -> Array:
             return stop.utc - start.utc
     elif start.utc is not None or stop.utc is not None:
         # A plain date can be read in the other column's zone; a time of day cannot be placed.
-        if unit == "hours" or not _whole_days(start if start.utc is None else stop):
+        without_zone = start if start.utc is None else stop
+        if unit == "hours" or not _whole_days(without_zone):
             raise ValueError(
                 f"Only one of {name} and `origin` has a time zone. Give the other its zone with "
                 "`tz_localize`."
