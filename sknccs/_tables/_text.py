@@ -22,8 +22,8 @@ from sknccs._typing import Bools, Floats, Ints
 _GAPS = frozenset({"", ".", "?", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null"})
 _FLAGS = {"yes": True, "no": False, "true": True, "false": False, "1": True, "0": False}
 _INITIALS = ({"y": True, "n": False}, {"t": True, "f": False})
-# The typographic minus, the no-break and zero-width spaces, and the byte-order mark.
-_LOOKALIKES = {0x2212: "-", 0xA0: " ", 0x200B: "", 0xFEFF: ""}
+# The typographic minus, no-break and zero-width spaces, the byte-order mark, and padding NULs.
+_LOOKALIKES = {0x2212: "-", 0xA0: " ", 0x200B: "", 0xFEFF: "", 0: ""}
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII)
 
 
@@ -74,7 +74,7 @@ def as_text(value: Any) -> str:
 def folded(values: pd.Index) -> list[str]:
     """The values as text without case, surrounding spaces or differences that do not show."""
     texts = [as_text(value).casefold() for value in values.tolist()]
-    return [text if text.isascii() else _as_seen(text) for text in texts]
+    return [text if text.isascii() and "\0" not in text else _as_seen(text) for text in texts]
 
 
 def _as_seen(text: str) -> str:

@@ -5,6 +5,12 @@ import pyarrow as pa
 import pytest
 
 
+def _nullable(data):
+    # pandas 2 tries infinity as an integer.
+    with np.errstate(invalid="ignore"):
+        return data.convert_dtypes()
+
+
 def _arrow_backed(array):
     return pd.Series(pd.arrays.ArrowExtensionArray(array))
 
@@ -22,7 +28,7 @@ HOLDERS = {
     "array": lambda values: np.array(values),
     "series": lambda values: pd.Series(values, index=[f"p{i}" for i in range(len(values))]),
     "object": lambda values: pd.Series(values, dtype=object),
-    "nullable": lambda values: pd.Series(values).convert_dtypes(),
+    "nullable": lambda values: _nullable(pd.Series(values)),
     "categorical": _with_unused_category,
     "arrow-backed": lambda values: _arrow_backed(pa.array(values)),
     "arrow-dictionary": lambda values: _arrow_backed(pa.array(values).dictionary_encode()),
@@ -55,7 +61,7 @@ def _categorical_text(columns):
 TABLES = {
     "pandas": pd.DataFrame,
     "object": lambda columns: pd.DataFrame(columns, dtype=object),
-    "nullable": lambda columns: pd.DataFrame(columns).convert_dtypes(),
+    "nullable": lambda columns: _nullable(pd.DataFrame(columns)),
     "categorical": _categorical_text,
     "arrow-backed": lambda columns: _arrow_table(columns).to_pandas(types_mapper=pd.ArrowDtype),
     "arrow-dictionary": lambda columns: _arrow_table(columns, dictionary=True).to_pandas(

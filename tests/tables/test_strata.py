@@ -90,6 +90,11 @@ def test_variant_spellings_are_not_two_strata(table, values, fix):
         read_strata(as_frame(table({"site": values})), [0], "match")
 
 
+def test_padding_does_not_make_another_stratum():
+    levels = strata(["Lund", "Oslo"])[1]
+    assert match_strata(pd.DataFrame({"site": ["Oslo\0"]}), [0], levels, "match").tolist() == [1]
+
+
 def test_a_number_and_its_text_are_not_two_strata():
     with pytest.raises(ValueError, match="several spellings"):
         strata([1, "1", 2])
