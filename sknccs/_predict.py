@@ -21,6 +21,7 @@ from sknccs._numerics.ties import just_after
 from sknccs._tables import read_numbers
 from sknccs._typing import Floats, Ints
 from sknccs.outcome._horizon import read_horizons
+from sknccs.outcome._order import check_same_order
 
 _CHUNK_CELLS = 1 << 21  # the most survival probabilities held at once
 _BOOSTING = (ComponentwiseGradientBoostingSurvivalAnalysis, GradientBoostingSurvivalAnalysis)
@@ -62,8 +63,9 @@ def predict_cumulative_risk(
     >>> y = make_outcome([1, 1, 1, 0, 0, 0], [1, 2, 3, 4, 5, 6])
     >>> model = CoxPHSurvivalAnalysis().fit(X, y)
     >>> predict_cumulative_risk(model, [[0.0], [1.0]], 4).round(2)
-    array([0.34, 0.6 ])
+    array([0.32, 0.59])
     """
+    check_same_order(X=X, start=start)
     final, X = unwrap(model, X)
     if hasattr(final, "predict_cumulative_risk"):
         return final.predict_cumulative_risk(X, times, start=start)
@@ -103,6 +105,7 @@ def predict_risk_interval(
     interval : named tuple of `risk`, `lower` and `upper`
         Each has the shape that `predict_cumulative_risk` returns.
     """
+    check_same_order(X=X, start=start)
     final, X = unwrap(model, X)
     if not hasattr(final, "predict_risk_interval"):
         raise TypeError(
@@ -222,13 +225,16 @@ def _steps(grid: Floats, times: Floats, start: ArrayLike | None, n: int) -> tupl
             f"`start` has {len(begin):,} values but `X` has {n:,} rows. Give one number, or one "
             "for each row."
         )
+    if begin.min() < 0:
+        raise ValueError(f"`start` holds {begin.min():g}, but this model's time scale starts at 0.")
     end = begin[:, None] + times
     if end.max() > just_after(grid[-1]):
         raise ValueError(
             f"The horizon reaches {end.max():g}, past the end of follow-up in the training data, "
             f"{grid[-1]:g}. Choose an earlier horizon, in the unit of `y`."
         )
-    before = np.searchsorted(grid, -np.inf if start is None else just_after(begin), side="right")
+    # These models know no delayed entry, so a window from 0 holds the events at 0.
+    before = np.searchsorted(grid, just_after(begin), side="right") * (begin > 0)
     through = np.searchsorted(grid, just_after(end), side="right")
     return np.broadcast_to(before, n)[:, None], np.broadcast_to(through, (n, len(times)))
 

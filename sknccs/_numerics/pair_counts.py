@@ -4,7 +4,7 @@ import numpy as np
 
 from sknccs._numerics.indexing import count_below, order_by
 from sknccs._numerics.risk_sets import RiskSets
-from sknccs._typing import Floats, Ints
+from sknccs._typing import Bools, Floats, Ints
 
 
 def count_pairs(
@@ -57,27 +57,28 @@ def _sum_prefixes(
     zeros_before = np.zeros(len(code) + 1, dtype=np.intp)
     for bit in reversed(range(int(max(code.max(initial=0), query.max())).bit_length())):
         is_zero, goes_low = code & (1 << bit) == 0, query & (1 << bit) == 0
-        np.cumsum(is_zero, out=zeros_before[1:])
+        is_zero.astype(np.intp).cumsum(out=zeros_before[1:])
         n_zeros, n_low = zeros_before[-1], np.count_nonzero(goes_low)
         order, query_order = _split(is_zero), _split(goes_low)
-        code, value = code[order], value[order]
+        code, value = code.take(order), value.take(order)
         query, factor = query[query_order], factor[query_order]
         old_start, old_stop = start[query_order], stop[query_order]
         start, stop = zeros_before[old_start], zeros_before[old_stop]
         high = slice(n_low, None)
         running = _running(value[:n_zeros])
-        lower += factor[high] @ (running[stop[high]] - running[start[high]])
+        lower += float(factor[high] @ (running[stop[high]] - running[start[high]]))
         start[high] = n_zeros + old_start[high] - start[high]
         stop[high] = n_zeros + old_stop[high] - stop[high]
     running = _running(value)
-    return float(lower), float(factor @ (running[stop] - running[start]))
+    return lower, float(factor @ (running[stop] - running[start]))
 
 
-def _split(goes_first: np.ndarray) -> Ints:
+def _split(goes_first: Bools) -> Ints:
     return np.concatenate([goes_first.nonzero()[0], (~goes_first).nonzero()[0]])
 
 
 def _running(values: Floats) -> Floats:
-    running = np.zeros(len(values) + 1)
-    np.cumsum(values, out=running[1:])
+    running = np.empty(len(values) + 1)
+    running[0] = 0.0
+    values.cumsum(out=running[1:])
     return running

@@ -34,7 +34,7 @@ def weighted_quantile_groups(scores: Floats, weights: Floats, n_groups: int) -> 
     Tied scores stay together, so there may be fewer than `n_groups`. Every group has weight.
     """
     _, rank = rank_scores(scores)
-    share = np.cumsum(np.bincount(rank, weights))
-    share /= share[-1]
+    running = np.cumsum(np.bincount(rank, weights))
+    share = running / running[-1]
     last = np.unique(np.searchsorted(share, np.arange(1, n_groups + 1) / n_groups - 1e-12))
     return np.searchsorted(last[:-1], np.arange(len(share)), side="left")[rank]

@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.ranks import rank_scores
 from sknccs._tables import as_frame
 from sknccs._typing import Array, Floats
-from sknccs.metrics._inputs import check_same_order, read_risk
+from sknccs.metrics._inputs import read_risk
 from sknccs.outcome._horizon import CensoringCovariates, Horizon, read_horizons, status_at
+from sknccs.outcome._order import check_same_order
 from sknccs.outcome._read import read_outcome
 
 
@@ -94,5 +96,5 @@ def weights_by_risk(horizon: Horizon, risk: Floats) -> tuple[Floats, Floats, Flo
     """The distinct risks of known status, rising, and the weight of events and others at each."""
     known = np.flatnonzero(horizon.weight)
     levels, rank = rank_scores(risk[known])
-    table = np.bincount(2 * rank + horizon.event[known], horizon.weight[known], 2 * len(levels))
+    table = group_sum(2 * rank + horizon.event[known], horizon.weight[known], 2 * len(levels))
     return levels, table[1::2], table[::2]

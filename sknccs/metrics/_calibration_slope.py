@@ -87,7 +87,7 @@ def _logistic(X: Floats, event: Bools, weight: Floats, coef: Floats) -> _Point:
     predictor = X @ coef
     mean = expit(predictor)
     return _Point(
-        weight @ (event * predictor - np.logaddexp(0, predictor)),
+        float(weight @ (event * predictor - np.logaddexp(0, predictor))),
         (weight * (event - mean)) @ X,
         X.T * (weight * mean * (1 - mean)) @ X,
     )

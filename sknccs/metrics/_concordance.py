@@ -13,9 +13,10 @@ from sknccs._numerics.risk_sets import RiskSets, SetTimes
 from sknccs._numerics.ties import just_after
 from sknccs._tables import as_column, as_frame, read_numbers, read_strata
 from sknccs._typing import Array, Floats, Ints
-from sknccs.metrics._inputs import check_same_order, read_risk
+from sknccs.metrics._inputs import read_risk
 from sknccs.outcome._alignment import check_aligned
 from sknccs.outcome._horizon import choose_cause
+from sknccs.outcome._order import check_same_order
 from sknccs.outcome._read import Outcome, read_outcome
 
 
@@ -78,7 +79,10 @@ def weighted_concordance_index(
     _, rank = rank_scores(read_risk(risk, y, outcome))
     check_same_order(risk=risk, strata=strata, sample_weight=sample_weight)
     stratum = _read_strata(strata, y, outcome)
-    rows, weight = outcome.follow_up, outcome.weight
+    # In order of time, the searches and sorts below read memory in sequence.
+    order = np.argsort(outcome.follow_up.time)
+    rows, weight = outcome.follow_up.take(order), outcome.weight[order]
+    rank, stratum = rank[order], stratum if strata is None else stratum[order]
     of_interest = rows.cause == choose_cause(outcome, cause)
     case = _choose_cases(rows.time, np.flatnonzero(of_interest & (weight > 0)), tau)
     sets, case_set = SetTimes.of_events(stratum[case], rows.time[case])

@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from sknccs._tables import read_numbers
 from sknccs._typing import Array, Floats
 from sknccs.outcome._alignment import check_aligned
 from sknccs.outcome._horizon import CensoringCovariates, Horizon, read_horizon, status_at
+from sknccs.outcome._order import check_same_order
 from sknccs.outcome._read import Outcome, read_outcome
 
 
@@ -31,23 +31,6 @@ def read_risk(
             "by 100."
         )
     return values
-
-
-def check_same_order(**columns: Any) -> None:
-    """Refuse pandas arguments that hold the same labels in different orders.
-
-    A `y` with no design has no labels, so this is the only sign of such a slip.
-    """
-    labelled = [(k, v.index) for k, v in columns.items() if isinstance(v, pd.Series | pd.DataFrame)]
-    # A default index says nothing of who is in a row.
-    labelled = [(k, index) for k, index in labelled if not index.equals(pd.RangeIndex(len(index)))]
-    for name, index in labelled[1:]:
-        first_name, first = labelled[0]
-        if not index.equals(first) and len(index) == len(first) and index.isin(first).all():
-            raise ValueError(
-                f"`{name}` and `{first_name}` have the same labels in another order. Put both in "
-                "the order of `y`."
-            )
 
 
 def read_at_horizon(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.ranks import count_exceeded, exceeds
 from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon, read_cutoffs
@@ -129,7 +130,7 @@ def net_reclassification_improvement(
         category = np.arange(len(limits) + 1)
         cell = count_exceeded(limits, base) * len(category) + count_exceeded(limits, extended)
         move = np.sign(category - category[:, None])
-    counts = np.bincount(cell + move.size * ~horizon.event, horizon.weight, 2 * move.size)
+    counts = group_sum(cell + move.size * ~horizon.event, horizon.weight, 2 * move.size)
     counts = counts.reshape(2, *move.shape)
     events = float((counts[0] * move).sum() / counts[0].sum())
     non_events = float((counts[1] * -move).sum() / counts[1].sum())

@@ -11,7 +11,7 @@ from sknccs._numerics.censoring import CensoringCurve
 from sknccs._numerics.newton import Scaling, maximise
 from sknccs._numerics.partial_likelihood import PartialLikelihood
 from sknccs._numerics.ties import just_after
-from sknccs._tables import Covariates, read_numbers
+from sknccs._tables import Covariates, read_times
 from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs.outcome._alignment import check_aligned
 from sknccs.outcome._read import Outcome
@@ -77,7 +77,9 @@ class CensoringCovariates:
 
 def read_horizons(times: ArrayLike, name: str = "times") -> Floats:
     """One horizon or several, as a 1-D array."""
-    values = read_numbers(np.atleast_1d(times), f"`{name}`")
+    if times is None:
+        raise TypeError(f"`{name}` is None. Give a horizon in the unit of `y`, such as 10.")
+    values = read_times(np.atleast_1d(times), f"`{name}`")
     if not len(values) or values.min() < 0:
         found = f"holds {values.min():g}" if len(values) else "is empty"
         raise ValueError(f"`{name}` {found}. Give lengths of time in the unit of `y`, such as 10.")
