@@ -16,6 +16,7 @@ from sknccs._typing import Floats
 _MAX_ITERATIONS = 200
 _MAX_HALVINGS = 30
 _TOLERANCE = 1e-9  # on the score per unit of event weight, so about the error of a coefficient
+_MAX_DRIFT = 0.1  # how far a predictor may move before the information is computed again
 _MIN_ENTERING = 100
 _GRADIENT_STEPS = 60
 _MAX_ROUNDS = 20
@@ -34,20 +35,22 @@ def maximise_elastic_net(
     columns = X[:, always]
     coef[always], point = maximise(
         lambda b: likelihood.at(columns, b),
-        [names[j] for j in np.flatnonzero(always)],
+        [names[j] for j in np.flatnonzero(always).tolist()],
         ridge[always],
     )
     total = likelihood.event_weight.sum()
+    working, drift = np.flatnonzero(always), np.inf
     for _ in range(_MAX_ITERATIONS):
         gradient = point.residuals @ X - ridge * coef
         violation = _violation(gradient, coef, lasso)
         worst = violation.max() / total
         if worst <= _TOLERANCE:
             return coef, likelihood.at(X, coef)
-        working = _working_set((coef != 0) | always, violation)
-        columns = X.take(working, axis=1)
-        information = likelihood.at(columns, coef[working]).information
-        information[np.diag_indices(len(working))] += ridge[working] + 1e-10 * total
+        wanted = _working_set((coef != 0) | always, violation)
+        if drift > _MAX_DRIFT or not np.isin(wanted, working).all():
+            working, columns, drift = wanted, X.take(wanted, axis=1), 0.0
+            information = likelihood.at(columns, coef[working]).information
+            information[np.diag_indices(len(working))] += ridge[working] + 1e-10 * total
         accuracy = total * max(worst * min(0.05, np.sqrt(worst)), _TOLERANCE / 10)
         model = _Quadratic(information, gradient[working], coef[working], lasso[working])
         step = model.solve(accuracy) - coef[working]
@@ -60,6 +63,7 @@ def maximise_elastic_net(
                 break
         else:
             break
+        drift += np.abs(columns @ (trial - coef)[working]).max()
         coef = trial
     raise ValueError(
         "The penalised fit did not converge: `alpha` is too small for these columns, which come "

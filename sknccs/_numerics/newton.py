@@ -63,8 +63,9 @@ def maximise(
     # A ridge makes its own columns estimable, unless it is lost in rounding.
     bare = np.flatnonzero(ridge <= _SINGULAR * np.abs(np.diag(point.information)))
     if len(bare):
-        check_identified(point.information[np.ix_(bare, bare)], [names[j] for j in bare])
-    value, step = point.value, np.ones(len(names))
+        check_identified(point.information[np.ix_(bare, bare)], [names[j] for j in bare.tolist()])
+    value = point.value
+    step: Floats = np.ones(len(names))
     for _ in range(_MAX_ITERATIONS):
         gradient = point.score - ridge * coef
         try:
@@ -113,5 +114,5 @@ def check_identified(information: Floats, names: Sequence[str]) -> None:
 
 
 def _listed(names: Sequence[str], chosen: np.ndarray) -> str:
-    listed = [repr(names[j]) for j in np.flatnonzero(chosen)]
+    listed = [repr(names[j]) for j in np.flatnonzero(chosen).tolist()]
     return ", ".join(listed[:10]) + (f" and {len(listed) - 10} more" if len(listed) > 10 else "")

@@ -9,6 +9,9 @@ from sknccs._numerics.indexing import by_row, group_sum, order_by, place_in_run
 from sknccs._numerics.risk_sets import RiskSets, SetTimes
 from sknccs._typing import Array, Floats, Ints
 
+# The baseline's influence divides by squared denominators, so this spread costs ten digits.
+_MAX_SPREAD = 1e5
+
 
 @dataclass(frozen=True)
 class PartialLikelihood:
@@ -105,7 +108,11 @@ class LikelihoodPoint:
             np.maximum.at(self.shift, likelihood.group, predictor)
             predictor = predictor - self.shift[likelihood.group]
         self.risk = likelihood.risk_weight * np.exp(predictor)
+        self._risk_sets = likelihood.risk_sets
         self._denominator = self._sum(self.risk)
+        if self._denominator.max() > _MAX_SPREAD * self._denominator.min():
+            self._risk_sets = likelihood.risk_sets.without_subtraction
+            self._denominator = self._sum(self.risk)
         self.value = -np.inf
         if self._denominator.min() > 1e-150:
             self.value = float(
@@ -116,7 +123,7 @@ class LikelihoodPoint:
     def _sum(self, values: Floats) -> Floats:
         """Sum rows' values over each term's denominator."""
         likelihood, terms = self.likelihood, self._terms
-        total = terms.from_sets(likelihood.risk_sets.sum(values))
+        total = terms.from_sets(self._risk_sets.sum(values))
         if terms.departed is None:
             return total
         tied = group_sum(likelihood.event_set, values[likelihood.event_row], terms.n_sets)
@@ -125,7 +132,7 @@ class LikelihoodPoint:
     def _accumulate(self, values: Floats) -> Floats:
         """Sum terms' values over the denominators that hold each row: `_sum` transposed."""
         likelihood, terms = self.likelihood, self._terms
-        total = likelihood.risk_sets.accumulate(terms.to_sets(values))
+        total = self._risk_sets.accumulate(terms.to_sets(values))
         if terms.departed is not None:
             gone = terms.to_sets(by_row(terms.departed, values))
             total[likelihood.event_row] -= gone[likelihood.event_set]

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from sknccs._numerics.indexing import count_below
+from sknccs._numerics.indexing import count_below, group_sum
 from sknccs._typing import Array, Bools, Floats, Ints
 
 
@@ -54,6 +54,62 @@ class RiskSets:
         if not self._all_from_start:
             total -= running.take(self.first, axis=0)
         return total
+
+    @cached_property
+    def without_subtraction(self) -> "RiskSets":
+        """The same sets, summed more slowly but accurately however far apart the values are."""
+        return (
+            self if self._all_from_start else _BlockedRiskSets(self.first, self.stop, self.n_sets)
+        )
+
+
+class _BlockedRiskSets(RiskSets):
+    """Sums in which a row's value never touches a set that does not hold it.
+
+    A running sum adds a row and later subtracts it, and what rounding leaves of a large value can
+    swamp a small set. Here the sets are cut into blocks of 1, 2, 4, ... For one of these sizes a
+    row's sets are the end of a block and the start of the next, so sums within blocks suffice.
+    """
+
+    @cached_property
+    def _pieces(self) -> list[tuple[int, Ints, Ints, bool]]:
+        """Block size, rows, a set for each, and whether they run from it to its block's end."""
+        rows = np.flatnonzero(self.first < self.stop)
+        first, last = self.first[rows], self.stop[rows] - 1
+        highest_differing_bit = np.frexp(first ^ last)[1] - 1
+        level = highest_differing_bit.clip(0, int((last - first).max(initial=0)).bit_length())
+        pieces = []
+        for k in np.flatnonzero(np.bincount(level)).tolist():
+            left = np.flatnonzero(level == k)
+            right = left[last[left] > first[left]]
+            pieces += [
+                (2**k, rows[left], first[left], True),
+                (2**k, rows[right], last[right], False),
+            ]
+        return pieces
+
+    def sum(self, values: Array | None = None) -> Floats:
+        if values is None:
+            return super().sum()
+        total = np.zeros((self.n_sets, *values.shape[1:]))
+        for size, rows, sets, to_end in self._pieces:
+            total += _cumsum_in_blocks(group_sum(sets, values[rows], self.n_sets), size, to_end)
+        return total
+
+    def accumulate(self, values: Array) -> Floats:
+        total = np.zeros((len(self.stop), *values.shape[1:]))
+        for size, rows, sets, to_end in self._pieces:
+            total[rows] += _cumsum_in_blocks(values, size, not to_end)[sets]
+        return total
+
+
+def _cumsum_in_blocks(values: Array, size: int, forwards: bool) -> Floats:
+    n_blocks = -(-len(values) // size)
+    padded = np.zeros((n_blocks * size, *values.shape[1:]))
+    padded[: len(values)] = values
+    blocks = padded.reshape(n_blocks, size, *values.shape[1:])[:, :: 1 if forwards else -1]
+    np.cumsum(blocks, axis=1, out=blocks)
+    return padded[: len(values)]
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from sknccs._tables import Covariates, as_frame, examples
 from sknccs._typing import Array, Floats
 from sknccs.exceptions import NoDesignWarning, _warn
+from sknccs.metrics import weighted_concordance_index
 from sknccs.outcome._alignment import check_aligned, training_outcome
 from sknccs.outcome._read import Outcome, carries_design, read_outcome
 
@@ -34,6 +35,11 @@ class SurvivalEstimator(BaseEstimator):
     ) -> tuple[Array, Outcome]:
         """The `y` that goes with the rows of `X`, and its checked columns."""
         y = training_outcome(X, y)
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None. Pass "
+                "`design.y`, or `make_outcome(event, time)`."
+            )
         outcome = read_outcome(y, sample_weight, need_weights=need_weights)
         check_aligned(X if hasattr(X, "shape") else as_frame(X), y, outcome)
         if outcome.design is None and sample_weight is None:
@@ -64,7 +70,7 @@ class SurvivalEstimator(BaseEstimator):
         if all(isinstance(label, str) for label in labels):
             self.feature_names_in_ = np.array(labels, dtype=object)
         else:
-            vars(self).pop("feature_names_in_", None)
+            self.__dict__.pop("feature_names_in_", None)
 
     def _matrix(self, X: Any) -> Floats:
         """The matrix of new rows, encoded as at fitting."""
@@ -96,8 +102,6 @@ class SurvivalEstimator(BaseEstimator):
         -------
         float
         """
-        from sknccs.metrics import weighted_concordance_index
-
         risk = self.predict(X)
         y = training_outcome(X, y)
         check_aligned(X if hasattr(X, "shape") else risk, y, read_outcome(y))

@@ -110,7 +110,7 @@ def _read_columns(columns: list[dict[str, Any]]) -> Covariates:
     encodings = []
     for column in columns:
         kind = column["encoding"]
-        if kind not in ("number", "flag", "indicators", "codes"):
+        if kind not in ("number", "binary", "flag", "indicators", "codes"):
             raise ValueError(f"unknown encoding {kind!r}")
         has_levels = kind in ("indicators", "codes")
         levels = pd.Index(column["levels"], dtype=object) if has_levels else None

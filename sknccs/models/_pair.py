@@ -11,7 +11,13 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from sknccs._predict import predict_cumulative_risk
+from sknccs._predict import (
+    layers,
+    predict_cumulative_risk,
+    predict_risk_interval,
+    predict_score,
+    unwrap,
+)
 from sknccs._typing import Array, Floats
 from sknccs.models._base import SurvivalEstimator
 from sknccs.models._intervals import RiskInterval
@@ -19,7 +25,11 @@ from sknccs.outcome._alignment import training_outcome
 
 
 def _extended_has(method: str) -> Callable[["ModelPair"], bool]:
-    return lambda pair: hasattr(getattr(pair, "extended_", pair.extended), method)
+    def check(pair: "ModelPair") -> bool:
+        *_, final = layers(getattr(pair, "extended_", pair.extended))
+        return hasattr(final, method)
+
+    return check
 
 
 class ModelPair(SurvivalEstimator):
@@ -92,7 +102,7 @@ class ModelPair(SurvivalEstimator):
     def predict(self, X: Any) -> Floats:
         """The extended model's risk score: higher is riskier."""
         check_is_fitted(self)
-        return self.extended_.predict(X)
+        return predict_score(self.extended_, X)
 
     def predict_cumulative_risk(self, X: Any, times: ArrayLike, *, start: Any = None) -> Floats:
         """The extended model's chance of an event in ``(start, start + t]``."""
@@ -105,19 +115,21 @@ class ModelPair(SurvivalEstimator):
     ) -> RiskInterval:
         """The extended model's risks, with confidence intervals."""
         check_is_fitted(self)
-        return self.extended_.predict_risk_interval(X, times, start=start, confidence=confidence)
+        return predict_risk_interval(self.extended_, X, times, start=start, confidence=confidence)
 
     @available_if(_extended_has("predict_survival_function"))
     def predict_survival_function(self, X: Any, return_array: bool = False) -> Array:
         """The extended model's survival curves."""
         check_is_fitted(self)
-        return self.extended_.predict_survival_function(X, return_array=return_array)
+        final, X = unwrap(self.extended_, X)
+        return final.predict_survival_function(X, return_array=return_array)
 
     @available_if(_extended_has("predict_cumulative_hazard_function"))
     def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> Array:
         """The extended model's cumulative hazards."""
         check_is_fitted(self)
-        return self.extended_.predict_cumulative_hazard_function(X, return_array=return_array)
+        final, X = unwrap(self.extended_, X)
+        return final.predict_cumulative_hazard_function(X, return_array=return_array)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -117,7 +117,7 @@ class ProportionalHazardsModel(SurvivalEstimator):
         """
         # A refit that fails must not leave the old coefficients beside the new encoding.
         for name in ("_hazard", "coef_", "coef_names_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         self._hazard = self._fit(X, y, sample_weight)
         self.coef_ = self._hazard.coef
         self.coef_names_ = np.array(self._covariates.names, dtype=object)

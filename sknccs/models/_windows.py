@@ -11,6 +11,7 @@ from sknccs._numerics.ties import just_after
 from sknccs._tables import read_times
 from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs.exceptions import ExtrapolationWarning, _warn
+from sknccs.outcome._horizon import read_horizons
 from sknccs.outcome._read import Outcome
 
 # The share of a window that may precede all follow-up. In cross-validation the first entrant is
@@ -154,21 +155,6 @@ class Span:
         if self.begin.min() == -np.inf:
             after = np.where(windows.start == 0, -np.inf, after)
         return after, just_after(windows.stop, windows.start)
-
-
-def read_horizons(times: Any) -> Floats:
-    """A user's `times`, one number or several, as a 1-D array."""
-    if times is None:
-        raise TypeError("`times` is None. Give a horizon, or a list of them, in the unit of `y`.")
-    horizons = read_times(np.atleast_1d(times) if np.ndim(times) == 0 else times, "`times`")
-    if not len(horizons):
-        raise ValueError("`times` is empty. Give at least one horizon.")
-    if horizons.min() < 0:
-        raise ValueError(
-            f"`times` has the negative value {horizons.min():g}. A horizon is a length of time, "
-            "counted from `start`."
-        )
-    return horizons
 
 
 def _outside(windows: Windows, begin: Array, end: Array) -> tuple[Bools, Bools]:
