@@ -69,7 +69,7 @@ def maximise(
     for _ in range(_MAX_ITERATIONS):
         gradient = point.score - ridge * coef
         try:
-            step = np.linalg.solve(point.information + np.diag(ridge), gradient)
+            step = np.linalg.solve(point.information + np.diag(ridge), gradient).astype(float)
         except np.linalg.LinAlgError:
             break
         if np.abs(step).max() < _STEP_TOLERANCE:

@@ -11,6 +11,7 @@ from sknccs._typing import Array, Floats, Ints
 
 # The baseline's influence divides by squared denominators, so this spread costs ten digits.
 _MAX_SPREAD = 1e5
+_BLOCK_ROWS = 4096  # few enough to stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -172,10 +173,7 @@ class LikelihoodPoint:
 
     @cached_property
     def information(self) -> Floats:
-        # As a matrix times its own transpose, each product takes half the work.
-        rows = np.sqrt(np.maximum(self.expected, 0))[:, None] * self.X
-        means = np.sqrt(self._terms.weight)[:, None] * self._means
-        return rows.T @ rows - means.T @ means
+        return _gram(self.X, np.maximum(self.expected, 0)) - _gram(self._means, self._terms.weight)
 
     def score_contributions(self) -> Floats:
         """Each row's weight times its influence on the score."""
@@ -200,3 +198,12 @@ class LikelihoodPoint:
         steps = self._hazard[:, None] * self._terms.from_sets(factors)
         through_denominators = self._accumulate(steps / self._denominator[:, None])
         return self._at_events(steps) - self.risk[:, None] * through_denominators
+
+
+def _gram(X: Floats, weight: Floats) -> Floats:
+    """``X.T @ diag(weight) @ X``."""
+    total, root = np.zeros((X.shape[1], X.shape[1])), np.sqrt(weight)[:, None]
+    for begin in range(0, len(X), _BLOCK_ROWS):
+        rows = root[begin : begin + _BLOCK_ROWS] * X[begin : begin + _BLOCK_ROWS]
+        total += rows.T @ rows  # a matrix times its own transpose takes half the work
+    return total

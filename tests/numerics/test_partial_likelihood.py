@@ -50,6 +50,13 @@ def test_value_and_derivatives(rows):
     assert_allclose(point.increment_slopes, slope(increments, COEF).T, atol=1e-8)
 
 
+def test_information_of_many_rows(rows):
+    X, (*columns, _) = rows
+    few = PartialLikelihood.of_cox(*columns)[0].at(X, COEF)
+    many = PartialLikelihood.of_cox(*(np.tile(column, 100) for column in columns))[0]
+    assert_allclose(many.at(np.tile(X, (100, 1)), COEF).information, 100 * few.information)
+
+
 def test_contributions_add_up_to_the_score(rows):
     X, arguments = rows
     point = PartialLikelihood.of_cox(*arguments)[0].at(X, COEF)

@@ -39,3 +39,10 @@ def test_values_far_apart_keep_their_digits(longest):
     risk_sets = RiskSets(first, stop, 300).without_subtraction
     assert_allclose(risk_sets.sum(of_rows), member @ of_rows, rtol=1e-13)
     assert_allclose(risk_sets.accumulate(of_sets), member.T @ of_sets, rtol=1e-13)
+
+
+def test_counts_among_many_sets():
+    time = np.random.default_rng(0).permutation(20_000).astype(float)
+    stratum = np.zeros(20_000, dtype=np.intp)
+    sets, _ = SetTimes.of_events(stratum, time)
+    assert_array_equal(sets.count_through(stratum, time), time + 1)
