@@ -6,6 +6,8 @@ from sknccs._numerics.indexing import count_below, order_by
 from sknccs._numerics.risk_sets import RiskSets
 from sknccs._typing import Bools, Floats, Ints
 
+_CACHED_STEPS = 1 << 15  # longer arrays fall out of the processor's cache
+
 
 def count_pairs(
     risk_sets: RiskSets, rank: Ints, weight: Floats, case: Ints, case_set: Ints, case_weight: Floats
@@ -48,16 +50,42 @@ def _sum_prefixes(
 ) -> tuple[float, float]:
     """Over queries, `factor` times the sum of ``value[:stop]`` with a lower code; and an equal one.
 
-    This descends a wavelet matrix (Claude, Navarro and Ordóñez 2015). From the highest bit down,
-    the values are split stably by that bit of their code, and each query's range follows the
-    values whose code has matched its own so far. The queries are split too, which keeps them in
-    order of position and so keeps memory access sequential.
+    A large problem is halved by the highest bit of the codes, until its parts fit the cache.
+    """
+    if not len(query):
+        return 0.0, 0.0
+    n_bits = int(max(code.max(initial=0), query.max())).bit_length()
+    if len(code) <= _CACHED_STEPS or not n_bits:
+        return _descend(code, value, query, stop, factor, n_bits)
+    half = 1 << (n_bits - 1)
+    is_low, asks_low = code < half, query < half
+    n_low = _count_before(is_low)[stop]
+
+    steps, queries = is_low.nonzero()[0], asks_low.nonzero()[0]
+    low_value = value[steps]
+    low = _sum_prefixes(code[steps], low_value, query[queries], n_low[queries], factor[queries])
+
+    steps, queries = (~is_low).nonzero()[0], (~asks_low).nonzero()[0]
+    stop, n_low, factor = stop[queries], n_low[queries], factor[queries]
+    across = float(factor @ _running(low_value)[n_low])
+    high = _sum_prefixes(
+        code[steps] - half, value[steps], query[queries] - half, stop - n_low, factor
+    )
+    return low[0] + across + high[0], low[1] + high[1]
+
+
+def _descend(
+    code: Ints, value: Floats, query: Ints, stop: Ints, factor: Floats, n_bits: int
+) -> tuple[float, float]:
+    """`_sum_prefixes` through a wavelet matrix, which halves all the parts of a level at once.
+
+    From the highest bit down, the values are split stably by that bit of their code, and each
+    query's range follows the values whose code has matched its own so far.
     """
     start, lower = np.zeros_like(stop), 0.0
-    zeros_before = np.zeros(len(code) + 1, dtype=np.intp)
-    for bit in reversed(range(int(max(code.max(initial=0), query.max())).bit_length())):
+    for bit in reversed(range(n_bits)):
         is_zero, goes_low = code & (1 << bit) == 0, query & (1 << bit) == 0
-        is_zero.astype(np.intp).cumsum(out=zeros_before[1:])
+        zeros_before = _count_before(is_zero)
         n_zeros, n_low = zeros_before[-1], np.count_nonzero(goes_low)
         order, query_order = _split(is_zero), _split(goes_low)
         code, value = code.take(order), value.take(order)
@@ -75,6 +103,12 @@ def _sum_prefixes(
 
 def _split(goes_first: Bools) -> Ints:
     return np.concatenate([goes_first.nonzero()[0], (~goes_first).nonzero()[0]])
+
+
+def _count_before(flags: Bools) -> Ints:
+    counts = np.empty(len(flags) + 1, dtype=np.intp)
+    counts[0], counts[1:] = 0, flags
+    return counts.cumsum(out=counts)
 
 
 def _running(values: Floats) -> Floats:

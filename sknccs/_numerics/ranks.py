@@ -18,10 +18,31 @@ def count_exceeded(limits: Floats, scores: Floats) -> Ints:
     return np.searchsorted(limits, scores - _ROUNDING * np.abs(scores), side="left")
 
 
+def rough_order(values: Floats) -> Ints:
+    """An order that sorts the values, but for those that differ only in their last bits.
+
+    Each position replaces those bits, and the results are sorted directly. On millions of values
+    `argsort` takes twice as long, since it reads them at random.
+    """
+    bits = np.ascontiguousarray(values, dtype=np.float64).view(np.int64)
+    keys = bits >> 63
+    keys &= np.iinfo(np.int64).max
+    keys ^= bits  # negative floats now sort as integers too
+    position_mask = (1 << len(values).bit_length()) - 1
+    keys &= ~position_mask
+    keys |= np.arange(len(values))
+    keys.sort()
+    keys &= position_mask
+    return keys.astype(np.intp, copy=False)
+
+
 def rank_scores(scores: Floats) -> tuple[Floats, Ints]:
     """The distinct scores in rising order, and the position of each score among them."""
-    order = np.argsort(scores)
+    order = rough_order(scores)
     ordered = scores[order]
+    if (ordered[1:] < ordered[:-1]).any():
+        repair = np.argsort(ordered, kind="stable")  # quick when few are out of place
+        order, ordered = order[repair], ordered[repair]
     rises = exceeds(ordered[1:], ordered[:-1])
     rank = np.zeros(len(scores), dtype=np.intp)
     rank[order[1:]] = np.cumsum(rises)

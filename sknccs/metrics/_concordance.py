@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sknccs._numerics.censoring import CensoringCurve
 from sknccs._numerics.pair_counts import count_pairs
-from sknccs._numerics.ranks import rank_scores
+from sknccs._numerics.ranks import rank_scores, rough_order
 from sknccs._numerics.risk_sets import RiskSets, SetTimes
 from sknccs._numerics.ties import just_after
 from sknccs._tables import as_column, as_frame, read_numbers, read_strata
@@ -80,7 +80,7 @@ def weighted_concordance_index(
     check_same_order(risk=risk, strata=strata, sample_weight=sample_weight)
     stratum = _read_strata(strata, y, outcome)
     # In order of time, the searches and sorts below read memory in sequence.
-    order = np.argsort(outcome.follow_up.time)
+    order = rough_order(outcome.follow_up.time)
     rows, weight = outcome.follow_up.take(order), outcome.weight[order]
     rank, stratum = rank[order], stratum if strata is None else stratum[order]
     of_interest = rows.cause == choose_cause(outcome, cause)
