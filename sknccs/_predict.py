@@ -104,6 +104,18 @@ def predict_risk_interval(
     -------
     interval : named tuple of `risk`, `lower` and `upper`
         Each has the shape that `predict_cumulative_risk` returns.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sklearn.preprocessing import StandardScaler
+    >>> from sknccs import IPWCoxRegressor, full_cohort, predict_risk_interval
+    >>> from sknccs.datasets import load_flchain
+    >>> X, y = load_flchain()
+    >>> model = make_pipeline(StandardScaler(), IPWCoxRegressor()).fit(X, full_cohort(y))
+    >>> risk, lower, upper = predict_risk_interval(model, X[:3], 10)
+    >>> bool((lower < risk).all() and (risk < upper).all())
+    True
     """
     check_same_order(X=X, start=start)
     final, X = unwrap(model, X)
