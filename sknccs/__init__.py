@@ -2,23 +2,40 @@
 
 from sknccs import metrics
 from sknccs._predict import predict_cumulative_risk, predict_risk_interval
+from sknccs.design import (
+    CaseCohortDesign,
+    Design,
+    NCCDesign,
+    combine_designs,
+    full_cohort,
+    with_weights,
+)
 from sknccs.exceptions import DesignWarning, ExtrapolationWarning, NoDesignWarning, SknccsWarning
 from sknccs.models import IPWCoxRegressor, ModelPair, RiskEquation, RiskInterval
 from sknccs.outcome import make_outcome
+from sknccs.sampling import CaseCohortSampler, NCCSampler
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CaseCohortDesign",
+    "CaseCohortSampler",
+    "Design",
     "DesignWarning",
     "ExtrapolationWarning",
     "IPWCoxRegressor",
     "ModelPair",
+    "NCCDesign",
+    "NCCSampler",
     "NoDesignWarning",
     "RiskEquation",
     "RiskInterval",
     "SknccsWarning",
+    "combine_designs",
+    "full_cohort",
     "make_outcome",
     "metrics",
     "predict_cumulative_risk",
     "predict_risk_interval",
+    "with_weights",
 ]

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sknccs._frozen import Frozen
 from sknccs._numerics.censoring import CensoringTable
 from sknccs._numerics.ties import snap_ties
 from sknccs._tables import examples
@@ -12,7 +13,7 @@ from sknccs._typing import Array, Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
-class FollowUp:
+class FollowUp(Frozen):
     """Rows at risk over ``(entry, time]``; `entry` is -inf for "from the start".
 
     `cause` is 0 for a censored row.
@@ -64,12 +65,25 @@ class FollowUp:
         start = self.start
         return snap_ties(self.time - start) if start.any() else self.time
 
+    @classmethod
+    def concatenate(cls, first: "FollowUp", second: "FollowUp") -> "FollowUp":
+        """The rows of both, with times that are equal but for rounding made equal."""
+        return cls.checked(
+            np.r_[first.entry, second.entry],
+            np.r_[first.time, second.time],
+            np.r_[first.cause, second.cause],
+        )
+
+    def censoring(self, since_entry: bool) -> CensoringTable:
+        """The table for G, on a clock that starts at each row's entry or on the time scale."""
+        return self._censoring_since_entry if since_entry else self._censoring_on_time_scale
+
     @cached_property
-    def censoring_since_entry(self) -> CensoringTable:
+    def _censoring_since_entry(self) -> CensoringTable:
         return CensoringTable(self.duration, self.event)
 
     @cached_property
-    def censoring_on_time_scale(self) -> CensoringTable:
+    def _censoring_on_time_scale(self) -> CensoringTable:
         return CensoringTable(self.time, self.event, self.entry)
 
     def agrees_with(self, other: "FollowUp") -> Bools:

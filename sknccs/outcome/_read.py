@@ -28,6 +28,14 @@ class DesignLike(Protocol):
     def _labels(self) -> pd.Index | None:
         """The subjects' labels, if the design knows them."""
 
+    @property
+    def _row_follow_up(self) -> FollowUp:
+        """The follow-up of each row of ``design.y``."""
+
+    @property
+    def _is_everyone(self) -> bool:
+        """Whether the rows are a whole cohort, unweighted."""
+
     def _require_weights(self) -> None:
         """Raise an error that says what is missing, if the design has no weights."""
 
@@ -132,12 +140,23 @@ class Outcome:
 
         Its clock starts at each unit's entry; with ``since_entry=False`` it is the time scale.
         """
-        curve = None if self.design is None else self.design._censoring_curve(since_entry)
-        if curve is not None:
-            return curve
-        units = self.units.follow_up
-        table = units.censoring_since_entry if since_entry else units.censoring_on_time_scale
-        return table.curve(self.weight[self.units.first])
+        if self.design is not None and self.is_as_designed:
+            curve = self.design._censoring_curve(since_entry)
+            if curve is not None:
+                return curve
+        return self.units.follow_up.censoring(since_entry).curve(self.weight[self.units.first])
+
+    @cached_property
+    def is_as_designed(self) -> bool:
+        """Whether the follow-up is the design's own, rather than edited in `y` since."""
+        if self.design is None:
+            return False
+        mine, designed = self.follow_up, self.design._row_follow_up
+        return (
+            np.array_equal(mine.time, designed.time[self.row])
+            and np.array_equal(mine.event, designed.event[self.row])
+            and np.array_equal(mine.entry, designed.entry[self.row])
+        )
 
 
 def carries_design(y: Any) -> bool:
@@ -214,7 +233,7 @@ def _read_plain(y: Array) -> FollowUp:
             "`make_outcome`, and attach any weights with `with_weights`."
         )
     event = read_flags(y[event_field], f"the first field of `y`, {event_field!r},")
-    time = read_numbers(y[time_field], f"the second field of `y`, {time_field!r},")
+    time = read_times(y[time_field], f"the second field of `y`, {time_field!r},")
     entry = None
     if "entry" in others:
         entry = read_times(y["entry"], "the field 'entry' of `y`", allow_minus_inf=True)

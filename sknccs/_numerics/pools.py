@@ -1,0 +1,219 @@
+"""Who is eligible for which set: at risk, within every caliper, and not the set's own case."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sknccs._numerics.indexing import count_below, expand_ranges, group_sum, order_by
+from sknccs._numerics.risk_sets import RiskSets
+from sknccs._typing import Array, Bools, Floats, Ints
+
+_BLOCK_COMPARISONS = 1 << 21
+_CACHED_PAIRS = 1 << 23
+
+
+@dataclass(frozen=True)
+class Caliper:
+    """A caliper in whole numbers: a person is within it when ``low <= cell < high``."""
+
+    cell: Ints
+    low: Ints
+    high: Ints
+    n_cells: int
+
+    @classmethod
+    def around(cls, centre: Floats, width: float, values: Floats) -> "Caliper":
+        """The people whose `values` are within `width` of each set's `centre`, or nearly so."""
+        reach = width + 1e-10 * width + 1e-11 * np.abs(centre)
+        edges, rank = np.unique(
+            np.r_[centre - reach, np.nextafter(centre + reach, np.inf)], return_inverse=True
+        )
+        cell = np.searchsorted(edges, values, side="right")
+        occupied_before = np.r_[0, np.cumsum(np.bincount(cell, minlength=len(edges) + 1) > 0)]
+        low, high = np.split(occupied_before[rank + 1], 2)
+        return cls(occupied_before[cell], low, high, int(occupied_before[-1]))
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """An order of the people in which each set's eligible ones lie in ``[start, stop)``."""
+
+    order: Ints
+    start: Ints
+    stop: Ints
+
+
+class Pools:
+    """The eligible controls of each set, with the two sums of `RiskSets`.
+
+    With at most one caliper the sums take about linear time. With more, each set is compared with
+    the people inside its tightest caliper, a few sets at a time.
+
+    Parameters
+    ----------
+    at_risk : RiskSets
+    set_stratum : array of shape (n_sets,)
+        In increasing order.
+    calipers : list of Caliper
+    case, case_set : arrays of shape (n_cases,)
+        Each of these people is left out of that set.
+    """
+
+    def __init__(
+        self,
+        at_risk: RiskSets,
+        set_stratum: Ints,
+        calipers: Sequence[Caliper],
+        case: Ints,
+        case_set: Ints,
+    ) -> None:
+        self.at_risk, self.n_sets, self.n_people = at_risk, at_risk.n_sets, len(at_risk.stop)
+        self._set_stratum, self._calipers = set_stratum, calipers
+        inside = self.is_at_risk(case, case_set) & self.is_within_calipers(case, case_set)
+        self._case, self._case_set = case[inside], case_set[inside]
+        self._kept_pairs: list[tuple[Ints, Ints]] | None = None
+
+    def is_at_risk(self, person: Ints, sets: Ints) -> Bools:
+        """Pair by pair, whether the person is in the set's stratum and at risk at its time."""
+        return (self.at_risk.first[person] <= sets) & (sets < self.at_risk.stop[person])
+
+    def is_within_calipers(self, person: Ints, sets: Ints) -> Bools:
+        """Pair by pair, whether the person is within all of the set's calipers."""
+        within = np.ones(len(person), dtype=bool)
+        for caliper in self._calipers:
+            cell = caliper.cell[person]
+            within &= (caliper.low[sets] <= cell) & (cell < caliper.high[sets])
+        return within
+
+    def contains(self, person: Ints, sets: Ints) -> Bools:
+        """Pair by pair, whether the person is eligible for the set."""
+        eligible = self.is_at_risk(person, sets) & (self._own_set[person] != sets)
+        return eligible & self.is_within_calipers(person, sets)
+
+    def sum(self, values: Array | None = None) -> Floats:
+        """For each set, the sum of its eligible people's values; with no values, their number."""
+        if not self._calipers:
+            total = self.at_risk.sum(values)
+        else:
+            total = np.zeros((self.n_sets, *np.shape(values)[1:]))
+            if len(self._calipers) == 1:
+                for pieces, owner in self._levels:
+                    total += group_sum(owner, pieces.sum(values), self.n_sets)
+            else:
+                for person, sets in self._pairs():
+                    part = np.ones(len(sets)) if values is None else values[person]
+                    total += group_sum(sets, part, self.n_sets)
+        own = np.ones(len(self._case)) if values is None else values[self._case]
+        return total - group_sum(self._case_set, own, self.n_sets)
+
+    def accumulate(self, values: Array) -> Floats:
+        """For each person, the sum of the values of the sets that they are eligible for."""
+        if not self._calipers:
+            total = self.at_risk.accumulate(values)
+        else:
+            total = np.zeros((self.n_people, *values.shape[1:]))
+            if len(self._calipers) == 1:
+                for pieces, owner in self._levels:
+                    total += pieces.accumulate(values[owner])
+            else:
+                for person, sets in self._pairs():
+                    np.add.at(total, person, values[sets])
+        total[self._case] -= values[self._case_set]
+        return total
+
+    @cached_property
+    def _own_set(self) -> Array:
+        own = np.full(self.n_people, -1, dtype=np.int32)
+        own[self._case] = self._case_set
+        return own
+
+    @cached_property
+    def candidates(self) -> Candidates:
+        """The narrowest run of people that one sort can give each set."""
+        stratum, stop = self._set_stratum, self.at_risk.stop
+        if not self._calipers:
+            leaving = np.cumsum(np.bincount(stop, minlength=self.n_sets + 1))
+            stratum_end = np.searchsorted(stratum, stratum, side="right")
+            return Candidates(order_by(stop, self.n_sets + 1), leaving[:-1], leaving[stratum_end])
+        caliper = min(self._calipers, key=_mean_reach)
+        people = np.flatnonzero(stop)
+        keys = stratum[stop[people] - 1] * caliper.n_cells + caliper.cell[people]
+        bound = (int(stratum[-1]) + 1) * caliper.n_cells
+        order = order_by(keys, bound)
+        keys, base = keys[order], stratum * caliper.n_cells
+        return Candidates(
+            people[order],
+            count_below(keys, base + caliper.low, bound),
+            count_below(keys, base + caliper.high, bound),
+        )
+
+    @cached_property
+    def _levels(self) -> list[tuple[RiskSets, Ints]]:
+        """One caliper as exact matching: each set's range of cells is cut into aligned pieces.
+
+        Level 0 has single cells, level 1 blocks of `fan` cells, and so on. Within one level a
+        person is in one block, so its pieces are ordinary risk sets with the block as stratum.
+        """
+        (caliper,) = self._calipers
+        block, low, high, n_blocks = caliper.cell, caliper.low, caliper.high, caliper.n_cells
+        # A level costs a pass over the people, and about `fan` pieces for each set.
+        fan = int(np.clip(self.n_people / self.n_sets, 4, 64))
+        stride, levels = self.n_sets + 1, []
+        while not levels or (low < high).any():
+            inner_low, inner_high = -(-low // fan), high // fan
+            done = (inner_low >= inner_high) | ((high - low).mean() <= 2 * fan)
+            starts = np.column_stack([low, np.where(done, high, inner_high * fan)])
+            stops = np.column_stack([np.where(done, high, inner_low * fan), high])
+            side, piece_block = expand_ranges(starts.ravel(), stops.ravel())
+            order = order_by(piece_block, n_blocks)
+            owner = side[order] // 2
+            keys, base = piece_block[order] * stride + owner, block * stride
+            first = count_below(keys, base + self.at_risk.first, n_blocks * stride)
+            stop = count_below(keys, base + self.at_risk.stop, n_blocks * stride)
+            levels.append((RiskSets(first, stop, len(keys)), owner))
+            low, high = inner_low * ~done, inner_high * ~done
+            block, n_blocks = block // fan, n_blocks // fan + 1
+        return levels
+
+    def _pairs(self) -> Iterator[tuple[Ints, Ints]]:
+        """The (person, set) pairs at risk and within the calipers, in batches."""
+        if self._kept_pairs is not None:
+            yield from self._kept_pairs
+            return
+        kept, n_pairs = [], 0
+        for batch in self._compare_in_blocks():
+            n_pairs += len(batch[0])
+            if n_pairs <= _CACHED_PAIRS:
+                kept.append(batch)
+            yield batch
+        if n_pairs <= _CACHED_PAIRS:
+            self._kept_pairs = [tuple(map(np.concatenate, zip(*kept, strict=True)))]
+
+    def _compare_in_blocks(self) -> Iterator[tuple[Ints, Ints]]:
+        candidates = self.candidates
+        # Cells number at most twice the sets. In unsigned arithmetic, `low <= cell < high` is
+        # the one comparison `cell - low < high - low`.
+        small = np.uint16 if 2 * self.n_sets + 2 < 1 << 16 else np.uint32
+        first = self.at_risk.first[candidates.order].astype(small)
+        span = self.at_risk.stop[candidates.order].astype(small) - first
+        calipers = [
+            (c.cell[candidates.order].astype(small), c.low.astype(small), c.high.astype(small))
+            for c in self._calipers
+        ]
+        widest = max(int((candidates.stop - candidates.start).max()), 1)
+        size = int(np.clip(_BLOCK_COMPARISONS // widest, 1, 32))
+        by_start = np.argsort(candidates.start, kind="stable")
+        for sets in np.split(by_start, np.arange(size, self.n_sets, size)):
+            run = slice(candidates.start[sets].min(), candidates.stop[sets].max())
+            inside = sets.astype(small)[:, None] - first[run] < span[run]
+            for cell, low, high in calipers:
+                inside &= cell[run] - low[sets, None] < (high[sets] - low[sets])[:, None]
+            row, column = np.divmod(np.flatnonzero(inside), max(inside.shape[1], 1))
+            yield candidates.order[run][column], sets[row]
+
+
+def _mean_reach(caliper: Caliper) -> float:
+    below = np.r_[0, np.cumsum(np.bincount(caliper.cell, minlength=caliper.n_cells))]
+    return float((below[caliper.high] - below[caliper.low]).mean())

@@ -1,0 +1,15 @@
+"""Designs: who was sampled from a cohort, and how."""
+
+from sknccs.design._case_cohort import CaseCohortDesign
+from sknccs.design._design import Design, combine_designs
+from sknccs.design._known_weights import full_cohort, with_weights
+from sknccs.design._ncc import NCCDesign
+
+__all__ = [
+    "CaseCohortDesign",
+    "Design",
+    "NCCDesign",
+    "combine_designs",
+    "full_cohort",
+    "with_weights",
+]

@@ -1,0 +1,156 @@
+"""Signs that a sample is not what its description says, or cannot stand for its cohort."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from sknccs._tables import examples
+from sknccs._typing import Floats, Ints
+from sknccs.design._draws import Draws
+from sknccs.design._sample import Sample
+from sknccs.design._studies import EVERYONE, NestedStudy, mask_of
+from sknccs.exceptions import DesignWarning, _warn
+
+# Beyond this share of the cohort's person-time, the bias of an absolute risk can be seen.
+UNREPRESENTED_LIMIT = 0.03
+_SURPRISE = 1e-4
+
+
+def register_probability(study: NestedStudy) -> Floats:
+    """The chance of being a control for each row of an unlinked register."""
+    assert study.register is not None
+    nobody = np.empty(0, dtype=np.intp)
+    pools = study.sets.pools_in(study.register, nobody, nobody)
+    return Draws(pools, study.n_eligible, study.n_drawn).probability()
+
+
+def unrepresented_share(sample: Sample) -> float:
+    """The share of the cohort's person-time that could never be sampled; NaN if not known."""
+    recipe = sample.recipe
+    census, study = recipe.census, recipe.parts[0].study
+    if recipe.is_cohort and (census is not None or len(recipe.parts) == 1):
+        follow_up = sample.protocol.parts[0].study.follow_up if census is None else census.follow_up
+        owner = EVERYONE if census is None or census.person is None else census.person
+        chance = sample.protocol.inclusion_probability()[owner]
+    elif isinstance(study, NestedStudy) and study.register is not None:
+        follow_up = study.register.follow_up
+        chance = register_probability(study)
+        if not recipe.parts[0].controls_only:
+            chance += np.isin(follow_up.cause, study.follow_up.cause[study.case])
+    else:
+        return np.nan
+    person_time = follow_up.time - follow_up.start
+    return float(person_time @ (chance == 0) / max(person_time.sum(), 1e-300))
+
+
+def warn_if_unrepresented(sample: Sample) -> None:
+    share = unrepresented_share(sample)
+    if share > UNREPRESENTED_LIMIT:
+        _warn(
+            f"{share:.1%} of the cohort's person-time belongs to people who could never be "
+            "sampled, so nobody stands for them: the matching or stratification is too fine to "
+            "trust absolute risks and scores for the whole cohort. Restrict conclusions to people "
+            "like the cases, or for a caliper try `design.reweight('gam')`.",
+            DesignWarning,
+        )
+
+
+def warn_if_short(study: NestedStudy) -> None:
+    if study.n_short:
+        _warn(
+            f"{study.n_short:,} of the {len(study.n_drawn):,} sets are short of controls, "
+            f"{np.count_nonzero(study.n_drawn == 0):,} of them with none. They are kept, and the "
+            "weights allow for them. Looser matching would fill them.",
+            DesignWarning,
+        )
+
+
+def check_against_protocol(study: NestedStudy, labels: pd.Index, has_cohort: bool) -> None:
+    """Compare a sample that was drawn elsewhere with what its description would give."""
+    p0, is_case = study.control_probability(False), mask_of(study.case, len(labels))
+    if len(impossible := study.control[p0[study.control] == 0]):
+        raise ValueError(
+            f"{len(impossible):,} of the controls could not have been drawn: "
+            f"{examples(labels[impossible])}. They were not at risk at the time of any case, or "
+            "do not match one. Check `match`, `caliper`, the cases and the follow-up, which runs "
+            "to a control's own exit."
+        )
+    if not has_cohort:
+        return
+    n_controls = len(np.unique(study.control[~is_case[study.control]]))
+    chances = p0[~is_case]
+    if study.register is not None:
+        chances = register_probability(study)
+        chances = chances[~np.isin(study.register.follow_up.cause, study.follow_up.cause[is_case])]
+        n_controls -= np.count_nonzero(~is_case & (study.selection.probability(EVERYONE) > 0))
+    if n_controls >= len(chances) and np.log(chances + 1e-300).sum() < np.log(_SURPRISE):
+        raise ValueError(
+            "Everyone in the cohort is a case or a control, which the sampling would hardly give: "
+            "this cohort looks like just the sample. Pass the whole cohort, or give each set's "
+            "`n_at_risk` to `from_sets`, or use `from_unlinked` with the register."
+        )
+    expected = chances.sum()
+    if abs(n_controls - expected) > 4 * np.sqrt(expected - chances @ chances) + 2:
+        _warn(
+            f"The sample has {n_controls:,} controls who are not cases, where this sampling from "
+            f"this cohort gives about {expected:,.0f}, so the weights may be wrong. Check the "
+            "number of controls, the matching, and that the cohort is complete. If the sampling "
+            "strayed from its protocol, use `design.reweight('gam')`.",
+            DesignWarning,
+        )
+    if study.register is None:
+        _warn_if_cases_are_selected(study)
+
+
+def _warn_if_cases_are_selected(study: NestedStudy) -> None:
+    """The weights take the cases to be a simple random sample of their group's events."""
+    selection = study.selection
+    chance = selection.probability(EVERYONE)
+    events = np.flatnonzero((chance > 0) & (chance < 1))
+    if not len(events):
+        return
+    surplus = np.isin(events, study.case) - chance[events]
+    variance = chance[events] * (1 - chance[events])
+    time = study.follow_up.time[events]
+    groupings: dict[str, Ints] = {
+        "matching strata": study.stratum[events],
+        "early and late events": np.searchsorted(np.quantile(time, [0.25, 0.5, 0.75]), time),
+    }
+    for name, group in groupings.items():
+        spread = np.bincount(group, variance)
+        large = spread >= 2
+        statistic = (np.bincount(group, surplus)[large] ** 2 / spread[large]).sum()
+        if large.sum() > 1 and stats.chi2.sf(statistic, large.sum()) < _SURPRISE:
+            _warn(
+                f"The share of events that are cases differs between {name}, but the weights "
+                "assume that cases were picked at random. Name the columns within which they "
+                "were with `case_strata`; if cases were collected up to some date, end the "
+                "follow-up there.",
+                DesignWarning,
+            )
+            return
+
+
+def warn_if_matching_is_omitted(study: NestedStudy, frame: pd.DataFrame) -> None:
+    """Sets that all agree on a column were matched on it, and the weights have to know."""
+    assert study.control_set is not None
+    case = study.sets.first_case[study.control_set]
+    # The same controls against the case of the set before show how often chance disagrees.
+    other = study.sets.first_case[np.maximum(study.control_set - 1, 0)]
+    comparable = study.stratum[case] == study.stratum[other]
+    declared = {*study.levels.columns, *np.array(study.sets.matching.calipers, dtype=object)}
+    n = len(case)
+    rows = np.r_[study.control, case, other]
+    for name, column in frame.items():
+        if name in declared or (n and column.iloc[rows[[0, n]]].nunique(dropna=False) > 1):
+            continue
+        own, same_set, other_set = np.split(pd.factorize(column.iloc[rows])[0], 3)
+        disagreeing = np.unique(study.control_set[(own != other_set) & comparable])
+        if (own == same_set).all() and len(disagreeing) >= 15:
+            _warn(
+                f"Every control has the same {name!r} as their case, so the sets look matched on "
+                f"it, but `match` leaves it out and the weights would be wrong. Add {name!r} to "
+                "`match`.",
+                DesignWarning,
+            )
+            return

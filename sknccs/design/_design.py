@@ -1,0 +1,339 @@
+"""The public face of every design."""
+
+from functools import cached_property
+from typing import Any, Self
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sknccs._numerics.censoring import CensoringCurve
+from sknccs._tables import as_frame, column_positions
+from sknccs._typing import Array, Floats, Ints
+from sknccs.design import _changes, _reuse
+from sknccs.design._carrier import Carrier
+from sknccs.design._checks import warn_if_unrepresented
+from sknccs.design._recipe import Recipe
+from sknccs.design._sample import Perturbation, Sample
+from sknccs.design._selections import table_rows
+from sknccs.design._studies import BareSets
+from sknccs.outcome._follow_up import FollowUp
+from sknccs.outcome._read import Outcome
+
+
+class Design(Carrier):
+    """Who was sampled from a cohort, and how.
+
+    The base class of `NCCDesign` and `CaseCohortDesign`, and what `combine_designs` returns. Get
+    one from those or from a sampler, not by calling the class. A design never changes: its methods
+    return new ones. Two designs are equal when their content is.
+
+    A design holds the follow-up of the cohort's members, and so does any `y` that carries it and
+    any model fitted on that `y`. Treat them as you treat the cohort's file.
+
+    Examples
+    --------
+    >>> from sknccs import NCCSampler
+    >>> from sknccs.datasets import load_flchain
+    >>> cohort, y = load_flchain()
+    >>> design = NCCSampler(n_controls=2, match="sex", random_state=0).fit(cohort, y).design_
+    >>> X, y_ncc = design.align(cohort)
+    >>> len(X) == len(y_ncc) == len(design.subjects)
+    True
+    >>> float(design.weights.min())
+    1.0
+    """
+
+    def __init__(self, _recipe: Recipe, _perturbation: Perturbation | None = None) -> None:
+        if not isinstance(_recipe, Recipe):
+            raise TypeError(
+                f"`{type(self).__name__}` is not called directly. Use a sampler's `design_`, or "
+                "a constructor such as `NCCDesign.from_sets`."
+            )
+        self._recipe, self._perturbation, self._sample = _recipe, _perturbation, Sample(_recipe)
+
+    @property
+    def subjects(self) -> pd.Index:
+        """The labels of the sampled people, in the cohort's order."""
+        return self._labels.copy()
+
+    @property
+    def y(self) -> Array:
+        """The subjects' outcome, which carries the weights and this design.
+
+        A structured array with the fields `event`, `time`, `entry` (-inf for none), `cause`,
+        `weight`, `row`, `subject` and `design`.
+        """
+        labels = self._labels[self._row_person]
+        numeric = pd.api.types.is_numeric_dtype(labels)
+        return self._pack(labels.to_numpy() if numeric else labels.to_numpy(dtype=object))
+
+    @property
+    def weights(self) -> pd.Series:
+        """How many people of the cohort each of `subjects` stands for."""
+        self._require_weights()
+        return pd.Series(self._weights.copy(), index=self.subjects, name="weight")
+
+    @property
+    def inclusion_probability(self) -> pd.Series:
+        """Each cohort member's chance of being sampled; each sampled person's, without a cohort.
+
+        It is that of the sampling itself, before failed assays and calibration.
+        """
+        self._require_weights()
+        chance = self._sample.protocol.inclusion_probability()
+        return pd.Series(chance, index=self._recipe.labels.copy(), name="inclusion_probability")
+
+    def align(self, table: Any, *, subject: Any = None) -> tuple[Any, Array]:
+        """Pick the subjects' rows from a table, in the order of `y`.
+
+        Parameters
+        ----------
+        table : DataFrame or array
+            Labelled by subject; other people's rows are not used. An array or a polars frame has
+            no index, so it must hold the cohort's rows in order, or be given `subject`. When
+            people have several rows in `y`, the table has one for each person, or the same rows
+            in the order in which `with_outcome` got them.
+        subject : str or int, optional
+            The column that holds the labels, if the index does not.
+
+        Returns
+        -------
+        X : DataFrame or array
+        y : structured array
+        """
+        if subject is not None:
+            table = as_frame(table, "table")
+            positions = column_positions(table.columns, subject, "subject")
+            table = table.set_index(list(table.columns[positions]))
+        people = self._recipe.subjects[self._row_person]
+        frame, rows = table_rows(table, self._recipe.labels, people, "table")
+        if isinstance(table, np.ndarray):
+            return table[rows], self.y
+        if nw.dependencies.is_polars_dataframe(table):
+            return table[rows], self.y
+        return frame.take(rows).set_axis(self._recipe.labels[people]), self.y
+
+    def reweight(
+        self, method: str | None = None, *, events: str | None = None, auxiliary: Any = None
+    ) -> Self:
+        """Use other weights for the same sample. An argument left None keeps its choice.
+
+        Parameters
+        ----------
+        method : {"km", "glm", "gam", "local"}, optional
+            Where the chance of being a control comes from. "km", the first choice, is the
+            protocol's (Samuelsen 1997). The others regress being sampled on exit time, entry
+            time, the matching variables and `auxiliary`, among the cohort's non-cases: by
+            logistic regression, by penalised splines, or by averaging in cells. They suit fine
+            matching and sampling that strayed from the protocol, and need a linked cohort.
+        events : {"horvitz-thompson", "case-fraction", "samuelsen"}, optional
+            The weight of events, when only a fraction pi of them are cases and p0 is the chance
+            of being a control (Zhou et al. 2022). The first choice gives every sampled event
+            ``1 / (pi + (1 - pi) p0)``. "case-fraction" gives cases ``1 / pi`` and other events
+            0. "samuelsen", which is noisy, gives cases 1 and other events ``1 / p0``.
+        auxiliary : DataFrame or array, optional
+            More columns that predict being sampled, for the whole cohort.
+
+        Returns
+        -------
+        Design
+        """
+        self._require_weights()
+        return self._from(_changes.reweight(self._recipe, method, events, auxiliary))
+
+    def controls_only(self) -> Self:
+        """Keep only the people drawn as controls, each weighted by one over their chance of that.
+
+        They stand for the whole cohort, its cases included. Of a case-cohort design this leaves
+        the subcohort.
+
+        Returns
+        -------
+        Design
+        """
+        self._require_weights()
+        return self._from(_changes.controls_only(self._recipe), check_coverage=True)
+
+    def with_outcome(self, y: Array, *, subject: ArrayLike | None = None) -> Self:
+        """Analyse another outcome, or finer rows of the same one, with the same sample.
+
+        Parameters
+        ----------
+        y : structured array
+            From `make_outcome`. Without `subject` it has one row for each member of the cohort,
+            or for each of `subjects`, in order. The cohort's is better: censoring is then
+            estimated from everyone, and `add_cases` can find its cases.
+        subject : array-like, optional
+            The label of each row's person. A person may have several rows: consecutive ones for
+            time-varying covariates, overlapping ones for paired organs.
+
+        Returns
+        -------
+        Design
+        """
+        self._require_weights()
+        recipe = _reuse.with_outcome(self._recipe, y, subject)
+        return self._from(recipe, check_coverage=recipe.reused)
+
+    def add_cases(
+        self, mask: ArrayLike, *, y: Array | None = None, drop_duplicates: bool = False
+    ) -> Self:
+        """Add people who were measured with certainty, such as every case of a new outcome.
+
+        Parameters
+        ----------
+        mask : array-like
+            A Boolean mask over the cohort, or labels. It marks the whole group, those who were
+            sampled already included. A design with no linked cohort also takes new labels.
+        y : structured array, optional
+            Their outcome, one row each, where the design does not have it.
+        drop_duplicates : bool, default=False
+            For a separate table of all the new cases, labelled differently from the sample. A
+            sampled person with that event is then in the table too, and would count twice: True
+            leaves out the sample's row, and False refuses.
+
+        Returns
+        -------
+        Design
+        """
+        self._require_weights()
+        return self._from(_reuse.add_cases(self._recipe, mask, y, drop_duplicates))
+
+    def drop_unmeasured(self, subjects: ArrayLike, *, by_stratum: bool = True) -> Self:
+        """Leave out subjects whose assay failed, and let those like them stand for them.
+
+        Dropping their rows from `X` and `y` instead is biased: losing a quarter of the controls
+        raises the hazard by a third. Here the weights are divided by the share measured, within
+        case status and matching stratum. That assumes that assays fail at random within those.
+
+        Parameters
+        ----------
+        subjects : array-like
+            Their labels, or a Boolean mask over the design's `subjects`.
+        by_stratum : bool, default=True
+            False reweights within case status alone, for strata too small to do without them.
+
+        Returns
+        -------
+        Design
+        """
+        return self._from(_changes.drop_unmeasured(self._recipe, subjects, by_stratum))
+
+    def __repr__(self) -> str:
+        recipe = self._recipe
+        sample = f"{len(recipe.subjects):,} subjects"
+        if recipe.is_cohort:
+            sample += f" of {len(recipe.labels):,}"
+        studies = [
+            part.study.describe() + ", controls only" * part.controls_only for part in recipe.parts
+        ]
+        notes = {
+            "another outcome": recipe.reused,
+            f"{len(recipe.certain):,} added": len(recipe.certain),
+            f"{recipe.method} weights": recipe.method != "km",
+            f"{recipe.events} weights for events": recipe.events != "horvitz-thompson",
+            f"{len(recipe.unmeasured):,} unmeasured": len(recipe.unmeasured),
+            "calibrated": recipe.calibration is not None,
+            "perturbed": self._perturbation is not None,
+        }
+        terms = [sample, *studies, *(note for note, holds in notes.items() if holds)]
+        return f"<{type(self).__name__}: {'; '.join(terms)}>"
+
+    @classmethod
+    def _from(cls, recipe: Recipe, *, check_coverage: bool = False) -> Self:
+        """A design whose weights are computed, so that any error comes now."""
+        design = cls(recipe)
+        design._sample.weights  # noqa: B018
+        if check_coverage:
+            warn_if_unrepresented(design._sample)
+        return design
+
+    def _content(self) -> tuple[Any, ...]:
+        return self._recipe, self._perturbation
+
+    _is_everyone = False
+
+    @cached_property
+    def _labels(self) -> pd.Index:
+        return self._recipe.labels[self._recipe.subjects]
+
+    @property
+    def _weights(self) -> Floats:
+        return (self._perturbation or self._sample).weights
+
+    @property
+    def _row_follow_up(self) -> FollowUp:
+        return self._sample.rows[0]
+
+    @property
+    def _row_person(self) -> Ints:
+        return self._sample.rows[1]
+
+    @cached_property
+    def _row_weights(self) -> Floats:
+        return self._weights[self._row_person]
+
+    def _require_weights(self) -> None:
+        if not self._recipe.has_weights:
+            raise ValueError(
+                "This design has only matched sets, so it has no weights: the cohort, or the "
+                "number at risk for each set, and the subjects' follow-up are missing. "
+                "`LangholzBorgan` can give hazard ratios; for weights and absolute risks use "
+                "`NCCDesign.from_sets`."
+            )
+
+    def _covariance(self, contributions: Floats) -> Floats:
+        return self._sample.covariance(contributions)
+
+    def _fit_censoring_curve(self, since_entry: bool) -> CensoringCurve | None:
+        if self._recipe.census is None:
+            return None
+        table = self._recipe.census.follow_up.censoring(since_entry)
+        perturbation = self._perturbation
+        return table.curve(None if perturbation is None else perturbation.census_multiplier)
+
+    def _replicate(self, rng: np.random.Generator) -> Self:
+        replicate = type(self)(self._recipe, self._sample.perturb(rng))
+        replicate._sample, replicate._labels = self._sample, self._labels
+        return replicate
+
+    def _was_drawn_from(self, outcome: Outcome) -> bool:
+        study = self._recipe.parts[0].study
+        assert not isinstance(study, BareSets)
+        cohort = study.follow_up
+        return len(cohort) == len(outcome) and bool(cohort.agrees_with(outcome.follow_up).all())
+
+
+def combine_designs(designs: list[Design]) -> Design:
+    """Join independent studies from the same or overlapping cohorts into one design.
+
+    People are paired by label, and the cohort is the union of the studies' cohorts. A person's
+    chance of being sampled is ``1 - prod(1 - p)`` over the studies whose cohort they were in
+    (Salim et al. 2009). The outcome is the first design's if that covers everyone, else the
+    studies' own where they agree; `with_outcome` sets another.
+
+    Parameters
+    ----------
+    designs : list of Design
+        Each linked to its cohort. Apply `reweight`, `drop_unmeasured` and `calibrate` afterwards.
+
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> from sknccs import NCCSampler, combine_designs
+    >>> from sknccs.datasets import load_flchain
+    >>> cohort, y = load_flchain()
+    >>> a, b = (NCCSampler(random_state=seed).fit(cohort, y).design_ for seed in (0, 1))
+    >>> both = combine_designs([a, b])
+    >>> both.subjects.equals(a.subjects.union(b.subjects))
+    True
+    """
+    designs = list(designs) if isinstance(designs, list | tuple) else [designs]
+    if len(designs) < 2 or not all(isinstance(design, Design) for design in designs):
+        raise TypeError("`designs` must be a list of two or more designs.")
+    return Design._from(_reuse.combine([design._recipe for design in designs]))

@@ -1,0 +1,241 @@
+"""The design of a nested case-control study."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sknccs._tables import as_frame
+from sknccs._typing import Array
+from sknccs.design._cases import EventGroups
+from sknccs.design._checks import warn_if_short
+from sknccs.design._design import Design
+from sknccs.design._from_indicator import Roles, place_in_register, recipe_from_roles
+from sknccs.design._from_sets import recipe_from_matched, recipe_from_sets
+from sknccs.design._matching import read_matching, read_people
+from sknccs.design._recipe import Recipe
+from sknccs.design._selections import read_mask
+from sknccs.design._set_tables import SetTable, write_sets
+from sknccs.design._studies import BareSets, NestedStudy
+
+
+class NCCDesign(Design):
+    """A nested case-control study: cases, and controls drawn from those at risk with each.
+
+    `NCCSampler` draws one, and the four constructors describe one that exists. Every control must
+    be followed to their own exit, not just to the time at which they were drawn.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sknccs import NCCDesign, make_outcome
+    >>> cohort = pd.DataFrame({"age": [61, 58, 70, 66, 52]}, index=list("abcde"))
+    >>> y = make_outcome([1, 0, 0, 0, 0], [2.0, 9.0, 4.0, 7.0, 8.0])
+    >>> sets = pd.DataFrame({"set": 1, "subject": ["a", "d"], "is_case": [True, False]})
+    >>> NCCDesign.from_sets(cohort, y, sets).weights.round(6).to_dict()
+    {'a': 1.0, 'd': 4.0}
+    """
+
+    @property
+    def sets(self) -> pd.DataFrame:
+        """The matched sets as drawn: `set`, `subject`, `is_case`, `time` and `n_at_risk`."""
+        study = self._recipe.parts[0].study
+        assert isinstance(study, NestedStudy | BareSets)
+        return write_sets(study, self._recipe.labels)
+
+    @classmethod
+    def from_sets(
+        cls,
+        X: Any,
+        y: Array,
+        sets: Any,
+        *,
+        match: Any = None,
+        caliper: Mapping[Any, Any] | None = None,
+        tied_cases: str = "eligible",
+        case_strata: Any = None,
+        case_fraction: Any = None,
+        set_column: Any = "set",
+        subject_column: Any = "subject",
+        case_column: Any = "is_case",
+        n_at_risk_column: Any = "n_at_risk",
+        first_row_number: int | None = None,
+    ) -> Self:
+        """Describe a study by its matched sets.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The cohort, labelled by subject; or only the sampled people, if `sets` has
+            `n_at_risk`. Only the matching variables need values.
+        y : structured array
+            The outcome that the cases were drawn for, row for row with `X`.
+        sets : DataFrame
+            One row for each member of each set, in any order. Tied cases may share a set, and
+            sets may differ in size. `n_at_risk` counts a set's cases and all its eligible
+            controls.
+        match : column or list of columns, optional
+            The variables matched exactly.
+        caliper : dict, optional
+            From a column to the largest difference allowed from the case.
+        tied_cases : {"eligible", "exclude"}, default="eligible"
+            Whether a case could be a control for another at the same time.
+        case_strata : column or list of columns, optional
+            If only some events are cases, the strata within which they were picked at random.
+        case_fraction : float or dict, optional
+            The share of events that are cases, when there is no cohort to count it in.
+        set_column, subject_column, case_column, n_at_risk_column : str
+            The names of those columns in `sets`.
+        first_row_number : int, optional
+            Give it when `subject_column` holds row numbers of `X` rather than labels: 1 for the
+            `Map` of R's ``Epi::ccwc``.
+
+        Returns
+        -------
+        NCCDesign
+        """
+        frame, follow_up = read_people(X, y)
+        matching, roster = read_matching(frame, follow_up, match, caliper, tied_cases)
+        groups = EventGroups.read(frame, follow_up, case_strata)
+        table = SetTable.read(sets, set_column, case_column)
+        person = table.people(frame.index, subject_column, first_row_number)
+        n_at_risk = table.n_at_risk(n_at_risk_column)
+        return cls._of_new_study(
+            recipe_from_sets(
+                frame, matching, roster, table, person, n_at_risk, groups, case_fraction
+            )
+        )
+
+    @classmethod
+    def from_matched(
+        cls,
+        sets: Any,
+        *,
+        set_column: Any = "set",
+        subject_column: Any = "subject",
+        case_column: Any = "is_case",
+    ) -> Self:
+        """Describe a study by its sets alone, with no cohort and no follow-up.
+
+        `LangholzBorgan` then gives hazard ratios. There are no weights, risks or scores.
+
+        Parameters
+        ----------
+        sets : DataFrame
+            One row for each member of each set, as conditional logistic regression takes them.
+        set_column, subject_column, case_column : str
+            The names of those columns in `sets`. With no column of subjects, each row is a
+            subject of its own, labelled by the index: then ``design.align(sets[columns])`` works.
+
+        Returns
+        -------
+        NCCDesign
+        """
+        table = SetTable.read(sets, set_column, case_column)
+        return cls(recipe_from_matched(table, subject_column))
+
+    @classmethod
+    def from_indicator(
+        cls,
+        X: Any,
+        y: Array,
+        sampled: ArrayLike,
+        *,
+        n_controls: ArrayLike,
+        cases: ArrayLike | None = None,
+        match: Any = None,
+        caliper: Mapping[Any, Any] | None = None,
+        tied_cases: str = "eligible",
+        controls: ArrayLike | None = None,
+        case_strata: Any = None,
+    ) -> Self:
+        """Describe a study by who in the cohort was sampled.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The cohort, labelled by subject. Only the matching variables need values.
+        y : structured array
+            The outcome that the cases were drawn for, row for row with `X`.
+        sampled : array-like of bool
+            The cases and the controls.
+        n_controls : int or array-like
+            The number drawn for each case: one number, or one per case in the order of `X`.
+        cases : array-like of bool, optional
+            By default every sampled event.
+        match, caliper, tied_cases
+            As in `from_sets`.
+        controls : array-like of bool, optional
+            Everyone drawn as a control, cases included. Only `controls_only` needs it.
+        case_strata
+            As in `from_sets`.
+
+        Returns
+        -------
+        NCCDesign
+        """
+        frame, follow_up = read_people(X, y)
+        matching, roster = read_matching(frame, follow_up, match, caliper, tied_cases)
+        groups = EventGroups.read(frame, follow_up, case_strata)
+        is_sampled = read_mask(sampled, frame.index, "`sampled`")
+        roles = Roles.read(frame.index, follow_up, is_sampled, cases, controls)
+        selection = groups.selection(roles.case)
+        return cls._of_new_study(
+            recipe_from_roles(frame.index, matching, roster, roles, n_controls, selection)
+        )
+
+    @classmethod
+    def from_unlinked(
+        cls,
+        X: Any,
+        y: Array,
+        cohort_X: Any,
+        cohort_y: Array,
+        *,
+        n_controls: ArrayLike,
+        cases: ArrayLike | None = None,
+        match: Any = None,
+        caliper: Mapping[Any, Any] | None = None,
+        tied_cases: str = "eligible",
+        controls: ArrayLike | None = None,
+        case_strata: Any = None,
+    ) -> Self:
+        """Describe a study whose sample cannot be linked to the rows of its register.
+
+        The register gives the numbers at risk, so the weights are those of a linked sample.
+
+        Parameters
+        ----------
+        X, y : DataFrame or array, and structured array
+            The sampled people, one row each, and their outcome.
+        cohort_X, cohort_y : DataFrame or array, and structured array
+            The register: everyone, the sampled included. Its labels are not used.
+        n_controls, cases, match, caliper, tied_cases, controls, case_strata
+            As in `from_indicator`, with masks over the rows of `X`.
+
+        Returns
+        -------
+        NCCDesign
+        """
+        frame, follow_up = read_people(X, y)
+        unlabelled = as_frame(cohort_X, "cohort_X").reset_index(drop=True)
+        cohort, cohort_follow_up = read_people(unlabelled, cohort_y, "cohort_X")
+        matching, register = read_matching(cohort, cohort_follow_up, match, caliper, tied_cases)
+        roster, register = place_in_register(frame, follow_up, matching, register, match, caliper)
+        roles = Roles.read(frame.index, follow_up, np.ones(len(frame), bool), cases, controls)
+        groups = EventGroups.read(cohort, cohort_follow_up, case_strata)
+        selection = groups.in_sample(frame, follow_up, case_strata).selection(
+            roles.case, groups.count()
+        )
+        return cls._of_new_study(
+            recipe_from_roles(frame.index, matching, roster, roles, n_controls, selection, register)
+        )
+
+    @classmethod
+    def _of_new_study(cls, recipe: Recipe) -> Self:
+        study = recipe.parts[0].study
+        assert isinstance(study, NestedStudy)
+        warn_if_short(study)
+        return cls._from(recipe, check_coverage=True)
