@@ -1,6 +1,6 @@
 """scikit-learn estimators for risk prediction from nested case-control and case-cohort studies."""
 
-from sknccs import metrics
+from sknccs import metrics, plotting
 from sknccs._predict import predict_cumulative_risk, predict_risk_interval
 from sknccs.design import (
     CaseCohortDesign,
@@ -10,6 +10,7 @@ from sknccs.design import (
     full_cohort,
     with_weights,
 )
+from sknccs.evaluation import gronnesby_borgan_test, perturb
 from sknccs.exceptions import DesignWarning, ExtrapolationWarning, NoDesignWarning, SknccsWarning
 from sknccs.models import IPWCoxRegressor, ModelPair, RiskEquation, RiskInterval
 from sknccs.outcome import make_outcome
@@ -33,8 +34,11 @@ __all__ = [
     "SknccsWarning",
     "combine_designs",
     "full_cohort",
+    "gronnesby_borgan_test",
     "make_outcome",
     "metrics",
+    "perturb",
+    "plotting",
     "predict_cumulative_risk",
     "predict_risk_interval",
     "with_weights",

@@ -1,0 +1,217 @@
+"""Absolute risk over time, with confidence bands."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sknccs._predict import layers, predict_cumulative_risk, predict_risk_interval
+from sknccs.exceptions import _warn
+from sknccs.models._intervals import normal_quantile
+from sknccs.outcome._horizon import read_horizons
+from sknccs.plotting import _style
+
+_MOST_CURVES = 35  # as many as there are looks
+
+
+class RiskCurveDisplay:
+    """The absolute risk of a few people over time, with pointwise confidence bands.
+
+    Parameters
+    ----------
+    times : array-like of shape (n_times,)
+    risk : array-like of shape (n_curves, n_times) or (n_times,)
+    lower, upper : array-like of the shape of `risk`, optional
+    names : list of str, optional
+        One for each curve.
+    cause : int, optional
+        The cause that the risks are of, shown in an axis label.
+
+    Attributes
+    ----------
+    lines_, bands_ : lists of matplotlib artists
+    ax_, figure_ : matplotlib objects
+        All are set by `plot`.
+
+    Examples
+    --------
+    >>> from sknccs import IPWCoxRegressor, full_cohort
+    >>> from sknccs.datasets import load_flchain
+    >>> from sknccs.plotting import RiskCurveDisplay
+    >>> X, y = load_flchain()
+    >>> model = IPWCoxRegressor().fit(X[["age"]], full_cohort(y))
+    >>> people = X[["age"]][:2].assign(age=[60, 75])
+    >>> display = RiskCurveDisplay.from_estimator(model, people, 10, names=["60", "75"])
+    >>> len(display.lines_), len(display.bands_)
+    (2, 2)
+    """
+
+    def __init__(
+        self,
+        *,
+        times: ArrayLike,
+        risk: ArrayLike,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        names: Sequence[Any] | None = None,
+        cause: int | None = None,
+    ) -> None:
+        self.times, self.risk, self.lower, self.upper = times, risk, lower, upper
+        self.names, self.cause = names, cause
+
+    def plot(self, ax: Any = None, *, names: Sequence[Any] | None = None, **style: Any) -> Self:
+        """Draw the curves, with straight lines between `times`.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            By default those of a new figure.
+        names : list of str, optional
+            Replaces the display's names in the legend.
+        **style
+            Passed to `matplotlib.axes.Axes.plot`.
+
+        Returns
+        -------
+        self
+        """
+        times, risk = read_horizons(self.times), np.asarray(self.risk, dtype=float)
+        limits = _style.read_limits(risk, self.lower, self.upper)
+        if risk.ndim not in (1, 2) or risk.shape[-1] != len(times):
+            raise ValueError(
+                f"`risk` has the shape {risk.shape}, but needs one column for each of the "
+                f"{len(times):,} `times`."
+            )
+        order = np.argsort(times)
+        risk, *limits = (np.atleast_2d(values)[:, order] for values in (risk, *limits))
+        _check_few(len(risk))
+        names = self.names if names is None else names
+        labels = [None] * len(risk) if names is None else _read_names(names, len(risk))
+        ax = _style.axes(ax)
+        self.lines_, self.bands_ = [], []
+        for k, label in enumerate(labels):
+            line = _style.draw_series(ax, times[order], risk[k], label, style)
+            self.lines_.append(line)
+            if limits:
+                look = {"color": line.get_color(), "alpha": 0.18, "linewidth": 0}
+                self.bands_.append(
+                    ax.fill_between(times[order], limits[0][k], limits[1][k], **look)
+                )
+        ax.margins(x=0)
+        ax.set_ylim(0, 1.05 * max(ax.dataLim.y1, 1e-6))
+        _style.in_percent(ax.yaxis)
+        ylabel = "Cumulative risk" + ("" if self.cause is None else f" of cause {self.cause}")
+        _style.finish(ax, "Time from the start", ylabel, "upper left")
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        times: ArrayLike,
+        *,
+        start: ArrayLike | None = None,
+        confidence: float | None = 0.95,
+        names: Sequence[Any] | None = None,
+        ax: Any = None,
+        **style: Any,
+    ) -> Self:
+        """Draw a fitted model's curve for each row of `X`.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            It may be inside a pipeline or a search. A model of competing risks is drawn for its
+            own `cause`.
+        X : DataFrame or array of shape (n_curves, n_features)
+            A few people, real or typical.
+        times : float or array-like
+            The horizons. One number stands for a fine grid from 0 up to it.
+        start : float or array-like of shape (n_curves,), optional
+            Where the horizons count from. Required after a fit with delayed entry.
+        confidence : float or None, default=0.95
+            The level of the bands; None draws none. Nor are there any for a model without
+            `predict_risk_interval`, or, with a warning, for a penalised one.
+        names : list of str, optional
+            By default the labels of the rows.
+        ax, **style
+            As for `plot`.
+
+        Returns
+        -------
+        RiskCurveDisplay
+        """
+        grid = read_horizons(times)
+        if np.ndim(times) == 0:
+            grid = np.linspace(0, grid[0], 201)
+        _check_few(len(X))
+        *_, final = layers(estimator)
+        risk = lower = upper = refusal = None
+        if confidence is not None and hasattr(final, "predict_risk_interval"):
+            normal_quantile(confidence)
+            try:
+                risk, lower, upper = predict_risk_interval(
+                    estimator, X, grid, start=start, confidence=confidence
+                )
+            except ValueError as error:
+                refusal = str(error)
+        if risk is None:
+            # If the fault was in the input, it is raised here.
+            risk = predict_cumulative_risk(estimator, X, grid, start=start)
+        if refusal is not None:
+            _warn(f"The curves have no bands; `confidence=None` asks for none. {refusal}")
+        if names is None:
+            rows = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(risk))
+            numbered = pd.api.types.is_numeric_dtype(rows)
+            names = [f"{rows.name or 'Row'} {label}" if numbered else label for label in rows]
+        cause = getattr(final, "cause", None)
+        display = cls(times=grid, risk=risk, lower=lower, upper=upper, names=names, cause=cause)
+        return display.plot(ax, **style)
+
+    @classmethod
+    def from_predictions(
+        cls,
+        times: ArrayLike,
+        risk: ArrayLike,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        *,
+        names: Sequence[Any] | None = None,
+        cause: int | None = None,
+        ax: Any = None,
+        **style: Any,
+    ) -> Self:
+        """Draw given risks, as in ``from_predictions(times, *model.predict_risk_interval(...))``.
+
+        Parameters
+        ----------
+        times, risk, lower, upper, names, cause
+            As for the class.
+        ax, **style
+            As for `plot`.
+
+        Returns
+        -------
+        RiskCurveDisplay
+        """
+        display = cls(times=times, risk=risk, lower=lower, upper=upper, names=names, cause=cause)
+        return display.plot(ax, **style)
+
+
+def _check_few(n: int) -> None:
+    if n > _MOST_CURVES:
+        raise ValueError(
+            f"There are {n:,} rows, each of which would be a curve, and at most {_MOST_CURVES} "
+            "can be told apart. Pass a few typical people."
+        )
+
+
+def _read_names(names: Sequence[Any], n: int) -> list[Any]:
+    labels = [names] if isinstance(names, str) else list(names)
+    if len(labels) != n:
+        raise ValueError(f"`names` has {len(labels):,} names for {n:,} curves. Give one for each.")
+    return labels

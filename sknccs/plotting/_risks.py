@@ -1,0 +1,57 @@
+"""A fitted model's risks at a horizon, got as the scorers get them."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from sknccs._predict import layers
+from sknccs._typing import Array
+from sknccs.metrics._scorer_classes import HorizonScorer, _select
+from sknccs.outcome._horizon import read_horizon
+from sknccs.outcome._read import Outcome
+
+
+class _RiskCollector(HorizonScorer):
+    """A scorer that stops short of its metric, and returns what it would have passed."""
+
+    def _score(
+        self, model: Any, X: Any, y: Array, outcome: Outcome, sample_weight: ArrayLike | None
+    ) -> Any:
+        options = {
+            "cause": self._cause_of(model, self.reference),
+            "censoring_covariates": _select(X, self.censoring_covariates, "censoring_covariates"),
+            "sample_weight": sample_weight,
+        }
+        return self._risks(model, X, y, outcome), options
+
+
+def risks_for(
+    metric: Callable[..., Any],
+    estimator: Any,
+    X: Any,
+    y: Array,
+    time: float,
+    cause: int | None,
+    censoring_covariates: Any,
+    sample_weight: ArrayLike | None,
+    reference: Any = None,
+) -> Any:
+    """The list of risks that `metric` takes after `y`, and its shared keyword arguments."""
+    collector = _RiskCollector(
+        description="This plot",
+        cause=cause,
+        metric=metric,
+        time=read_horizon(time),
+        result_field=None,
+        sign=1,
+        reference=reference,
+        censoring_covariates=censoring_covariates,
+    )
+    return collector(estimator, X, y, sample_weight)
+
+
+def name_of(estimator: Any, name: str | None) -> str:
+    """The user's name for a model, or else the class of its innermost estimator."""
+    *_, final = layers(estimator)
+    return type(final).__name__ if name is None else name
