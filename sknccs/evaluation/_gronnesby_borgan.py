@@ -1,0 +1,210 @@
+"""The Grønnesby-Borgan test of a Cox model's fit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from sknccs._numerics.drawing import as_generator
+from sknccs._numerics.indexing import group_sum
+from sknccs._numerics.ranks import count_exceeded, weighted_quantile_groups
+from sknccs._predict import layers, unwrap
+from sknccs._tables import as_frame, column_positions
+from sknccs._typing import Array, Floats, Ints
+from sknccs.evaluation._parallel import WarnOnce, read_count
+from sknccs.evaluation._study import (
+    check_takes_design,
+    designed_outcome,
+    draw_study,
+    is_fixed,
+    refit,
+)
+from sknccs.evaluation._wald import wald_test
+from sknccs.exceptions import _warn
+from sknccs.models._proportional import ProportionalHazardsModel
+from sknccs.outcome._read import Outcome, read_outcome
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GronnesbyBorganResult:
+    """What `gronnesby_borgan_test` returns.
+
+    Attributes
+    ----------
+    statistic : float
+        Chi-squared if the model is right.
+    df : int
+        One less than the number of groups, or fewer if the covariates already tell some apart.
+    p_value : float
+    table : DataFrame
+        One row for each group, from the lowest risk up. `observed` and `expected` are weighted
+        numbers of events over all of follow-up. `z` is the Wald statistic of that group against
+        the others: standard normal if the model is right, and positive for an excess of events.
+    """
+
+    statistic: float
+    df: int
+    p_value: float
+    table: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return (
+            f"Grønnesby-Borgan test: chi-squared = {self.statistic:.2f} on {self.df} df, "
+            f"p = {self.p_value:.3g}\n{self.table.round(2).to_string()}"
+        )
+
+
+def gronnesby_borgan_test(
+    estimator: Any, X: Any, y: Array, *, n_groups: int = 5
+) -> GronnesbyBorganResult:
+    """Test whether a Cox model fits, by comparing groups of its own risk score.
+
+    The rows are grouped at the weighted quantiles of the linear predictor. Indicators of the
+    groups are added to the model and Wald-tested with its own `covariance_`: the design variance,
+    or for `LangholzBorgan` the model-based one (Grønnesby and Borgan 1996; May and Hosmer 1998).
+    A small p-value says that the form of the model is wrong. The test rejects too often in small
+    studies: about one time in ten at the 5% level, with 230 cases and one control for each.
+
+    Parameters
+    ----------
+    estimator : estimator
+        An unpenalised `IPWCoxRegressor`, `LangholzBorgan` or `CaseCohortCox`, alone or at the
+        end of a pipeline. A clone is fitted. If the pipeline starts with a sampler, one study is
+        drawn and tested.
+    X : DataFrame or array of shape (n, n_features)
+    y : structured array of shape (n,)
+        When a person has consecutive rows, the first sets the quantiles, and each row joins the
+        group of its own score.
+    n_groups : int, default=5
+        Tied scores stay together, and a group with no event is merged with its neighbour.
+
+    Returns
+    -------
+    GronnesbyBorganResult
+        With `statistic`, `df`, `p_value` and `table`.
+
+    Examples
+    --------
+    >>> from sknccs import IPWCoxRegressor, NCCSampler, gronnesby_borgan_test
+    >>> from sknccs.datasets import load_flchain
+    >>> cohort, y = load_flchain()
+    >>> X, y_ncc = NCCSampler(n_controls=2, random_state=0).fit_resample(cohort, y)
+    >>> result = gronnesby_borgan_test(IPWCoxRegressor(), X, y_ncc)
+    >>> result.df, result.table.columns.tolist()
+    (4, ['n_events', 'observed', 'expected', 'z'])
+    """
+    n_groups = read_count(n_groups, "n_groups", 2)
+    with WarnOnce():
+        estimator, X, y = draw_study(estimator, X, y, as_generator(None))
+        _check_estimator(estimator)
+        y = designed_outcome(X, y, "gronnesby_borgan_test")
+        model, X = unwrap(refit(estimator, X, y), X)
+        if model._hazard.penalised:
+            raise ValueError(
+                "`estimator` is penalised, and the test would take its shrinkage for a lack of "
+                "fit. Test the model with `alpha=0`."
+            )
+        outcome = read_outcome(y)
+        matrix = model._matrix(X)
+        group = _risk_groups(matrix @ np.nan_to_num(model.coef_), outcome, n_groups)
+        indicators = (group[:, None] == np.arange(group.max() + 1)).astype(float)
+        novel = _unexplained(indicators, matrix, model._strata_of(matrix, X), outcome)
+        tested = _independent(novel)
+        if not tested:
+            raise ValueError(
+                "The model's covariates already tell its risk groups apart, as when there is one "
+                "categorical covariate, so there is nothing to test."
+            )
+        statistic, p_value = wald_test(*_fit_with(indicators[:, tested], model, X, y))
+        z = np.full(indicators.shape[1], np.nan)
+        for j in range(len(z)):
+            if _independent(novel[:, [j]]):
+                coef, covariance = _fit_with(indicators[:, [j]], model, X, y)
+                z[j] = coef[0] / np.sqrt(covariance[0, 0])
+        event = outcome.follow_up.event & (outcome.weight > 0)
+        table = pd.DataFrame(
+            {
+                "n_events": np.bincount(group[event], minlength=len(z)),
+                "observed": np.bincount(group, outcome.weight * event),
+                "expected": np.bincount(group, _expected_events(model, X, outcome)),
+                "z": z,
+            },
+            index=pd.RangeIndex(1, len(z) + 1, name="group"),
+        )
+    return GronnesbyBorganResult(statistic, len(tested), p_value, table)
+
+
+def _check_estimator(estimator: Any) -> None:
+    parts = list(layers(estimator))
+    if any(map(is_fixed, parts)) or not isinstance(parts[-1], ProportionalHazardsModel):
+        found = next(filter(is_fixed, parts), parts[-1])
+        raise TypeError(
+            "`estimator` must be a Cox model of this package that can be refitted, such as "
+            f"`IPWCoxRegressor()`, not a {type(found).__name__}. For any other risk, use "
+            "`calibration_table` and `calibration_slope` from `sknccs.metrics`."
+        )
+    check_takes_design(estimator, "gronnesby_borgan_test")
+
+
+def _risk_groups(score: Floats, outcome: Outcome, n_groups: int) -> Ints:
+    """Each row's group; every group has an event, without which its coefficient is infinite."""
+    first = outcome.units.first
+    quantile = weighted_quantile_groups(score[first], outcome.weight[first], n_groups)
+    limits = pd.Series(score[first]).groupby(quantile).max().to_numpy()
+    group = count_exceeded(limits[:-1], score)
+    eventful = np.unique(group[outcome.follow_up.event & (outcome.weight > 0)])
+    if len(eventful) < len(limits):
+        _warn(
+            f"{len(limits) - len(eventful)} of the {len(limits)} risk groups have no event, and "
+            "were merged with their neighbours. Use a smaller `n_groups`."
+        )
+    return np.searchsorted(eventful[:-1], group)
+
+
+def _unexplained(indicators: Floats, matrix: Floats, stratum: Ints, outcome: Outcome) -> Floats:
+    """What the strata and the covariates leave of the indicators."""
+    used = outcome.weight > 0
+    columns = np.hstack([indicators, matrix])[used]
+    stratum = np.unique(stratum[used], return_inverse=True)[1]
+    size = np.bincount(stratum)
+    columns -= (group_sum(stratum, columns, len(size)) / size[:, None])[stratum]
+    indicators, matrix = np.hsplit(columns, [indicators.shape[1]])
+    matrix = matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300)
+    return indicators - matrix @ np.linalg.lstsq(matrix, indicators)[0]
+
+
+def _independent(columns: Floats) -> list[int]:
+    """The positions of the columns that are no combination of earlier ones."""
+    kept: list[int] = []
+    for j in range(columns.shape[1]):
+        if np.linalg.matrix_rank(columns[:, [*kept, j]], tol=1e-6) > len(kept):
+            kept.append(j)
+    return kept
+
+
+def _fit_with(indicators: Floats, model: Any, X: Any, y: Array) -> tuple[Floats, Floats]:
+    """The coefficients of the indicators when they are added to the model, and their covariance."""
+    frame, n = as_frame(X).copy(deep=False), indicators.shape[1]
+    extended, settings = clone(model), model.get_params()
+    # Settings that count columns from the end, or list one value for each, must not shift.
+    if "alpha" in settings:
+        extended.set_params(alpha=0.0)
+    if not isinstance(settings.get("strata"), str | None):
+        positions = column_positions(frame.columns, settings["strata"], "strata")
+        extended.set_params(strata=frame.columns[positions].tolist())
+    for j in range(n):
+        name = f"risk group {j + 1}"
+        while name in frame.columns:
+            name += "'"
+        frame[name] = indicators[:, j]
+    extended.fit(frame, y)
+    return extended.coef_[-n:], extended.covariance_[-n:, -n:]
+
+
+def _expected_events(model: Any, X: Any, outcome: Outcome) -> Floats:
+    """Each row's weight times its cumulative hazard while at risk."""
+    rows, baseline, follow_up = model._rows(X), model._hazard.baseline, outcome.follow_up
+    steps = baseline.step_ranges(rows.stratum, follow_up.entry, follow_up.time)
+    return outcome.weight * rows.relative_hazard * baseline.increase(*steps)
