@@ -157,7 +157,8 @@ class ProtocolWeights:
         study = part.study
         if len(self.parts) > 1 or not isinstance(study, NestedStudy) or study.control_set is None:
             return self.weights * self._decorrelator.adjust(own)
-        p0 = part.control_draws.probability(set_exponents(study, multiplier, rng))
+        exponents = set_exponents(study, part.part.controls_only, multiplier, rng)
+        p0 = part.control_draws.probability(exponents)
         return own * self.weigh([self.perturbed_case_probability(multiplier, rng)], [p0])
 
     def perturbed_case_probability(self, multiplier: Floats, rng: np.random.Generator) -> Floats:

@@ -11,13 +11,16 @@ _DEGREE = 8
 _POWER_STEPS = 25
 
 
-def set_exponents(study: NestedStudy, multiplier: Floats, rng: np.random.Generator) -> Floats:
+def set_exponents(
+    study: NestedStudy, controls_only: bool, multiplier: Floats, rng: np.random.Generator
+) -> Floats:
     """The mean multiplier of each set's controls (Zhou et al. 2022).
 
     Someone drawn once brings their own multiplier, and anyone else a fresh one to every set.
     """
     assert study.control_set is not None
-    times_drawn = np.bincount(np.r_[study.case, study.control])[study.control]
+    drawn = study.control if controls_only else np.r_[study.case, study.control]
+    times_drawn = np.bincount(drawn)[study.control]
     in_set = multiplier[study.control]
     in_set[times_drawn > 1] = rng.standard_exponential(np.count_nonzero(times_drawn > 1))
     return np.bincount(study.control_set, in_set, len(study.n_drawn)) / np.maximum(study.n_drawn, 1)

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, sparse
+from scipy import sparse
+from scipy.interpolate import BSpline
 from scipy.special import expit, logit
-from sklearn.preprocessing import SplineTransformer
 
 from sknccs._typing import Bools, Floats, Ints
 
 _MAX_COLUMNS = 2000
 _KNOTS = 9
-_SMOOTHING = (1e4, 1e3, 1e2, 1e1, 1.0, 1e-1, 1e-2)
+_SMOOTHING_STEPS = 30
 _CONTROLS_PER_CELL = 10
 _RIDGE = 1e-9  # keeps a level in which nobody was drawn from running to minus infinity
 
@@ -31,30 +31,24 @@ def fit_logistic(
     numbers: Floats, stratum: Ints, levels: pd.DataFrame, drawn: Bools, fitted: Bools, smooth: bool
 ) -> SamplingModel:
     """Logistic regression among the `fitted` people, with splines in `numbers` if `smooth`."""
-    blocks, roughness = [sparse.csr_array(np.ones((len(stratum), 1)))], [np.zeros((1, 1))]
-    for _, column in levels.items():
-        blocks.append(_indicators(pd.factorize(column)[0][stratum])[:, 1:])
-        roughness.append(sparse.csr_array((blocks[-1].shape[1],) * 2))
+    blocks = [sparse.csr_array(np.ones((len(stratum), 1)))]
+    blocks += [_indicators(pd.factorize(c)[0][stratum])[:, 1:] for _, c in levels.items()]
+    curvatures = []
     for column in numbers.T:
-        block, rough = _spline(column) if smooth else _line(column)
+        if smooth and ((column > column.min()) & (column < column.max())).any():
+            block, curvature = _spline(column)
+            start = sum(earlier.shape[1] for earlier in blocks)
+            curvatures.append((slice(start, start + len(curvature)), curvature))
+        else:
+            block = sparse.csr_array(((column - column.mean()) / column.std())[:, None])
         blocks.append(block)
-        roughness.append(rough)
     basis = sparse.csr_array(sparse.hstack(blocks, format="csr"))
     if basis.shape[1] > _MAX_COLUMNS:
         raise ValueError(
             f"The matching variables have {basis.shape[1]:,} levels, too many for a logistic "
             "model of the sampling. Use method 'km' or 'local'."
         )
-    rough = sparse.block_diag(roughness).toarray()
-    rows, response = basis[np.flatnonzero(fitted)], drawn[fitted]
-    coef = np.zeros(basis.shape[1])
-    coef[0] = logit(np.clip(response.mean(), 1e-9, 1 - 1e-9))
-    fits = []
-    for smoothing in _SMOOTHING if smooth else (0.0,):
-        penalty = smoothing * rough + _RIDGE * np.eye(len(coef))
-        coef, deviance, freedom = _newton(rows, response, penalty, coef)
-        fits.append((deviance + 2 * freedom, freedom, coef, penalty))
-    _, freedom, coef, penalty = min(fits, key=lambda fit: fit[0])
+    coef, penalty, freedom = _fit_smoothly(basis[np.flatnonzero(fitted)], drawn[fitted], curvatures)
     return SamplingModel(expit(basis @ coef), basis, sparse.csc_array(penalty), freedom)
 
 
@@ -90,48 +84,65 @@ def _indicators(codes: Ints) -> sparse.csr_array:
     return sparse.csr_array((np.ones(n), codes, np.arange(n + 1)), shape=(n, codes.max() + 1))
 
 
-def _line(column: Floats) -> tuple[sparse.csr_array, Floats]:
-    return sparse.csr_array(((column - column.mean()) / column.std())[:, None]), np.zeros((1, 1))
-
-
 def _spline(column: Floats) -> tuple[sparse.csr_array, Floats]:
-    """Cubic B-splines and their second-difference penalty, less one for the intercept."""
+    """Cubic B-splines, less one for the intercept, and their integrated squared curvature."""
     column = (column - column.min()) / np.ptp(column)
-    inner = column[(column > 0) & (column < 1)]
-    if not len(inner):
-        return _line(column)
-    knots = np.unique(np.r_[0, np.quantile(inner, np.linspace(0, 1, _KNOTS)[1:-1]), 1])
-    splines = SplineTransformer(knots=knots[:, None], sparse_output=True)
-    block = sparse.csr_array(splines.fit_transform(column[:, None]))
-    differences = np.diff(np.eye(block.shape[1]), 2, axis=0)[:, 1:]
-    return block[:, 1:], differences.T @ differences
+    inner = np.quantile(column[(column > 0) & (column < 1)], np.linspace(0, 1, _KNOTS)[1:-1])
+    # Knots that nearly coincide would make the penalty singular in all but name.
+    breaks = np.unique(np.r_[0, np.round(inner, 3), 1])
+    knots = np.r_[0, 0, 0, breaks, 1, 1, 1]
+    block = sparse.csr_array(BSpline.design_matrix(column, knots, 3))
+    # Second derivatives are linear between knots, so two Gauss points integrate exactly.
+    half = np.diff(breaks) / 2
+    points = (breaks[:-1] + half + np.outer([-1, 1], half) / np.sqrt(3)).ravel()
+    second = BSpline(knots, np.eye(block.shape[1]), 3)(points, nu=2)[:, 1:]
+    return block[:, 1:], second.T @ (np.tile(half, 2)[:, None] * second)
 
 
-def _newton(
-    basis: sparse.csr_array, drawn: Bools, penalty: Floats, coef: Floats
-) -> tuple[Floats, float, float]:
-    """The penalised maximum, its deviance and its effective degrees of freedom."""
+def _fit_smoothly(
+    basis: sparse.csr_array, drawn: Bools, curvatures: list[tuple[slice, Floats]]
+) -> tuple[Floats, Floats, float]:
+    """The coefficients, their penalty and their effective degrees of freedom.
 
-    def deviance_at(coef: Floats) -> float:
-        predictor = basis @ coef
-        return float(2 * (np.logaddexp(0, predictor).sum() - predictor[drawn].sum()))
-
+    Each spline's smoothing maximises the marginal likelihood, by the updates of Wood and Fasiolo
+    (2017) on the quadratic approximation at each of Newton's steps.
+    """
     # A few columns are quicker dense.
     matrix = basis.toarray() if basis.shape[1] <= 8 * basis.nnz / basis.shape[0] else basis
-    deviance = deviance_at(coef)
-    for _ in range(100):
+    coef, smoothing = np.zeros(basis.shape[1]), np.full(len(curvatures), 1e-2)
+    coef[0] = logit(np.clip(drawn.mean(), 1e-9, 1 - 1e-9))
+
+    def penalty_of(smoothing: Floats) -> Floats:
+        penalty = _RIDGE * np.eye(basis.shape[1])
+        for (columns, curvature), amount in zip(curvatures, smoothing, strict=True):
+            penalty[columns, columns] += amount * curvature
+        return penalty
+
+    def loss(coef: Floats, penalty: Floats) -> float:
+        predictor = matrix @ coef
+        log_likelihood = predictor[drawn].sum() - np.logaddexp(0, predictor).sum()
+        return float(coef @ penalty @ coef / 2 - log_likelihood)
+
+    for iteration in range(100):
         p = expit(matrix @ coef)
         information = matrix.T @ (sparse.diags_array(p * (1 - p)) @ matrix)
         information = information.toarray() if sparse.issparse(information) else information
-        inverse = linalg.pinvh(information + penalty)
-        gradient = matrix.T @ (drawn - p) - penalty @ coef
+        score = matrix.T @ (drawn - p)
+        for _ in range(_SMOOTHING_STEPS if curvatures and 0 < iteration <= 5 else 0):
+            inverse = np.linalg.inv(information + penalty_of(smoothing))
+            best = inverse @ (information @ coef + score)
+            for j, (columns, curvature) in enumerate(curvatures):
+                shrunk = smoothing[j] * np.sum(inverse[columns, columns] * curvature)
+                bend = best[columns] @ curvature @ best[columns]
+                smoothing[j] = np.clip((len(curvature) - 1 - shrunk) / max(bend, 1e-12), 1e-7, 1e2)
+        penalty = penalty_of(smoothing)
+        inverse, gradient = np.linalg.inv(information + penalty), score - penalty @ coef
         step = inverse @ gradient
-        if gradient @ step < 1e-9:
-            return coef + step, deviance, float(np.sum(inverse * information))
-        loss = deviance + coef @ penalty @ coef
+        if gradient @ step < 1e-9 and (iteration > 1 or not curvatures):
+            return coef + step, penalty, float(np.sum(inverse * information))
+        before = loss(coef, penalty)
         for _ in range(40):
-            deviance = deviance_at(coef + step)
-            if deviance + (coef + step) @ penalty @ (coef + step) <= loss * (1 + 1e-13):
+            if loss(coef + step, penalty) <= before * (1 + 1e-10):
                 break
             step = step / 2
         coef = coef + step
