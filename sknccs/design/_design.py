@@ -14,10 +14,12 @@ from sknccs._typing import Array, Floats, Ints
 from sknccs.design import _changes, _reuse
 from sknccs.design._carrier import Carrier
 from sknccs.design._checks import warn_if_unrepresented
+from sknccs.design._diagnostics import summarise
 from sknccs.design._recipe import Recipe
 from sknccs.design._sample import Perturbation, Sample
 from sknccs.design._selections import table_rows
 from sknccs.design._studies import BareSets
+from sknccs.design._summary import DesignSummary
 from sknccs.outcome._follow_up import FollowUp
 from sknccs.outcome._read import Outcome
 
@@ -220,6 +222,32 @@ class Design(Carrier):
         Design
         """
         return self._from(_changes.drop_unmeasured(self._recipe, subjects, by_stratum))
+
+    def summary(
+        self, *, by: Any = None, times: ArrayLike | None = None, register_by: Any = None
+    ) -> DesignSummary:
+        """Check how well the weighted sample stands for the cohort.
+
+        It warns if the matching is too fine to trust absolute risks. For a plot, see
+        `sknccs.plotting.DesignDisplay`.
+
+        Parameters
+        ----------
+        by : name, list of names, Series, DataFrame or array, optional
+            Subgroups to compare as well. Either exact-matching variables by name, with "strata"
+            for all of them; or columns for the whole cohort, labelled as for `align`. Without a
+            linked cohort, the columns are the subjects'.
+        times : float or array-like, optional
+            Points on the time scale of `y`, at which to count those at risk. By default a few
+            round ones.
+        register_by : Series, DataFrame or array, optional
+            For an unlinked design, the columns of `by` for the register's rows, in order.
+
+        Returns
+        -------
+        DesignSummary
+        """
+        return summarise(repr(self)[1:-1], self._sample, self._weights, by, times, register_by)
 
     def __repr__(self) -> str:
         recipe = self._recipe

@@ -9,6 +9,8 @@ Drawing needs matplotlib, which comes with the ``plot`` extra.
 
 from sknccs.plotting._calibration import CalibrationDisplay
 from sknccs.plotting._decision_curve import DecisionCurveDisplay
+from sknccs.plotting._design import DesignDisplay
+from sknccs.plotting._design_comparison import DesignComparisonDisplay
 from sknccs.plotting._hazard_ratios import HazardRatioDisplay
 from sknccs.plotting._reclassification import ReclassificationDisplay
 from sknccs.plotting._risk_curves import RiskCurveDisplay
@@ -17,6 +19,8 @@ from sknccs.plotting._roc import ROCCurveDisplay
 __all__ = [
     "CalibrationDisplay",
     "DecisionCurveDisplay",
+    "DesignComparisonDisplay",
+    "DesignDisplay",
     "HazardRatioDisplay",
     "ROCCurveDisplay",
     "ReclassificationDisplay",

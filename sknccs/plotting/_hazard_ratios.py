@@ -180,19 +180,11 @@ def _arrange_rows(ax: Any, models: list[Any]) -> None:
 
 
 def _set_scale(ax: Any, models: list[Any]) -> None:
-    """A logarithmic axis around every ratio and 1, with ticks that are written out."""
-    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
-
+    """A logarithmic axis around every ratio and 1."""
     ratios = np.concatenate([[1.0], *(points.get_xdata() for points in models)])
     limits = np.concatenate([points._sknccs_forest[1].get_xdata() for points in models])
     ratios = ratios[(ratios > 0) & np.isfinite(ratios)]
     shown = np.r_[ratios, limits[~np.isnan(limits)].clip(ratios.min() / 100, ratios.max() * 100)]
-    span = shown.max() / shown.min()
-    margin = max(span**0.05, 1.01)
+    margin = max((shown.max() / shown.min()) ** 0.05, 1.01)
     ax.set(xscale="log", xlim=(shown.min() / margin, shown.max() * margin))
-    if span < 6:
-        locator: Any = MaxNLocator(6, steps=[1, 2, 5, 10])
-    else:
-        locator = LogLocator(subs=(1, 2, 5) if span < 300 else (1,))
-    ax.xaxis.set(major_locator=locator, minor_locator=NullLocator())
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    _style.write_out_log_ticks(ax.xaxis)

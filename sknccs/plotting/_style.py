@@ -105,6 +105,17 @@ def in_percent(*axis: Any) -> None:
         each.set_major_formatter(FuncFormatter(lambda share, _: f"{round(100 * share, 8):g}%"))
 
 
+def write_out_log_ticks(axis: Any) -> None:
+    """Label a logarithmic axis with plain round numbers, as many as suit its range."""
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+
+    low, high = axis.get_view_interval()
+    locator: Any = LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))
+    if high < 8 * low:
+        locator = MaxNLocator(6, steps=[1, 2, 5, 10])
+    axis.set(major_locator=locator, minor_locator=NullLocator(), major_formatter="{x:,.6g}")
+
+
 def by_time(time: float | None) -> str:
     """The horizon, to end an axis label."""
     return "" if time is None else f" by time {time:g}"
