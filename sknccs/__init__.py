@@ -8,20 +8,38 @@ from sknccs.design import (
     NCCDesign,
     combine_designs,
     full_cohort,
+    load_design,
     with_weights,
 )
-from sknccs.evaluation import gronnesby_borgan_test, perturb
+from sknccs.evaluation import (
+    DesignKFold,
+    compare_designs,
+    cross_val_predict_risk,
+    gronnesby_borgan_test,
+    incremental_value,
+    perturb,
+)
 from sknccs.exceptions import DesignWarning, ExtrapolationWarning, NoDesignWarning, SknccsWarning
-from sknccs.models import IPWCoxRegressor, ModelPair, RiskEquation, RiskInterval
+from sknccs.models import (
+    CaseCohortCox,
+    CompetingRisks,
+    IPWCoxRegressor,
+    ModelPair,
+    RiskEquation,
+    RiskInterval,
+)
 from sknccs.outcome import make_outcome
 from sknccs.sampling import CaseCohortSampler, NCCSampler
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CaseCohortCox",
     "CaseCohortDesign",
     "CaseCohortSampler",
+    "CompetingRisks",
     "Design",
+    "DesignKFold",
     "DesignWarning",
     "ExtrapolationWarning",
     "IPWCoxRegressor",
@@ -33,8 +51,12 @@ __all__ = [
     "RiskInterval",
     "SknccsWarning",
     "combine_designs",
+    "compare_designs",
+    "cross_val_predict_risk",
     "full_cohort",
     "gronnesby_borgan_test",
+    "incremental_value",
+    "load_design",
     "make_outcome",
     "metrics",
     "perturb",

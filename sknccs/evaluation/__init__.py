@@ -1,6 +1,23 @@
 """Resampling, cross-validation, goodness of fit, and comparisons of models and of designs."""
 
+from sknccs.evaluation._compare_designs import compare_designs
+from sknccs.evaluation._design_comparison import DesignComparison
 from sknccs.evaluation._gronnesby_borgan import GronnesbyBorganResult, gronnesby_borgan_test
+from sknccs.evaluation._incremental_value import incremental_value
+from sknccs.evaluation._kfold import DesignKFold
+from sknccs.evaluation._out_of_fold import cross_val_predict_risk
 from sknccs.evaluation._perturb import PerturbationResult, perturb
+from sknccs.evaluation._report import IncrementalValueReport
 
-__all__ = ["GronnesbyBorganResult", "PerturbationResult", "gronnesby_borgan_test", "perturb"]
+__all__ = [
+    "DesignComparison",
+    "DesignKFold",
+    "GronnesbyBorganResult",
+    "IncrementalValueReport",
+    "PerturbationResult",
+    "compare_designs",
+    "cross_val_predict_risk",
+    "gronnesby_borgan_test",
+    "incremental_value",
+    "perturb",
+]

@@ -21,7 +21,7 @@ from sknccs.evaluation._study import (
     is_fixed,
     refit,
 )
-from sknccs.evaluation._wald import wald_test
+from sknccs.evaluation._wald import residuals, wald_test
 from sknccs.exceptions import _warn
 from sknccs.models._proportional import ProportionalHazardsModel
 from sknccs.outcome._read import Outcome, read_outcome
@@ -117,7 +117,7 @@ def gronnesby_borgan_test(
                 "The model's covariates already tell its risk groups apart, as when there is one "
                 "categorical covariate, so there is nothing to test."
             )
-        statistic, p_value = wald_test(*_fit_with(indicators[:, tested], model, X, y))
+        test = wald_test(*_fit_with(indicators[:, tested], model, X, y))
         z = np.full(indicators.shape[1], np.nan)
         for j in range(len(z)):
             if _independent(novel[:, [j]]):
@@ -133,7 +133,7 @@ def gronnesby_borgan_test(
             },
             index=pd.RangeIndex(1, len(z) + 1, name="group"),
         )
-    return GronnesbyBorganResult(statistic, len(tested), p_value, table)
+    return GronnesbyBorganResult(*test, table)
 
 
 def _check_estimator(estimator: Any) -> None:
@@ -170,9 +170,7 @@ def _unexplained(indicators: Floats, matrix: Floats, stratum: Ints, outcome: Out
     stratum = np.unique(stratum[used], return_inverse=True)[1]
     size = np.bincount(stratum)
     columns -= (group_sum(stratum, columns, len(size)) / size[:, None])[stratum]
-    indicators, matrix = np.hsplit(columns, [indicators.shape[1]])
-    matrix = matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300)
-    return indicators - matrix @ np.linalg.lstsq(matrix, indicators)[0]
+    return residuals(*np.hsplit(columns, [indicators.shape[1]]))
 
 
 def _independent(columns: Floats) -> list[int]:

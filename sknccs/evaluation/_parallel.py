@@ -1,4 +1,4 @@
-"""Running one job for many seeds, on any joblib backend, with failures and warnings gathered."""
+"""Running one job many times, on any joblib backend, with failures and warnings gathered."""
 
 import re
 import warnings
@@ -75,41 +75,46 @@ def spawn_seeds(rng: np.random.Generator, n: int) -> list[Seed]:
     return Seed(rng.integers(2**32, size=4).tolist()).spawn(n)
 
 
-def run_seeded(
-    job: Callable[[np.random.Generator], Any],
-    seeds: Sequence[Seed],
+def run(
+    job: Callable[[Any], Any],
+    items: Sequence[Any],
     *,
     n_jobs: int | None,
     progress: bool,
     noun: str,
+    tolerate: tuple[type[Exception], ...] = BAD_LUCK,
 ) -> list[Any]:
-    """The job's result, or a `Failure`, for each seed in order.
+    """The job's result for each item in order, or a `Failure` for an error that is tolerated.
 
     `noun` is what the runs are called, in the plural. Each kind of warning is given once.
     """
-    results, counts, messages = [], Counter[Notice](), {}  # type: ignore[var-annotated]
+    results = []
+    counts: Counter[Notice] = Counter()
+    messages: dict[Notice, str] = {}
     bar = tqdm(
-        total=len(seeds), desc=noun, delay=_SECONDS_BEFORE_BAR, leave=False, disable=not progress
+        total=len(items), desc=noun, delay=_SECONDS_BEFORE_BAR, leave=False, disable=not progress
     )
     # Threads share the warning filters, and may leave each other's in place: this restores them.
     with bar, WarnOnce():
-        for batch in _batches(job, seeds, n_jobs):
+        for batch in _batches(job, items, tolerate, n_jobs):
             for result, notices in batch:
                 results.append(result)
                 counts.update(notices.keys())
                 messages = notices | messages
             bar.update(len(batch))
     for notice, count in counts.items():
-        _warn(f"{messages[notice]} (In {count} of the {len(seeds)} {noun}.)", notice[0])
+        _warn(f"{messages[notice]} (In {count} of the {len(items)} {noun}.)", notice[0])
     return results
 
 
-def _batches(job: Any, seeds: Sequence[Seed], n_jobs: int | None) -> Iterator[list[Any]]:
+def _batches(
+    job: Any, items: Sequence[Any], tolerate: Any, n_jobs: int | None
+) -> Iterator[list[Any]]:
     n_workers = effective_n_jobs(n_jobs)
     if n_workers == 1 and n_jobs in (None, 1):
-        return (_run_batch(job, [seed]) for seed in seeds)
-    parts = gen_even_slices(len(seeds), _BATCHES_PER_WORKER * n_workers)
-    tasks = [delayed(_run_batch)(job, seeds[part]) for part in parts]
+        return (_run_batch(job, [item], tolerate) for item in items)
+    parts = gen_even_slices(len(items), _BATCHES_PER_WORKER * n_workers)
+    tasks = [delayed(_run_batch)(job, items[part], tolerate) for part in parts]
     try:
         parallel = Parallel(n_jobs, batch_size=1, return_as="generator")
     except ValueError:  # this backend returns everything at the end
@@ -117,13 +122,15 @@ def _batches(job: Any, seeds: Sequence[Seed], n_jobs: int | None) -> Iterator[li
     return iter(parallel(tasks))
 
 
-def _run_batch(job: Any, seeds: Sequence[Seed]) -> list[tuple[Any, dict[Notice, str]]]:
+def _run_batch(
+    job: Any, items: Sequence[Any], tolerate: Any
+) -> list[tuple[Any, dict[Notice, str]]]:
     batch = []
-    for seed in seeds:
+    for item in items:
         with WarnOnce(emit=False) as held:
             try:
-                result = job(np.random.default_rng(seed))
-            except BAD_LUCK as error:
+                result = job(item)
+            except tolerate as error:
                 result = Failure.of(error)
         batch.append((result, held.notices))
     return batch

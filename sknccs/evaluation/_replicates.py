@@ -9,7 +9,7 @@ from sklearn.utils import _safe_indexing
 
 from sknccs._predict import layers
 from sknccs._typing import Array, Floats, Ints
-from sknccs.evaluation._parallel import BAD_LUCK, Failure, WarnOnce, run_seeded, spawn_seeds
+from sknccs.evaluation._parallel import BAD_LUCK, Failure, Seed, WarnOnce, run, spawn_seeds
 from sknccs.evaluation._study import is_fixed, refit
 from sknccs.exceptions import _warn
 from sknccs.models._proportional import ProportionalHazardsModel
@@ -61,8 +61,8 @@ class _Replicate:
     perturber: Perturber
     estimate: Floats
 
-    def __call__(self, rng: np.random.Generator) -> Floats:
-        values = self.compute(self.perturber.draw(rng))
+    def __call__(self, seed: Seed) -> Floats:
+        values = self.compute(self.perturber.draw(np.random.default_rng(seed)))
         if not np.isfinite(values[np.isfinite(self.estimate)]).all():
             raise ValueError("A statistic was missing or infinite.")
         return values
@@ -80,7 +80,7 @@ def replicate(
 ) -> tuple[Floats, Ints]:
     """The values of `compute` in the replicates that did not fail, and their numbers."""
     job, seeds = _Replicate(compute, perturber, estimate), spawn_seeds(rng, n_resamples)
-    results = run_seeded(job, seeds, n_jobs=n_jobs, progress=progress, noun="replicates")
+    results = run(job, seeds, n_jobs=n_jobs, progress=progress, noun="replicates")
     failures = [result for result in results if isinstance(result, Failure)]
     if failures:
         count = f"{len(failures):,} of the {n_resamples:,} replicates failed"

@@ -1,0 +1,232 @@
+"""Planning a study: what each design would cost, and how much precision it would keep."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from sknccs._numerics.drawing import as_generator
+from sknccs._tables import as_frame, examples
+from sknccs._typing import Array, Floats
+from sknccs.design import Design, full_cohort
+from sknccs.evaluation._design_comparison import DesignComparison, summarise_draws
+from sknccs.evaluation._estimands import Estimands
+from sknccs.evaluation._parallel import Failure, Seed, WarnOnce, read_count, run, spawn_seeds
+from sknccs.evaluation._replicates import Perturber, check_responds, replicate
+from sknccs.evaluation._study import check_takes_design, refit, seeded
+from sknccs.exceptions import _warn
+from sknccs.outcome._read import read_outcome
+from sknccs.sampling._base import Sampler
+
+
+def compare_designs(
+    samplers: Any,
+    estimator: Any,
+    X: Any,
+    y: Array,
+    *,
+    times: ArrayLike | None = None,
+    profiles: Any = None,
+    start: ArrayLike | None = None,
+    scoring: Any = None,
+    adjust: Any = None,
+    estimators: Mapping[Any, Any] | None = None,
+    n_draws: int = 100,
+    n_resamples: int = 200,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    progress: bool = True,
+) -> DesignComparison:
+    """Compare candidate designs by drawing each of them many times from one cohort.
+
+    Each draw is analysed as a real study would be, from its own rows and weights. The bias is the
+    mean over draws minus the full cohort's estimate. A study's variance is that of the full
+    cohort's estimate, V, plus the variance between draws, D, so its efficiency is ``V / (V + D)``.
+    At an efficiency of 0.5, the study is as precise as measuring all of a cohort half the size.
+
+    Parameters
+    ----------
+    samplers : dict or list of samplers
+        The candidates, by name; a list's are named by their repr. Their own `random_state` is
+        not used. All get the same seeds, so two equal samplers draw the same studies.
+    estimator : estimator or pipeline
+        Fitted to the full cohort for reference, and to each draw.
+    X : DataFrame or array of shape (n, n_features)
+        A cohort, real or simulated, measured in full. The samplers and the estimator all get it.
+    y : structured array of shape (n,)
+        Its outcome.
+    times : float or array-like, optional
+        Horizons at which to compare absolute risks.
+    profiles : DataFrame or array, optional
+        Whose risks: rows like those of `X`. By default, the members of the cohort at the 10th,
+        50th and 90th percentiles of the full cohort's risk.
+    start : float or array-like, optional
+        Where the profiles' horizons count from. The default profiles start at their own entry.
+    scoring : dict of scorers, optional
+        Scores to compare, as `statistics` in `perturb`.
+    adjust : callable or dict of callables, optional
+        Takes each drawn design and returns the one to analyse, as in
+        ``lambda design: design.calibrate(X[cheap])``. A dict applies to the candidates it names.
+    estimators : dict, optional
+        Another estimator for the candidates it names, such as `LangholzBorgan`. Coefficients are
+        paired with those of `estimator` by name.
+    n_draws : int, default=100
+        With 100, an efficiency near 0.5 is uncertain by about 0.035.
+    n_resamples : int, default=200
+        The perturbations that give V for scores, and for whatever else has no formula for it.
+    n_jobs : int, optional
+        The number of joblib workers. Neither it nor the backend changes the result.
+    random_state : int, RandomState or Generator, optional
+    progress : bool, default=True
+        Whether to show a progress bar once a run has taken a few seconds.
+
+    Returns
+    -------
+    DesignComparison
+        With `to_frame` and `plot`. Draws whose analysis fails are counted, and left out.
+
+    Examples
+    --------
+    >>> from sknccs import IPWCoxRegressor, NCCSampler, compare_designs
+    >>> from sknccs.datasets import make_zhou_cohort
+    >>> cohort, y = make_zhou_cohort(2000, random_state=0)
+    >>> samplers = {"1 control": NCCSampler(1), "4 controls": NCCSampler(4)}
+    >>> comparison = compare_designs(
+    ...     samplers, IPWCoxRegressor(), cohort[["z", "b"]], y, n_draws=20, random_state=0
+    ... )
+    >>> efficiency = comparison.to_frame()["efficiency"]
+    >>> bool(efficiency["1 control", "coef[b]"] < efficiency["4 controls", "coef[b]"] < 1)
+    True
+    """
+    n_draws = read_count(n_draws, "n_draws", 2)
+    n_resamples = read_count(n_resamples, "n_resamples", 2)
+    named = _read_samplers(samplers)
+    adjustments = _by_candidate(
+        dict.fromkeys(named, adjust) if callable(adjust) else adjust, named, "adjust"
+    )
+    if not all(map(callable, adjustments.values())):
+        raise TypeError("`adjust` must hold functions that take a design and return one.")
+    others = _by_candidate(estimators, named, "estimators")
+    check_takes_design(estimator, "compare_designs")
+    for other in others.values():
+        check_takes_design(other, "compare_designs", "estimators")
+    design = read_outcome(y, need_weights=False).design
+    if design is not None and not design._is_everyone:
+        raise ValueError(
+            "`y` is already a sample, and designs are drawn from a whole cohort. Pass the cohort's "
+            "`X` and `y`, or simulate one."
+        )
+    X, rng = as_frame(X), as_generator(random_state)
+    seeds, estimator = spawn_seeds(rng, n_draws), seeded(estimator, rng)
+    options: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress}
+
+    with WarnOnce():
+        cohort = Perturber.of(full_cohort(y))
+        model = _fit_cohort(estimator, X, cohort.y)
+        check_responds(estimator, X, cohort)
+        estimands = Estimands.read(model, X, cohort.y, times, profiles, start, scoring)
+        reference = estimands.reference(model, X, cohort.y)
+        estimate, errors = reference["estimate"].to_numpy(), reference["standard_error"].to_numpy()
+        if (unknown := np.isnan(errors) & np.isfinite(estimate)).any():
+            compute = _Analysis(estimator, X, estimands, reference.index.tolist())
+            replicates, _ = replicate(compute, cohort, estimate, n_resamples, rng, **options)
+            reference["standard_error"] = np.where(unknown, replicates.std(axis=0, ddof=1), errors)
+
+        tables, troubles = {}, []
+        for name, sampler in named.items():
+            analysis = _Analysis(
+                others.get(name, estimator), X, estimands, reference.index.tolist()
+            )
+            job = _Draw(sampler, y, adjustments.get(name), analysis)
+            results = run(job, seeds, noun=f"draws of {name!r}", **options)
+            failures = [result for result in results if isinstance(result, Failure)]
+            if failures:
+                troubles.append(
+                    f"{len(failures):,} of the {n_draws:,} draws of {name!r} failed, the first "
+                    f"with {failures[0].message}"
+                )
+                if n_draws - len(failures) < 2:
+                    raise ValueError(troubles[-1])
+            draws = np.array([result for result in results if not isinstance(result, Failure)])
+            tables[name] = summarise_draws(reference, draws[:, 1:], draws[:, 0], len(failures))
+        if troubles:
+            _warn(f"Failed draws are left out, which flatters their design. {' '.join(troubles)}")
+    return DesignComparison(pd.concat(tables, names=["design"]), len(X), n_draws)
+
+
+@dataclass(frozen=True, eq=False)
+class _Analysis:
+    estimator: Any
+    X: Any
+    estimands: Estimands
+    labels: list[str]
+
+    def __call__(self, y: Array) -> Floats:
+        return self.of(self.estimator, self.X, y)
+
+    def of(self, estimator: Any, X: Any, y: Array) -> Floats:
+        values = self.estimands.values(refit(estimator, X, y), X, y)
+        return np.array([values.get(label, np.nan) for label in self.labels])
+
+
+@dataclass(frozen=True, eq=False)
+class _Draw:
+    sampler: Sampler
+    y: Array
+    adjust: Any
+    analysis: _Analysis
+
+    def __call__(self, seed: Seed) -> Floats:
+        """The number of assays, and then the estimates."""
+        rng, cohort = np.random.default_rng(seed), self.analysis.X
+        design = clone(self.sampler).set_params(random_state=rng).fit(cohort, self.y).design_
+        if self.adjust is not None:
+            design = self.adjust(design)
+            if not isinstance(design, Design):
+                raise TypeError(f"`adjust` must return a design, not {type(design).__name__}.")
+        estimates = self.analysis.of(seeded(self.analysis.estimator, rng), *design.align(cohort))
+        return np.append(len(design.subjects), estimates)
+
+
+def _fit_cohort(estimator: Any, X: Any, y: Array) -> Any:
+    try:
+        return refit(estimator, X, y)
+    except ValueError as error:
+        raise ValueError(
+            f"`estimator` cannot be fitted to the full cohort. {error} If it needs a sample, as "
+            "`LangholzBorgan` does, put it in `estimators` and use `IPWCoxRegressor` here."
+        ) from error
+
+
+def _read_samplers(samplers: Any) -> dict[str, Sampler]:
+    if isinstance(samplers, Mapping):
+        pairs = [(str(name), sampler) for name, sampler in samplers.items()]
+    else:
+        listed = samplers if isinstance(samplers, list | tuple) else [samplers]
+        pairs = [(" ".join(repr(sampler).split()), sampler) for sampler in listed]
+    if not pairs or not all(isinstance(sampler, Sampler) for _, sampler in pairs):
+        raise TypeError(
+            "`samplers` must be a dict or list of samplers, such as `{'1:2': NCCSampler(2)}`, "
+            f"not {samplers!r}."
+        )
+    if len(dict(pairs)) < len(pairs):
+        raise ValueError("Two of `samplers` have the same name. Pass a dict that tells them apart.")
+    return dict(pairs)
+
+
+def _by_candidate(given: Any, samplers: dict[str, Sampler], argument: str) -> dict[str, Any]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise TypeError(f"`{argument}` must be a dict by candidate's name, not {given!r}.")
+    named = {str(name): value for name, value in given.items()}
+    if unknown := [name for name in named if name not in samplers]:
+        raise ValueError(
+            f"`{argument}` names {examples(unknown)}, but the candidates in `samplers` are "
+            f"{examples(list(samplers), 20)}."
+        )
+    return named
