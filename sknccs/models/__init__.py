@@ -1,8 +1,17 @@
 """The estimators."""
 
+from sknccs.models._case_cohort_cox import CaseCohortCox
+from sknccs.models._competing_risks import CompetingRisks
 from sknccs.models._equation import RiskEquation
 from sknccs.models._intervals import RiskInterval
 from sknccs.models._ipw_cox import IPWCoxRegressor
 from sknccs.models._pair import ModelPair
 
-__all__ = ["IPWCoxRegressor", "ModelPair", "RiskEquation", "RiskInterval"]
+__all__ = [
+    "CaseCohortCox",
+    "CompetingRisks",
+    "IPWCoxRegressor",
+    "ModelPair",
+    "RiskEquation",
+    "RiskInterval",
+]
