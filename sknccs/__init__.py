@@ -24,9 +24,11 @@ from sknccs.models import (
     CaseCohortCox,
     CompetingRisks,
     IPWCoxRegressor,
+    LangholzBorgan,
     ModelPair,
     RiskEquation,
     RiskInterval,
+    TimeSpecificGLM,
 )
 from sknccs.outcome import make_outcome
 from sknccs.sampling import CaseCohortSampler, NCCSampler
@@ -43,6 +45,7 @@ __all__ = [
     "DesignWarning",
     "ExtrapolationWarning",
     "IPWCoxRegressor",
+    "LangholzBorgan",
     "ModelPair",
     "NCCDesign",
     "NCCSampler",
@@ -50,6 +53,7 @@ __all__ = [
     "RiskEquation",
     "RiskInterval",
     "SknccsWarning",
+    "TimeSpecificGLM",
     "combine_designs",
     "compare_designs",
     "cross_val_predict_risk",

@@ -1,0 +1,236 @@
+"""A proportional hazards model fitted to matched sets: coefficients, baseline and variances."""
+
+from functools import cached_property
+
+import numpy as np
+
+from sknccs._numerics.newton import Scaling, maximise
+from sknccs._tables import examples
+from sknccs._typing import Bools, Floats, Ints
+from sknccs.design._matched_sets import MatchedSets
+from sknccs.models._baseline import Baseline
+from sknccs.models._conditional import ConditionalLikelihood
+from sknccs.models._cox_fit import CoxFit
+from sknccs.models._matched_columns import MatchingStrata
+from sknccs.models._penalty import Penalty
+from sknccs.models._set_baseline import SetBaseline
+from sknccs.models._strata import Strata
+
+_CELLS_AT_ONCE = 2_000_000
+_MAX_WINDOWS_AT_ONCE = 48
+
+
+class MatchedFit:
+    """Maximises the conditional likelihood, and serves as a `HazardFit`.
+
+    Errors come from sums over the sets and from sums over the weighted rows, whose variances
+    follow different rules. So *contributions* have two rows for each training row: first every
+    row's term as a weighted row, and then every row's term as the case of a set.
+
+    Parameters
+    ----------
+    matrix : array of shape (n, n_columns)
+    names : list of str
+    sets : MatchedSets
+    matched, held : arrays of bool, shape (n_columns,)
+        The columns with no coefficient, and those whose coefficient is the weighted Cox model's.
+    matching_strata : MatchingStrata
+    pooled : bool
+        Whether all matching strata share one baseline.
+    penalty : Penalty
+    """
+
+    def __init__(
+        self,
+        matrix: Floats,
+        names: list[str],
+        sets: MatchedSets,
+        *,
+        matched: Bools,
+        held: Bools,
+        matching_strata: MatchingStrata,
+        pooled: bool,
+        penalty: Penalty,
+    ) -> None:
+        self.sets, self.outcome, self.held = sets, sets.outcome, held
+        self.matching_strata = matching_strata
+        self.penalised = bool(penalty.ridge[~matched].any())
+        self.coef = np.full(len(names), np.nan)
+        free = np.flatnonzero(~matched & ~held)
+        self._columns, self._n_free = np.r_[free, np.flatnonzero(held)], len(free)
+        self._weighted = self._fit_weighted(matrix, names, penalty) if held.any() else None
+        if self._weighted is not None:
+            self.coef[held] = self._weighted.coef[len(free) : -1]
+
+        self._likelihood = likelihood = ConditionalLikelihood(sets)
+        if len(free):
+            if not len(likelihood.rows):
+                raise ValueError(
+                    f"None of the {len(sets.case_row):,} cases in `y` has a control of its own set "
+                    "among the rows, so no hazard ratio can be estimated. Keep more of the rows, "
+                    "or use `IPWCoxRegressor`, which does not need the sets."
+                )
+            members = matrix[likelihood.rows]
+            self._scaling, self._Z = Scaling.standardise(members[:, self._columns])
+            scale = self._scaling.scale
+            Z = np.ascontiguousarray(self._Z[:, : len(free)])
+            offset = self._Z[:, len(free) :] @ (self.coef[held] * scale[len(free) :])
+            self._ridge = penalty.ridge[free] / scale[: len(free)] ** 2
+            coef, _ = maximise(
+                lambda b: likelihood.at(Z, b, offset), [names[j] for j in free], self._ridge
+            )
+            self.coef[free] = coef / scale[: len(free)]
+
+        self._set_baseline = None
+        if sets.matching is not None and not matching_strata.missing:
+            self._set_baseline = SetBaseline(sets, matrix, self.coef, matching_strata, pooled)
+
+    def _fit_weighted(self, matrix: Floats, names: list[str], penalty: Penalty) -> CoxFit:
+        """The same model by inverse probability weights, with the stratum as a last column."""
+        columns = self._columns
+        ridge = np.r_[penalty.ridge[columns], 0.0]
+        return CoxFit(
+            np.column_stack([matrix[:, columns], self.sets.stratum]),
+            [*(names[j] for j in columns), "stratum"],
+            self.outcome,
+            (len(columns),),
+            penalty=Penalty(np.zeros(len(ridge)), ridge),
+        )
+
+    @property
+    def strata(self) -> Strata:
+        return self.matching_strata.strata
+
+    @property
+    def has_baseline(self) -> bool:
+        return self._set_baseline is not None
+
+    @property
+    def set_baseline(self) -> SetBaseline:
+        if self._set_baseline is not None:
+            return self._set_baseline
+        if self.sets.matching is None:
+            raise ValueError(
+                "A design from `NCCDesign.from_matched` gives hazard ratios only: absolute risks "
+                "need the subjects' follow-up, and the cohort or the number at risk for each set. "
+                "Give those to `NCCDesign.from_sets`."
+            )
+        raise ValueError(
+            f"The study was matched on {examples(self.matching_strata.missing)}, so each of those "
+            "strata has its own baseline hazard, but the columns of `X` did not tell them apart. "
+            "Absolute risks need every matching variable in `X`, as it is, scaled or one-hot "
+            "encoded: add them and fit again."
+        )
+
+    @property
+    def baseline(self) -> Baseline:
+        return self.set_baseline.baseline
+
+    @property
+    def exit_times(self) -> Floats:
+        self.baseline  # noqa: B018
+        return self.outcome.follow_up.time
+
+    @cached_property
+    def _scores(self) -> tuple[Floats, Floats, Floats]:
+        """The cases' scores for the free columns, their information, and the sensitivity.
+
+        The error of `coef` is the sensitivity times the score followed by the error of the held
+        coefficients.
+        """
+        p, columns = self._n_free, self._columns
+        sensitivity = np.zeros((len(self.coef), len(columns)))
+        sensitivity[columns[p:], np.arange(p, len(columns))] = 1.0
+        if not p:
+            return np.zeros((len(self.outcome), 0)), np.zeros((0, 0)), sensitivity
+        scale = self._scaling.scale
+        point = self._likelihood.at(self._Z, self.coef[columns] * scale)
+        information = point.information
+        bread = np.linalg.inv(information[:p, :p] + np.diag(self._ridge)) / scale[:p, None]
+        sensitivity[columns[:p]] = np.hstack([bread, -bread @ information[:p, p:] * scale[p:]])
+        return self._likelihood.case_scores(self._Z, point)[:, :p], information[:p, :p], sensitivity
+
+    @cached_property
+    def _sources(self) -> Floats:
+        """Contributions to the score and to the held coefficients."""
+        n, p = len(self.outcome), self._n_free
+        sources = np.zeros((2 * n, len(self._columns)))
+        sources[n:, :p] = self._scores[0]
+        if self._weighted is not None:
+            sources[:n, p:] = self._weighted.coef_contributions[:, p:-1]
+        return sources
+
+    @cached_property
+    def coef_contributions(self) -> Floats:
+        """Contributions to `coef`, shape (2 n, n_columns); 0 where it is NaN."""
+        return self._sources @ self._scores[2].T
+
+    def step_contributions(self, factors: Floats) -> Floats:
+        """Contributions to ``factors.T @ baseline.increments``, with the path through `coef`."""
+        return self._direct(factors) + self.coef_contributions @ (
+            self.set_baseline.slopes.T @ factors
+        )
+
+    def _direct(self, factors: Floats) -> Floats:
+        baseline = self.set_baseline
+        return np.vstack(
+            [baseline.row_contributions(factors), baseline.case_contributions(factors)]
+        )
+
+    def covariance_of(self, contributions: Floats) -> Floats:
+        """The covariance of any estimates, also of those from other causes in the same rows."""
+        weighted, of_cases = np.split(contributions, 2)
+        return self.sets.case_covariance(of_cases) + self._through_rows(weighted, of_cases)
+
+    def _through_rows(self, weighted: Floats, of_cases: Floats) -> Floats:
+        if not weighted.any():
+            return np.zeros((weighted.shape[1],) * 2)
+        cross = self.sets.cross_covariance(of_cases, weighted)
+        return self.outcome.covariance(weighted) + cross + cross.T
+
+    def _joint(self, direct: Floats) -> Floats:
+        """The covariance of the estimates with these `direct` contributions, and of `_sources`."""
+        weighted, of_cases = np.split(np.hstack([direct, self._sources]), 2)
+        joint = self.sets.case_covariance(of_cases)
+        if self.sets.has_equal_cases:
+            # Under the model the score's variance is the information, and a set's increment does
+            # not depend on which member is the case.
+            score = slice(direct.shape[1], direct.shape[1] + self._n_free)
+            joint[score] = joint[:, score] = 0.0
+            joint[score, score] = self._scores[1]
+        return joint + self._through_rows(weighted, of_cases)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        sensitivity = self._scores[2]
+        return sensitivity @ self._joint(np.empty((2 * len(self.outcome), 0))) @ sensitivity.T
+
+    @property
+    def _is_classical(self) -> bool:
+        """Whether a risk's variance is just the squared increments and the delta-method term."""
+        return (
+            self._weighted is None
+            and self.set_baseline.has_only_case_terms
+            and bool((self.sets.case_weight == 1).all())
+        )
+
+    @property
+    def windows_at_once(self) -> int:
+        if self._is_classical:
+            return _CELLS_AT_ONCE // len(self.coef)
+        return int(np.clip(_CELLS_AT_ONCE // len(self.outcome), 4, _MAX_WINDOWS_AT_ONCE))
+
+    def window_covariance(self, first: Ints, stop: Ints) -> tuple[Floats, Floats]:
+        baseline, m = self.set_baseline, len(first)
+        increase = self.baseline.increase(first, stop)
+        if self._is_classical:
+            squares, *sums = (terms.increase(first, stop) for terms in baseline.running_terms)
+            slopes = np.column_stack(sums) / increase[:, None]
+            cross = slopes @ self.covariance
+            return squares / increase**2 + np.einsum("ij,ij->i", cross, slopes), cross
+        step = np.arange(len(self.baseline.steps))[:, None]
+        factors = ((first <= step) & (step < stop)) / increase
+        sensitivity = self._scores[2]
+        paths = np.hstack([np.eye(m), factors.T @ baseline.slopes @ sensitivity])
+        with_all = paths @ self._joint(self._direct(factors))
+        return np.einsum("ij,ij->i", with_all, paths), with_all[:, m:] @ sensitivity.T
