@@ -1,13 +1,14 @@
 """The calibration slope."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import expit, logit
+from scipy.special import logit
 
+from sknccs._numerics.binomial import BinomialPoint
 from sknccs._numerics.newton import Scaling, maximise
-from sknccs._typing import Array, Bools, Floats
+from sknccs._typing import Array
 from sknccs.metrics._inputs import read_at_horizon
 
 
@@ -73,21 +74,5 @@ def calibration_slope(
             "more events, or risks predicted out of fold."
         )
     X, weight = np.column_stack([np.ones(len(Z)), Z]), weight / weight.mean()
-    coef, _ = maximise(lambda coef: _logistic(X, event, weight, coef), ["intercept", "risk"])
+    coef, _ = maximise(lambda b: BinomialPoint("logit", X, event, weight, b), ["intercept", "risk"])
     return float(coef[1] / scaling.scale[0])
-
-
-class _Point(NamedTuple):
-    value: float
-    score: Floats
-    information: Floats
-
-
-def _logistic(X: Floats, event: Bools, weight: Floats, coef: Floats) -> _Point:
-    predictor = X @ coef
-    mean = expit(predictor)
-    return _Point(
-        float(weight @ (event * predictor - np.logaddexp(0, predictor))),
-        (weight * (event - mean)) @ X,
-        X.T * (weight * mean * (1 - mean)) @ X,
-    )
