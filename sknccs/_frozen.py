@@ -2,10 +2,13 @@
 
 import dataclasses
 import hashlib
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+_PORTABLE = {"b": "|b1", "i": "<i8", "u": "<u8", "f": "<f8"}
 
 
 class Frozen:
@@ -17,7 +20,11 @@ class Frozen:
 
 
 def digest(value: Any) -> bytes:
-    """A fingerprint of arrays, tables and scalars, nested in tuples and `Frozen` bundles."""
+    """A fingerprint of arrays, tables and scalars, nested in tuples and `Frozen` bundles.
+
+    It follows the values alone: not the platform, the version of pandas, or the type that holds
+    them. The number 7 and the text "7" differ.
+    """
     state = hashlib.sha256()
     _feed(state, value)
     return state.digest()
@@ -31,11 +38,55 @@ def _feed(state: Any, value: Any) -> None:
         for item in value:
             _feed(state, item)
     elif isinstance(value, pd.DataFrame):
-        _feed(state, tuple((str(name), pd.Index(column)) for name, column in value.items()))
-    elif isinstance(value, pd.Index):
-        _feed(state, pd.util.hash_pandas_object(value, index=False).to_numpy())
+        _feed(state, tuple((name, column) for name, column in value.items()))
+    elif isinstance(value, pd.MultiIndex):
+        _feed(state, tuple(value.get_level_values(i) for i in range(value.nlevels)))
+    elif isinstance(value, pd.Index | pd.Series):
+        _feed(state, _canonical(value))
     elif isinstance(value, np.ndarray):
-        state.update(f"{value.dtype.str}{value.shape}".encode())
-        state.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8))
+        dtype = _PORTABLE[value.dtype.kind]
+        state.update(f"{dtype}{value.shape}".encode())
+        state.update(np.ascontiguousarray(value, dtype=dtype).reshape(-1).view(np.uint8))
     else:
-        state.update(f"{value!s};".encode())
+        text = _spelled(value).encode(errors="surrogatepass")
+        state.update(b"%d:%b" % (len(text), text))
+
+
+def _canonical(column: pd.Index | pd.Series) -> Any:
+    """A column's values as NumPy numbers or as text, whichever type held them."""
+    values = column.rename(None)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(values.dtype.categories.dtype)
+    if not isinstance(values.dtype, np.dtype | pd.DatetimeTZDtype):
+        numeric = values.dtype.kind in "biuf" and hasattr(values.dtype, "numpy_dtype")
+        values = values.to_numpy(dtype=values.dtype.numpy_dtype if numeric else object)
+    index = pd.Index(values, dtype=values.dtype, tupleize_cols=False)
+    is_text = index.inferred_type == "string" and not index.hasnans
+    index = index if is_text else index.infer_objects()
+    if index.dtype.kind in "mM":
+        per_second = np.timedelta64(1, "s") // np.timedelta64(1, index.unit)
+        seconds, rest = np.divmod(index.asi8, per_second)
+        zoned = getattr(index, "tz", None) is not None
+        return index.dtype.kind, zoned, seconds, rest * (10**9 // per_second)
+    if index.dtype.kind in "biuf":
+        numbers = index.to_numpy()
+        fits = numbers.dtype.kind == "u" and numbers.max(initial=0) < 2**63
+        return numbers.astype(np.int64) if fits else numbers
+    texts = index.tolist() if is_text else [_spelled(item) for item in index.tolist()]
+    return is_text, np.fromiter(map(len, texts), np.int64, len(texts)), "".join(texts)
+
+
+def _spelled(value: Any) -> str:
+    if isinstance(value, tuple):
+        return repr([_spelled(item) for item in value])
+    if isinstance(value, str):
+        return "text " + value
+    if isinstance(value, bool | np.bool_):
+        return f"flag {value}"
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        value = pd.Index([value])[0]
+    if isinstance(value, Integral):
+        return f"integer {int(value)}"
+    if isinstance(value, float | np.floating):
+        return f"float {float(value).hex()}"
+    return f"{type(value).__name__} {value}"

@@ -3,6 +3,7 @@
 from sknccs.design._case_cohort import CaseCohortDesign
 from sknccs.design._design import Design, combine_designs
 from sknccs.design._known_weights import full_cohort, with_weights
+from sknccs.design._load import load_design
 from sknccs.design._ncc import NCCDesign
 from sknccs.design._summary import DesignSummary
 
@@ -13,5 +14,6 @@ __all__ = [
     "NCCDesign",
     "combine_designs",
     "full_cohort",
+    "load_design",
     "with_weights",
 ]

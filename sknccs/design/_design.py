@@ -1,5 +1,7 @@
 """The public face of every design."""
 
+import os
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,12 +14,14 @@ from sknccs._numerics.censoring import CensoringCurve
 from sknccs._tables import as_frame, column_positions
 from sknccs._typing import Array, Floats, Ints
 from sknccs.design import _changes, _reuse
+from sknccs.design._calibration import auxiliary_variables
 from sknccs.design._carrier import Carrier
 from sknccs.design._checks import warn_if_unrepresented
 from sknccs.design._diagnostics import summarise
 from sknccs.design._recipe import Recipe
 from sknccs.design._sample import Perturbation, Sample
 from sknccs.design._selections import table_rows
+from sknccs.design._storage._file import save
 from sknccs.design._studies import BareSets
 from sknccs.design._summary import DesignSummary
 from sknccs.outcome._follow_up import FollowUp
@@ -223,6 +227,56 @@ class Design(Carrier):
         """
         return self._from(_changes.drop_unmeasured(self._recipe, subjects, by_stratum))
 
+    def calibrate(self, X: Any, *, estimator: Any = None, proxies: Any = None) -> Self:
+        """Tune the weights to what is known for the whole cohort, for more precise estimates.
+
+        A Cox model is fitted to the cohort, one for each cause. The weights of the people who
+        were sampled by chance are then raked until they reproduce the cohort's totals of its
+        influence values, for the coefficients and the baseline (Breslow et al. 2009). Most is
+        gained for covariates known for everyone, and for those with a good proxy. A poor model
+        costs precision but adds no bias in large samples. Weights stay positive, and standard
+        errors and perturbation allow for the raking. A second call replaces the first.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The whole cohort, labelled by subject, without the outcome. A column with NaN is an
+            expensive covariate. It is replaced, for everyone, by its weighted linear regression
+            in the sample on the complete columns, and left out if that adds nothing to them.
+        estimator : estimator, optional
+            An `IPWCoxRegressor`, `CaseCohortCox` or `TimeSpecificGLM`, or a pipeline that ends in
+            one, to calibrate for its transformed columns, strata or horizons. It is not changed,
+            and its penalty is not used. Complete columns that a pipeline drops serve as proxies.
+        proxies : column or list of columns, optional
+            Complete columns that predict the expensive ones but are not covariates. Left
+            unnamed they enter the model themselves, which is as precise when they are few.
+
+        Returns
+        -------
+        Design
+
+        Raises
+        ------
+        ValueError
+            If no positive weights reproduce the totals.
+
+        Examples
+        --------
+        >>> from sknccs import IPWCoxRegressor, NCCSampler
+        >>> from sknccs.datasets import make_salim_cohort
+        >>> cohort, y = make_salim_cohort(20_000, random_state=0)
+        >>> design = NCCSampler(n_controls=2, random_state=0).fit(cohort, y).design_
+        >>> X = cohort[["age", "sex"]].join(cohort.loc[design.subjects, "cholesterol"])
+        >>> before = IPWCoxRegressor().fit(*design.align(X))
+        >>> after = IPWCoxRegressor().fit(*design.calibrate(X).align(X))
+        >>> bool(after.standard_errors_[0] < 0.9 * before.standard_errors_[0])
+        True
+        """
+        self._require_weights()
+        weights = (self._sample.measured or self._sample._drawn).weights[self._recipe.measured]
+        variables = auxiliary_variables(self._recipe, weights, X, estimator, proxies)
+        return self._from(replace(self._recipe, calibration=variables))
+
     def summary(
         self, *, by: Any = None, times: ArrayLike | None = None, register_by: Any = None
     ) -> DesignSummary:
@@ -248,6 +302,25 @@ class Design(Carrier):
         DesignSummary
         """
         return summarise(repr(self)[1:-1], self._sample, self._weights, by, times, register_by)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the design to a file that `load_design` opens, in this release or a later one.
+
+        The file holds the labels, follow-up and matching values of the cohort's members, so keep
+        it where the cohort's own file is kept. A file already at `path` is replaced only once
+        the new one is complete.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Used as it is; the usual suffix is ``.ncc``.
+        """
+        if self._perturbation is not None:
+            raise ValueError(
+                "This design is one perturbed replicate, whose weights are random, and is not "
+                "saved. Save the design that it was made from."
+            )
+        save(self._sample, path)
 
     def __repr__(self) -> str:
         recipe = self._recipe

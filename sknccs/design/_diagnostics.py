@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.risk_sets import SetTimes
 from sknccs._numerics.ties import just_after
 from sknccs._tables import read_times
@@ -140,7 +141,7 @@ def _at_risk(sample: Sample, weights: Floats, groups: Subgroups, times: Floats) 
 def _person_time(sample: Sample, weights: Floats, groups: Subgroups) -> pd.DataFrame:
     def total(follow_up: FollowUp, of_row: Ints, values: Floats | None) -> Floats:
         length = follow_up.time - follow_up.start
-        return np.bincount(of_row, length if values is None else length * values, len(index))
+        return group_sum(of_row, length if values is None else length * values, len(index))
 
     index = pd.MultiIndex.from_frame(groups.levels)
     return _compare(sample, weights, groups, total, index)

@@ -98,7 +98,8 @@ class ReclassificationDisplay:
         for (i, j), sign in np.ndenumerate(gain):
             colour: Any = "0.93"
             if sign:
-                colour = to_rgba(_style.COLOURS[int(sign < 0)], 0.06 + 0.5 * share[i, j] / largest)
+                depth = 0.06 + 0.5 * float(share[i, j] / largest)
+                colour = to_rgba(_style.COLOURS[int(sign < 0)], depth)
             cell = Rectangle((left + j, i), 1, 1, facecolor=colour, edgecolor="white", linewidth=2)
             self.cells_.append(ax.add_patch(cell))
             mark = ("", "+", "\N{MINUS SIGN}")[sign] if counts[i, j] else ""

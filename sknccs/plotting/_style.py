@@ -63,8 +63,13 @@ def draw_series(
     from matplotlib.lines import Line2D
 
     k = len(series(ax))
-    look = {"color": COLOURS[k % len(COLOURS)], "linestyle": _DASHES[k % len(_DASHES)]}
-    look |= {"linewidth": 1.8, "zorder": 3, "label": None if name is None else plain(name)}
+    look: dict[str, Any] = {
+        "color": COLOURS[k % len(COLOURS)],
+        "linestyle": _DASHES[k % len(_DASHES)],
+        "linewidth": 1.8,
+        "zorder": 3,
+        "label": None if name is None else plain(name),
+    }
     if markers:
         look |= {"marker": _MARKERS[k % len(_MARKERS)], "markersize": 5.5, "linewidth": 1.2}
     (line,) = ax.plot(x, y, **look | normalize_kwargs(style, Line2D))
