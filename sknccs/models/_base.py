@@ -112,7 +112,8 @@ class SurvivalEstimator(BaseEstimator):
                 "`full_cohort(y)` if these rows are everyone.",
                 NoDesignWarning,
             )
-        return float(weighted_concordance_index(y, risk, sample_weight=sample_weight))
+        cause = getattr(self, "cause", None)
+        return float(weighted_concordance_index(y, risk, cause=cause, sample_weight=sample_weight))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -304,11 +304,12 @@ class ProportionalHazardsModel(SurvivalEstimator):
         fit = self._hazard
         return tabulate(self._covariates, fit.coef, fit.strata, fit.baseline, times, interpolate)
 
-    def _rows(self, X: Any) -> HazardRows:
+    def _rows(self, X: Any, *, warn: bool = True) -> HazardRows:
         """Read new rows for a prediction that needs the baseline."""
         matrix = self._matrix(X)
         baseline, stratum = self._hazard.baseline, self._strata_of(matrix, X)
-        warn_if_eventless(baseline.has_steps, stratum)
+        if warn:
+            warn_if_eventless(baseline.has_steps, stratum)
         centered = matrix - baseline.center
         centered[:, np.isnan(self.coef_)] = 0.0
         predictor = centered @ np.nan_to_num(self.coef_) - baseline.shift[stratum]
