@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from sknccs._typing import Floats
+from sknccs._numerics.newton import Scaling
+from sknccs._typing import Floats, Ints
 
 _MAX_ITERATIONS = 60
 
@@ -15,6 +16,19 @@ def independent_basis(values: Floats, weights: Floats) -> Floats:
     size, directions = np.linalg.eigh(moments / np.outer(scale, scale))
     kept = size > 1e-9 * size[-1]
     return directions[:, kept] / np.sqrt(size[kept]) / scale[:, None]
+
+
+def independent_columns(values: Floats) -> Ints:
+    """The columns that are not a constant plus a combination of earlier ones."""
+    if not values.shape[1]:
+        return np.empty(0, dtype=np.intp)
+    Z = Scaling.standardise(values)[1]
+    unexplained, kept = Z.T @ Z / len(Z), []
+    for j in range(len(unexplained)):
+        if unexplained[j, j] > 1e-7:
+            kept.append(j)
+            unexplained -= np.outer(unexplained[j], unexplained[j] / unexplained[j, j])
+    return np.array(kept, dtype=np.intp)
 
 
 def rake(values: Floats, weights: Floats, totals: Floats) -> Floats | None:

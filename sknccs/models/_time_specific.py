@@ -97,7 +97,7 @@ class TimeSpecificGLM(SurvivalEstimator):
         # A refit that fails must not leave the old coefficients beside the new encoding.
         for name in ("_fits", "times_", "coef_", "intercept_", "coef_names_"):
             self.__dict__.pop(name, None)
-        self._link = link = self._check_option("link", tuple(LINKS))
+        self._link = link = self._read_link()
         times = read_horizons(self.times).copy()
         if len(np.unique(times)) < len(times):
             raise ValueError(f"`times` repeats a horizon: {examples(times)}. Give each once.")
@@ -214,6 +214,9 @@ class TimeSpecificGLM(SurvivalEstimator):
         return RiskInterval(
             *(windows.shaped(probability(predictor + side * margin)) for side in (0, -1, 1))
         )
+
+    def _read_link(self) -> str:
+        return self._check_option("link", tuple(LINKS))
 
     def _stacked(self, values: list[Any]) -> Any:
         return np.array(values)[0] if self._scalar else np.array(values)

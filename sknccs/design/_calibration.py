@@ -1,0 +1,144 @@
+"""The variables that weights are calibrated on: influence values of a model of the cohort."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from sknccs._numerics.indexing import group_sum, order_by
+from sknccs._numerics.raking import independent_columns
+from sknccs._tables import Covariates, as_frame, column_positions, examples
+from sknccs._typing import Floats, Ints
+from sknccs.design._changes import cohort_table, require_cohort
+from sknccs.design._imputation import Imputer
+from sknccs.design._known_weights import KnownWeights
+from sknccs.design._recipe import Recipe, Records
+from sknccs.design._selections import table_rows
+from sknccs.design._studies import mask_of
+from sknccs.outcome._read import Outcome
+
+
+def auxiliary_variables(
+    recipe: Recipe, weights: Floats, X: Any, estimator: Any, proxies: Any
+) -> Floats:
+    """A constant and the influence values, for each member of the cohort.
+
+    `weights` are the subjects', before calibration.
+    """
+    # The models depend on this package, so they cannot be imported with it.
+    from sknccs.models._cohort_model import CohortModel
+
+    require_cohort(recipe, "`calibrate` needs")
+    table, records = _read_cohort(recipe, X)
+    n, owner = len(recipe.labels), records.owner
+    outcome = Outcome(records.follow_up, np.ones(len(owner)), None, np.arange(len(owner)))
+    if records.person is not None:
+        design = KnownWeights.build(outcome, outcome.weight, owner, is_cohort=True)
+        outcome = Outcome(outcome.follow_up, outcome.weight, design, outcome.row)
+    if not outcome.follow_up.event.any():
+        raise ValueError("The cohort has no events, so `calibrate` has no model to fit.")
+
+    steps, final = _split(estimator)
+    model = CohortModel(final)
+    imputer = Imputer(table, group_sum(recipe.subjects, weights, n)[owner])
+    kept = np.delete(np.arange(table.shape[1]), _read_proxies(table, proxies, imputer))
+    if steps is None:
+        keys = model.strata_positions(table.columns[kept])
+        matrix, names, strata = _encode_cohort(table, kept, kept[keys], imputer)
+    else:
+        filled = table.copy(deep=False)
+        for j in np.flatnonzero(imputer.is_expensive).tolist():
+            filled.isetitem(j, imputer.likely(j))
+        y = KnownWeights.build(outcome, outcome.weight, None, is_cohort=True).y
+        frame = as_frame(steps.fit_transform(filled.iloc[:, kept], y))
+        matrix, names, strata = _encode(frame, model.strata_positions(frame.columns))
+
+    free = np.delete(np.arange(len(names)), strata)
+    columns = np.r_[strata, free[independent_columns(matrix[:, free])]]
+    influence = model.influence(
+        matrix[:, columns], [names[j] for j in columns], outcome, len(strata)
+    )
+    if records.person is not None:
+        influence = group_sum(owner, influence, n)
+    return np.column_stack([np.ones(n), influence])
+
+
+def _read_cohort(recipe: Recipe, X: Any) -> tuple[pd.DataFrame, Records]:
+    """The cohort's rows of follow-up, and the row of `X` for each."""
+    n, records = len(recipe.labels), recipe.records
+    if records is not None and not mask_of(records.owner, n).all():
+        records = None
+    if records is not None and records.person is not None and not as_frame(X).index.is_unique:
+        order = order_by(records.person, n)
+        frame, rows = table_rows(X, recipe.labels, records.person[order], "X")
+        return frame.take(rows), Records(records.follow_up.take(order), records.person[order])
+    records = recipe.census or records
+    if records is None:
+        raise ValueError(
+            "`calibrate` needs the outcome of the whole cohort, but this design has it for some "
+            "people only. Give `with_outcome` everyone's, or calibrate before calling it."
+        )
+    if (n_rows := len(as_frame(X))) < n:
+        raise ValueError(
+            f"`X` has {n_rows:,} rows but the cohort has {n:,} people. `calibrate` takes the "
+            "whole cohort's table, with NaN where a covariate was not measured."
+        )
+    table = cohort_table(recipe, X, "X")
+    return table if records.person is None else table.take(records.person), records
+
+
+def _split(estimator: Any) -> tuple[Pipeline | None, Any]:
+    """The transformers of a pipeline, if it has any, and its last step."""
+    steps: list[Any] = []
+    while isinstance(estimator, Pipeline):
+        *earlier, (_, estimator) = estimator.steps
+        # A sampler would draw a new study, where the whole cohort is wanted.
+        steps += [step for _, step in earlier if not hasattr(step, "fit_resample")]
+    named = [(f"step{k}", step) for k, step in enumerate(steps)]
+    return clone(Pipeline(named)) if steps else None, estimator
+
+
+def _read_proxies(table: pd.DataFrame, proxies: Any, imputer: Imputer) -> list[int]:
+    positions = column_positions(table.columns, proxies, "proxies")
+    if incomplete := [table.columns[j] for j in positions if imputer.is_expensive[j]]:
+        raise ValueError(
+            f"`proxies` names {examples(incomplete)}, with NaN, but a proxy must be known for the "
+            "whole cohort. Fill its gaps first."
+        )
+    if positions and not imputer.is_expensive.any():
+        raise ValueError(
+            "`proxies` are for predicting the columns of `X` that have NaN, and it has none. Add "
+            "the expensive covariates, with NaN outside the sample, or leave out `proxies`."
+        )
+    return positions
+
+
+def _encode(frame: pd.DataFrame, keys: list[int]) -> tuple[Floats, list[str], Ints]:
+    """The matrix, the names of its columns, and which of them define strata."""
+    covariates, matrix = Covariates.learn(frame, keys)
+    return matrix, covariates.names, np.searchsorted(covariates.source, keys)
+
+
+def _encode_cohort(
+    table: pd.DataFrame, kept: Ints, keys: Ints, imputer: Imputer
+) -> tuple[Floats, list[str], Ints]:
+    """`_encode` for the `kept` columns, with the expensive ones imputed and put last."""
+    if (lacking := imputer.is_expensive[keys]).any():
+        raise ValueError(
+            f"The estimator's `strata` {examples(table.columns[keys[lacking]])} have NaN, but "
+            "must be known for the whole cohort. Calibrate with an estimator that has no such "
+            "strata."
+        )
+    complete, expensive = (kept[imputer.is_expensive[kept] == flag] for flag in (False, True))
+    matrix, names, strata = np.empty((len(table), 0)), list[str](), keys
+    if len(complete):
+        places = np.searchsorted(complete, keys).tolist()
+        matrix, names, strata = _encode(table.iloc[:, complete], places)
+    # Without proxies, a prediction is a combination of columns that are in the model already.
+    if len(kept) == table.shape[1]:
+        return matrix, names, strata
+    blocks = {table.columns[j]: imputer.expected(j) for j in expensive.tolist()}
+    imputed = [str(name) for name, block in blocks.items() for _ in block.T]
+    return np.hstack([matrix, *blocks.values()]), names + imputed, strata

@@ -1,0 +1,80 @@
+"""Predicting the expensive covariates for everyone in the cohort."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from sknccs._numerics.indexing import by_row
+from sknccs._numerics.raking import independent_basis
+from sknccs._tables import Covariates, examples
+from sknccs._typing import Bools, Floats
+from sknccs.exceptions import DesignWarning, _warn
+
+_MAX_LEVELS = 10  # a numeric column with no more distinct values may be a code for groups
+_HINT = "Mark values that were not measured with NaN."
+
+
+class Imputer:
+    """Weighted regressions of the columns that have NaN on those that have none.
+
+    The sampled people get predictions too, so that the result is one function of what is known
+    for everyone. Values of people outside the sample are never read.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The cohort.
+    weight : array
+        The weight of each row, 0 outside the sample.
+    """
+
+    def __init__(self, table: pd.DataFrame, weight: Floats) -> None:
+        self._table, self._weight = table, weight
+        self._known = table.notna().to_numpy()
+        self.is_expensive: Bools = ~self._known.all(axis=0)
+        if self.is_expensive.all():
+            raise ValueError(
+                "Every column of `X` has NaN, but calibration needs some that are known for the "
+                "whole cohort. Add such columns, or fill the gaps in those that have only a few."
+            )
+        outside = self._known[weight == 0]
+        if (nearly := self.is_expensive & (2 * outside.sum(axis=0) > len(outside))).any():
+            _warn(
+                f"The columns {examples(table.columns[nearly])} are known for most of the cohort, "
+                "but have some NaN, so they count as measured in the sample only. Fill their gaps "
+                "first to calibrate on them.",
+                DesignWarning,
+            )
+
+    @cached_property
+    def _predictors(self) -> Floats:
+        matrix = Covariates.learn(self._table.loc[:, ~self.is_expensive], missing_hint=_HINT)[1]
+        return np.column_stack([np.ones(len(matrix)), matrix - matrix.mean(axis=0)])
+
+    def _predict(self, measured: Bools, values: Floats) -> Floats:
+        x, weight = self._predictors[measured], self._weight[measured]
+        basis = independent_basis(x, weight)
+        slopes = basis @ (basis.T @ (x.T @ by_row(weight / weight.sum(), values)))
+        return self._predictors @ slopes
+
+    def _measurements(self, position: int) -> tuple[Bools, pd.Series]:
+        measured = self._known[:, position] & (self._weight > 0)
+        return measured, self._table.iloc[:, position][measured]
+
+    def expected(self, position: int) -> Floats:
+        """A column's expected value or, for categories, the chance of each but the first."""
+        measured, column = self._measurements(position)
+        if not len(column):
+            return np.zeros((len(measured), 1))
+        return self._predict(measured, Covariates.learn(column.to_frame(), missing_hint=_HINT)[1])
+
+    def likely(self, position: int) -> np.ndarray | pd.api.extensions.ExtensionArray:
+        """A column that could have been measured: of a discrete one, the likeliest level."""
+        measured, column = self._measurements(position)
+        codes, levels = pd.factorize(column)
+        is_text = not pd.api.types.is_numeric_dtype(column) and len(levels) <= len(column) / 5
+        if not len(column) or (len(levels) > _MAX_LEVELS and not is_text):
+            return self.expected(position)[:, 0]
+        chance = self._predict(measured, np.eye(len(levels))[codes])
+        return levels.array.take(chance.argmax(axis=1))
