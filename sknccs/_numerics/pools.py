@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -97,7 +98,7 @@ class Pools:
         if not self._calipers:
             total = self.at_risk.sum(values)
         else:
-            total = np.zeros((self.n_sets, *np.shape(values)[1:]))
+            total = np.zeros((self.n_sets, *(() if values is None else values.shape[1:])))
             if len(self._calipers) == 1:
                 for pieces, owner in self._levels:
                     total += group_sum(owner, pieces.sum(values), self.n_sets)
@@ -160,7 +161,8 @@ class Pools:
         block, low, high, n_blocks = caliper.cell, caliper.low, caliper.high, caliper.n_cells
         # A level costs a pass over the people, and about `fan` pieces for each set.
         fan = int(np.clip(self.n_people / self.n_sets, 4, 64))
-        stride, levels = self.n_sets + 1, []
+        stride = self.n_sets + 1
+        levels: list[tuple[RiskSets, Ints]] = []
         while not levels or (low < high).any():
             inner_low, inner_high = -(-low // fan), high // fan
             done = (inner_low >= inner_high) | ((high - low).mean() <= 2 * fan)
@@ -189,13 +191,14 @@ class Pools:
                 kept.append(batch)
             yield batch
         if n_pairs <= _CACHED_PAIRS:
-            self._kept_pairs = [tuple(map(np.concatenate, zip(*kept, strict=True)))]
+            person, sets = map(np.concatenate, zip(*kept, strict=True))
+            self._kept_pairs = [(person, sets)]
 
     def _compare_in_blocks(self) -> Iterator[tuple[Ints, Ints]]:
         candidates = self.candidates
         # Cells number at most twice the sets. In unsigned arithmetic, `low <= cell < high` is
         # the one comparison `cell - low < high - low`.
-        small = np.uint16 if 2 * self.n_sets + 2 < 1 << 16 else np.uint32
+        small: Any = np.uint16 if 2 * self.n_sets + 2 < 1 << 16 else np.uint32
         first = self.at_risk.first[candidates.order].astype(small)
         span = self.at_risk.stop[candidates.order].astype(small) - first
         calipers = [

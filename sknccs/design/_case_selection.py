@@ -50,8 +50,8 @@ class CaseSelection(Frozen):
             return self.fraction
         n_groups, events = len(self.n_cases), np.flatnonzero(self.group >= 0)
         unlisted = self.n_events - np.bincount(self.group[events], minlength=n_groups)
-        total = np.bincount(self.group[events], multiplier[events], n_groups)
-        total += rng.gamma(np.maximum(unlisted, 0))
+        listed = np.bincount(self.group[events], multiplier[events], n_groups)
+        total = listed + rng.gamma(np.maximum(unlisted, 0))
         chosen = np.bincount(self.group[case], multiplier[case], n_groups)
         return np.where(self.fraction < 1, chosen / np.maximum(total, 1e-300), 1.0)
 

@@ -7,6 +7,7 @@ from scipy import stats
 from sknccs._tables import examples
 from sknccs._typing import Floats, Ints
 from sknccs.design._draws import Draws
+from sknccs.design._estimated_weights import EstimatedWeights
 from sknccs.design._sample import Sample
 from sknccs.design._studies import EVERYONE, NestedStudy, mask_of
 from sknccs.exceptions import DesignWarning, _warn
@@ -55,6 +56,19 @@ def warn_if_unrepresented(sample: Sample) -> None:
         )
 
 
+def warn_if_glm_misfits(sample: Sample) -> None:
+    weighting = sample.drawn
+    if sample.recipe.method != "glm" or not isinstance(weighting, EstimatedWeights):
+        return
+    if (z := weighting.lack_of_fit()) > stats.norm.isf(_SURPRISE):
+        _warn(
+            f"The logistic model fits the sampling badly (z = {z:.1f}): the chance of being a "
+            "control is not linear in time on its scale, which biases absolute risks. Use method "
+            "'gam', or add the log of the follow-up time to `auxiliary`.",
+            DesignWarning,
+        )
+
+
 def warn_if_short(study: NestedStudy) -> None:
     if study.n_short:
         _warn(
@@ -82,7 +96,7 @@ def check_against_protocol(study: NestedStudy, labels: pd.Index, has_cohort: boo
     if study.register is not None:
         chances = register_probability(study)
         chances = chances[~np.isin(study.register.follow_up.cause, study.follow_up.cause[is_case])]
-        n_controls -= np.count_nonzero(~is_case & (study.selection.probability(EVERYONE) > 0))
+        n_controls -= int((~is_case & (study.selection.probability(EVERYONE) > 0)).sum())
     if n_controls >= len(chances) and np.log(chances + 1e-300).sum() < np.log(_SURPRISE):
         raise ValueError(
             "Everyone in the cohort is a case or a control, which the sampling would hardly give: "

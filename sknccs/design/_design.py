@@ -16,7 +16,7 @@ from sknccs._typing import Array, Floats, Ints
 from sknccs.design import _changes, _reuse
 from sknccs.design._calibration import auxiliary_variables
 from sknccs.design._carrier import Carrier
-from sknccs.design._checks import warn_if_unrepresented
+from sknccs.design._checks import warn_if_glm_misfits, warn_if_unrepresented
 from sknccs.design._diagnostics import summarise
 from sknccs.design._recipe import Recipe
 from sknccs.design._sample import Perturbation, Sample
@@ -147,7 +147,9 @@ class Design(Carrier):
         Design
         """
         self._require_weights()
-        return self._from(_changes.reweight(self._recipe, method, events, auxiliary))
+        design = self._from(_changes.reweight(self._recipe, method, events, auxiliary))
+        warn_if_glm_misfits(design._sample)
+        return design
 
     def controls_only(self) -> Self:
         """Keep only the people drawn as controls, each weighted by one over their chance of that.
@@ -273,8 +275,10 @@ class Design(Carrier):
         True
         """
         self._require_weights()
-        weights = (self._sample.measured or self._sample._drawn).weights[self._recipe.measured]
-        variables = auxiliary_variables(self._recipe, weights, X, estimator, proxies)
+        sample = self._sample
+        if self._recipe.calibration is not None:
+            sample = Sample(replace(self._recipe, calibration=None))
+        variables = auxiliary_variables(self._recipe, sample.weights, X, estimator, proxies)
         return self._from(replace(self._recipe, calibration=variables))
 
     def summary(

@@ -37,13 +37,14 @@ class EstimatedWeights:
         columns = [study.follow_up.time, study.follow_up.start]
         if isinstance(study, NestedStudy):
             columns += list(study.sets.roster.measures.T)
-        if recipe.auxiliary is not None:
-            columns += list(recipe.auxiliary.T)
-        varying = [column for column in columns if np.ptp(column) > 0]
-        numbers = np.array(varying).reshape(len(varying), len(study.stratum)).T
+        auxiliary = (
+            np.empty((len(study.stratum), 0)) if recipe.auxiliary is None else recipe.auxiliary
+        )
+        numbers = np.column_stack([*columns, auxiliary])
+        numbers = numbers[:, np.ptp(numbers, axis=0) > 0]
         if recipe.method == "local":
-            expected = study.control_probability(recipe.parts[0].controls_only)
-            return fit_cells(numbers, study.stratum, self._drawn, self._fitted, expected)
+            p0 = study.control_probability(recipe.parts[0].controls_only)
+            return fit_cells(numbers, auxiliary, study.stratum, self._drawn, self._fitted, p0)
         smooth = recipe.method == "gam"
         return fit_logistic(numbers, study.stratum, study.levels, self._drawn, self._fitted, smooth)
 
@@ -73,6 +74,19 @@ class EstimatedWeights:
         pi, step = part.case_probability(part.people), 1e-5
         change = (self._weigh(pi, -step) - self._weigh(pi, step)) / (2 * step)
         return np.divide(change, self.weights, out=np.zeros(len(change)), where=self.weights > 0)
+
+    def lack_of_fit(self) -> float:
+        """The z score for adding the log of the protocol's chance to the model."""
+        (part,) = self.protocol.parts
+        protocol, p0 = (
+            part.study.control_probability(part.part.controls_only),
+            self._model.probability,
+        )
+        term = np.log(np.maximum(protocol, protocol.min(initial=1, where=protocol > 0)))
+        variance, basis = p0 * (1 - p0) * self._fitted, self._model.basis
+        term -= basis @ self._solve_in_cohort(basis.T @ (variance * term))
+        score = term @ ((self._drawn - p0) * self._fitted)
+        return float(score / np.sqrt(variance @ term**2 + 1e-6))
 
     def covariance(self, contributions: Floats) -> Floats:
         fitted = self._fitted[self._sampled]

@@ -42,7 +42,9 @@ def recipe_from_sets(
     has_cohort = True
     if n_at_risk is not None:
         stated = n_at_risk[order].astype(np.intp) - sets.n_cases
-        has_cohort = _is_cohort(n_eligible, stated, mask_of(person, len(labels)).all(), set_labels)
+        has_cohort = _is_cohort(
+            n_eligible, stated, len(np.unique(person)) == len(labels), set_labels
+        )
         n_eligible = stated
     n_drawn = np.bincount(control_set, minlength=len(sets))
     exhausted = (n_drawn == n_eligible) & (

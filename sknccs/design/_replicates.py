@@ -52,7 +52,7 @@ class Decorrelator:
             lambda k: np.sqrt(np.maximum(1 - k, 0)), _DEGREE, domain=self._ends
         )
         # Most eigenvalues of K are 0, and there the root has to be exact.
-        self._coef = root.coef / root(0.0)
+        self._coef = root.coef.astype(float) / float(root(0.0))
 
     def _couple(self, vector: Floats) -> Floats:
         product = np.zeros(len(vector))

@@ -31,21 +31,21 @@ class Sample:
         self.recipe = recipe
 
     @cached_property
-    def _drawn(self) -> ProtocolWeights | EstimatedWeights:
+    def drawn(self) -> ProtocolWeights | EstimatedWeights:
         return (ProtocolWeights if self.recipe.method == "km" else EstimatedWeights)(self.recipe)
 
     @property
     def protocol(self) -> ProtocolWeights:
-        drawn = self._drawn
+        drawn = self.drawn
         return drawn.protocol if isinstance(drawn, EstimatedWeights) else drawn
 
     @cached_property
     def measured(self) -> MeasuredWeights | None:
-        return MeasuredWeights(self._drawn, self.recipe) if len(self.recipe.unmeasured) else None
+        return MeasuredWeights(self.drawn, self.recipe) if len(self.recipe.unmeasured) else None
 
     @cached_property
     def weighting(self) -> Weighting:
-        weighting: Weighting = self.measured or self._drawn
+        weighting: Weighting = self.measured or self.drawn
         if self.recipe.calibration is None:
             return weighting
         uncertain = self.protocol.inclusion_probability() < 1

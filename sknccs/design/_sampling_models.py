@@ -14,6 +14,8 @@ _MAX_COLUMNS = 2000
 _KNOTS = 9
 _SMOOTHING_STEPS = 30
 _CONTROLS_PER_CELL = 10
+_CONTROLS_PER_UNEVEN_CELL = 4  # where the chance varies most, bias matters more than noise
+_SPREAD_IN_CELL = 0.05  # a coefficient of variation; the bias is about its square
 _RIDGE = 1e-9  # keeps a level in which nobody was drawn from running to minus infinity
 
 
@@ -53,30 +55,41 @@ def fit_logistic(
 
 
 def fit_cells(
-    numbers: Floats, stratum: Ints, drawn: Bools, fitted: Bools, expected: Floats
+    numbers: Floats, auxiliary: Floats, stratum: Ints, drawn: Bools, fitted: Bools, p0: Floats
 ) -> SamplingModel:
     """The share drawn in cells of similar people (Chen 2001).
 
-    Each stratum is halved along each of `numbers` in turn, for as long as the protocol's chances,
-    `expected`, promise enough controls in both halves.
+    Each stratum is halved again and again, for as long as the protocol's chances, `p0`, promise
+    enough controls in both halves. An average is biased by the spread of the true chance within
+    its cell, so the first cuts are along `auxiliary` and `p0`, and only the last along `numbers`.
     """
-    cell, expected, drawn = stratum, expected * fitted, drawn & fitted
-    n_cells = 0
-    while n_cells < cell.max() + 1:
-        n_cells = cell.max() + 1
-        for column in numbers.T:
-            total = np.maximum(np.bincount(cell, expected), 1e-300)
-            middle = np.bincount(cell, expected * column) / total
-            # The margin keeps people at the very middle on one side, whatever the rounding.
-            half = 2 * cell + (column > middle[cell] + 1e-9 * np.ptp(column))
-            enough = np.bincount(half, expected, 2 * len(total)) >= _CONTROLS_PER_CELL
-            enough &= np.bincount(half, drawn, 2 * len(total)) > 0
-            split = enough[::2] & enough[1::2]
-            cell = (np.cumsum(1 + split) - 1 - split)[cell] + (half % 2) * split[cell]
+    expected, drawn = p0 * fitted, drawn & fitted
+
+    def halve(cell: Ints, column: Floats, least_spread: float = 0.0) -> Ints:
+        total = np.maximum(np.bincount(cell, expected), 1e-300)
+        middle = np.bincount(cell, expected * column) / total
+        # The margin keeps people at the very middle on one side, whatever the rounding.
+        half = 2 * cell + (column > middle[cell] + 1e-9 * np.ptp(column))
+        least = _CONTROLS_PER_UNEVEN_CELL if least_spread else _CONTROLS_PER_CELL
+        enough = np.bincount(half, expected, 2 * len(total)) >= least
+        enough &= np.bincount(half, drawn, 2 * len(total)) > 0
+        split = enough[::2] & enough[1::2]
+        if least_spread:
+            split &= middle * np.bincount(cell, fitted) > (1 + least_spread**2) * total
+        return (np.cumsum(1 + split) - 1 - split)[cell] + (half % 2) * split[cell]
+
+    cell = stratum
+    for columns in (auxiliary.T, numbers.T):
+        n_cells = 0
+        while n_cells <= cell.max():
+            n_cells = cell.max() + 1
+            for column in columns:
+                cell = halve(cell, column)
+            cell = halve(cell, p0, _SPREAD_IN_CELL)
     n_drawn = np.bincount(cell, drawn)
     share = n_drawn / np.maximum(np.bincount(cell, fitted), 1)
     ridge = sparse.csc_array(_RIDGE * sparse.identity(len(share)))
-    return SamplingModel(share[cell], _indicators(cell), ridge, np.count_nonzero(n_drawn))
+    return SamplingModel(share[cell], _indicators(cell), ridge, float((n_drawn > 0).sum()))
 
 
 def _indicators(codes: Ints) -> sparse.csr_array:

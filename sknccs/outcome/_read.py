@@ -238,4 +238,4 @@ def _read_plain(y: Array) -> FollowUp:
     if "entry" in others:
         entry = read_times(y["entry"], "the field 'entry' of `y`", allow_minus_inf=True)
     cause = np.where(event, np.maximum(y["cause"], 1), 0) if "cause" in others else event
-    return FollowUp.checked(entry, time, cause)
+    return FollowUp.checked(entry, time, cause.astype(np.intp))

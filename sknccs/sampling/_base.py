@@ -52,8 +52,8 @@ class Sampler(TransformerMixin, BaseEstimator, ABC, auto_wrap_output_keys=None):
         self.n_features_in_ = frame.shape[1]
         if all(isinstance(name, str) for name in frame.columns):
             self.feature_names_in_ = np.array(frame.columns, dtype=object)
-        else:
-            vars(self).pop("feature_names_in_", None)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         return frame
 
     def fit_resample(self, X: Any, y: Array) -> tuple[Any, Array]:

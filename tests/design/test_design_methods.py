@@ -19,7 +19,7 @@ from sknccs import (
     make_outcome,
     with_weights,
 )
-from sknccs.datasets import load_flchain
+from sknccs.datasets import load_flchain, make_salim_cohort
 from sknccs.metrics import brier_score, time_dependent_auc, weighted_concordance_index
 from tests.design.twins import control_probability, small_study
 
@@ -269,3 +269,12 @@ def test_estimated_weights_repair_sampling_that_strayed_from_the_protocol(method
 def test_bad_choices_of_weights(options, error, message):
     with pytest.raises(error, match=message):
         DESIGN.reweight(**options)
+
+
+def test_a_logistic_model_that_misfits_warns_until_it_is_mended():
+    X, y = make_salim_cohort(random_state=0)
+    design = NCCSampler(2, random_state=0).fit(X, y).design_
+    with pytest.warns(DesignWarning, match="fits the sampling badly"):
+        design.reweight("glm")
+    weights = design.reweight("glm", auxiliary=np.log(y["time"])).weights
+    assert weights @ design.y["time"] == pytest.approx(y["time"].sum(), rel=0.01)
