@@ -82,7 +82,7 @@ class HazardRatioDisplay:
         (self.bars_,) = ax.plot(
             ends.clip(1e-30, 1e30), np.zeros(len(ends)), color=self.points_.get_color(), lw=1.4
         )
-        self.points_._sknccs_forest = (list(table.index), self.bars_)
+        self.points_._sknccs_forest = (_row_names(table.index), self.bars_)
         if _style.find_guide(ax, "no effect") is None:
             _style.as_guide(ax.axvline(1), "no effect")
         models = [line for line in _style.series(ax) if hasattr(line, "_sknccs_forest")]
@@ -113,7 +113,7 @@ class HazardRatioDisplay:
             unit of the transformed columns, so per standard deviation after a `StandardScaler`.
             Of a `ModelPair`, the extended model is drawn.
         covariates : list, optional
-            The rows of the summary to draw, by name or position. By default all.
+            Those to draw, by their name or position in the summary. By default all.
         confidence : float, default=0.95
         cause : int, optional
             For a model of competing risks, whose cause-specific ratios to draw. By default those
@@ -127,7 +127,10 @@ class HazardRatioDisplay:
         """
         table = _summary(estimator, confidence, cause, None)
         if covariates is not None:
-            table = table.iloc[column_positions(table.index, covariates, "covariates")]
+            # A model with several horizons has a row for each covariate at each.
+            code, names = table.index.get_level_values(-1).factorize()
+            wanted = column_positions(names, covariates, "covariates")
+            table = table.iloc[[row for k in wanted for row in np.flatnonzero(code == k)]]
         return cls(table=table, name=name_of(estimator, name)).plot(ax, **style)
 
 
@@ -159,9 +162,23 @@ def _summary(model: Any, confidence: float, cause: int | None, names: Any) -> pd
             "hazards model of sknccs, such as `IPWCoxRegressor`."
         )
     table = final.summary(confidence=confidence)
+    if hasattr(final, "intercept_"):
+        table = table[table.index.get_level_values(-1) != "intercept"]
     if names is None or hasattr(final, "feature_names_in_"):
         return table
     return table.rename(index={f"x{j}": name for j, name in enumerate(names)})
+
+
+def _row_names(index: pd.Index) -> list[Any]:
+    """Each row's covariate, followed by its horizon or cause if the table has several."""
+    if index.nlevels == 1:
+        return list(index)
+    return [
+        ", ".join(
+            [str(row[-1]), *(f"{a} {b}" for a, b in zip(index.names, row[:-1], strict=False))]
+        )
+        for row in index
+    ]
 
 
 def _arrange_rows(ax: Any, models: list[Any]) -> None:

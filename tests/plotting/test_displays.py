@@ -13,9 +13,12 @@ from sklearn.preprocessing import StandardScaler
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from sknccs import (
+    CompetingRisks,
     IPWCoxRegressor,
     ModelPair,
     SknccsWarning,
+    TimeSpecificGLM,
+    full_cohort,
     make_outcome,
     metrics,
     predict_risk_interval,
@@ -161,6 +164,32 @@ def test_hazard_ratios(study):
     pair = ModelPair(IPWCoxRegressor(), model).fit(X, y)
     chosen = HazardRatioDisplay.from_estimator(pair, covariates=["marker"]).table
     pd.testing.assert_frame_equal(chosen, first.table.loc[["marker"]])
+
+
+def test_odds_ratios_at_several_horizons(study):
+    _, X, y, _ = study
+    model = make_pipeline(StandardScaler(), TimeSpecificGLM([2, 4])).fit(X, y)
+    assert len(HazardRatioDisplay.from_estimator(model).table) == 4
+    display = HazardRatioDisplay.from_estimator(model, covariates=["marker"])
+    assert_allclose(display.points_.get_xdata(), np.exp(model[-1].coef_[:, 1]))
+    labels = [label.get_text() for label in display.ax_.get_yticklabels()]
+    assert labels == ["marker, time 2.0", "marker, time 4.0"]
+    assert display.ax_.get_xlabel() == "Odds ratio"
+
+
+def test_competing_risks():
+    table = cohort()
+    y = full_cohort(make_outcome(np.where(table["event"], 1, 2 * table["event2"]), table["exit"]))
+    X = table[["age", "marker"]]
+    model = make_pipeline(StandardScaler(), CompetingRisks(IPWCoxRegressor(), cause=2)).fit(X, y)
+    auc = metrics.time_dependent_auc(y, model.predict_cumulative_risk(X, 6), 6, cause=2)
+    assert ROCCurveDisplay.from_estimator(model, X, y, 6).auc == pytest.approx(auc)
+    with pytest.raises(ValueError, match="predicts cause 2"):
+        CalibrationDisplay.from_estimator(model, X, y, 6, cause=1)
+    assert RiskCurveDisplay.from_estimator(model, X[:1], 6).ax_.get_ylabel().endswith("cause 2")
+    for cause, drawn in ((None, 2), (1, 1)):
+        found = HazardRatioDisplay.from_estimator(model, cause=cause).table
+        assert_allclose(found["coefficient"], model[-1].estimators_[drawn].coef_)
 
 
 def test_hazard_ratios_that_are_absent_or_unbounded():

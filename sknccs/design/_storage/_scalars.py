@@ -56,7 +56,10 @@ def write_zone(zone: dt.tzinfo | None) -> str | int | None:
 
 
 def read_zone(stored: str | int) -> dt.tzinfo:
-    return ZoneInfo(stored) if isinstance(stored, str) else dt.timezone(stored * _SECOND)
+    if not isinstance(stored, str):
+        return dt.timezone(stored * _SECOND)
+    # ZoneInfo takes nothing but an IANA name; pandas then picks its own kind of zone for it.
+    return pd.DatetimeTZDtype(tz=ZoneInfo(stored).key).tz
 
 
 def _write_timestamp(value: pd.Timestamp) -> list[Any]:
