@@ -15,6 +15,8 @@ from sknccs.exceptions import DesignWarning, _warn
 # Beyond this share of the cohort's person-time, the bias of an absolute risk can be seen.
 UNREPRESENTED_LIMIT = 0.03
 _SURPRISE = 1e-4
+# In simulations a risk's bias, in standard errors, is about a fifteenth of this z score.
+_MISFIT = 5.0
 
 
 def register_probability(study: NestedStudy) -> Floats:
@@ -60,7 +62,7 @@ def warn_if_glm_misfits(sample: Sample) -> None:
     weighting = sample.drawn
     if sample.recipe.method != "glm" or not isinstance(weighting, EstimatedWeights):
         return
-    if (z := weighting.lack_of_fit()) > stats.norm.isf(_SURPRISE):
+    if (z := weighting.lack_of_fit()) > _MISFIT:
         _warn(
             f"The logistic model fits the sampling badly (z = {z:.1f}): the chance of being a "
             "control is not linear in time on its scale, which biases absolute risks. Use method "

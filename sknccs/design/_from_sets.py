@@ -74,7 +74,9 @@ def recipe_from_matched(table: SetTable, subject_column: Any) -> Recipe:
     else:
         column = as_column(table.subjects(subject_column), "`sets`")[0]
         person, levels = read_strata(column.to_frame(), [0], "`sets`")
-        labels = pd.Index(levels.iloc[:, 0])
+        labels = pd.Index(levels.iloc[:, 0]).rename(
+            None if column.name == "subject" else column.name
+        )
         table.refuse_repeats(person, labels)
     number = np.arange(len(table.set_labels))
     study = BareSets(
