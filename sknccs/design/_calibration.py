@@ -136,7 +136,7 @@ def _encode_cohort(
     if len(complete):
         places = np.searchsorted(complete, keys).tolist()
         matrix, names, strata = _encode(table.iloc[:, complete], places)
-    # Without proxies, a prediction is a combination of columns that are in the model already.
+    # Without proxies, a prediction tells no more than the columns that are in the model already.
     if len(kept) == table.shape[1]:
         return matrix, names, strata
     blocks = {table.columns[j]: imputer.expected(j) for j in expensive.tolist()}

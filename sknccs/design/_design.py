@@ -243,8 +243,8 @@ class Design(Carrier):
         ----------
         X : DataFrame or array
             The whole cohort, labelled by subject, without the outcome. A column with NaN is an
-            expensive covariate. It is replaced, for everyone, by its weighted linear regression
-            in the sample on the complete columns, and left out if that adds nothing to them.
+            expensive covariate. It is replaced, for everyone, by its weighted regression on the
+            complete columns, fitted in the sample, and left out if that adds nothing to them.
         estimator : estimator, optional
             An `IPWCoxRegressor`, `CaseCohortCox` or `TimeSpecificGLM`, or a pipeline that ends in
             one, to calibrate for its transformed columns, strata or horizons. It is not changed,

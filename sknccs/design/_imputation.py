@@ -4,14 +4,16 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from sklearn.linear_model import LogisticRegression
 
 from sknccs._numerics.indexing import by_row
 from sknccs._numerics.raking import independent_basis
 from sknccs._tables import Covariates, examples
-from sknccs._typing import Bools, Floats
+from sknccs._typing import Bools, Floats, Ints
 from sknccs.exceptions import DesignWarning, _warn
 
 _MAX_LEVELS = 10  # a numeric column with no more distinct values may be a code for groups
+_MIN_EXPLAINED = 0.1
 _HINT = "Mark values that were not measured with NaN."
 
 
@@ -52,11 +54,21 @@ class Imputer:
         matrix = Covariates.learn(self._table.loc[:, ~self.is_expensive], missing_hint=_HINT)[1]
         return np.column_stack([np.ones(len(matrix)), matrix - matrix.mean(axis=0)])
 
-    def _predict(self, measured: Bools, values: Floats) -> Floats:
+    def _regress(self, measured: Bools, values: Floats) -> tuple[Floats, bool]:
+        """Linear predictions for everyone, and whether they explain much of any column."""
         x, weight = self._predictors[measured], self._weight[measured]
-        basis = independent_basis(x, weight)
-        slopes = basis @ (basis.T @ (x.T @ by_row(weight / weight.sum(), values)))
-        return self._predictors @ slopes
+        basis, share = independent_basis(x, weight), weight / weight.sum()
+        predicted = self._predictors @ (basis @ (basis.T @ (x.T @ by_row(share, values))))
+        explained = share @ (predicted[measured] - share @ values) ** 2
+        total = share @ (values - share @ values) ** 2
+        return predicted, bool((explained > _MIN_EXPLAINED * total + 1e-12).any())
+
+    def _chances(self, measured: Bools, codes: Ints) -> Floats:
+        """Everyone's chance of each level, by multinomial regression."""
+        weight = self._weight[measured]
+        x = self._predictors @ independent_basis(self._predictors[measured], weight)
+        model = LogisticRegression(max_iter=1000).fit(x[measured], codes, weight / weight.mean())
+        return model.predict_proba(x)
 
     def _measurements(self, position: int) -> tuple[Bools, pd.Series]:
         measured = self._known[:, position] & (self._weight > 0)
@@ -67,7 +79,13 @@ class Imputer:
         measured, column = self._measurements(position)
         if not len(column):
             return np.zeros((len(measured), 1))
-        return self._predict(measured, Covariates.learn(column.to_frame(), missing_hint=_HINT)[1])
+        values = Covariates.learn(column.to_frame(), missing_hint=_HINT)[1]
+        predicted, is_predictable = self._regress(measured, values)
+        # A poor prediction stays linear: however many there are, they add a total per proxy.
+        if is_predictable and np.isin(values, (0, 1)).all():
+            codes = values @ np.arange(1, values.shape[1] + 1)
+            return self._chances(measured, codes.astype(np.intp))[:, 1:]
+        return predicted
 
     def likely(self, position: int) -> np.ndarray | pd.api.extensions.ExtensionArray:
         """A column that could have been measured: of a discrete one, the likeliest level."""
@@ -76,5 +94,6 @@ class Imputer:
         is_text = not pd.api.types.is_numeric_dtype(column) and len(levels) <= len(column) / 5
         if not len(column) or (len(levels) > _MAX_LEVELS and not is_text):
             return self.expected(position)[:, 0]
-        chance = self._predict(measured, np.eye(len(levels))[codes])
-        return levels.array.take(chance.argmax(axis=1))
+        if self._regress(measured, np.eye(len(levels))[codes])[1]:
+            return levels.array.take(self._chances(measured, codes).argmax(axis=1))
+        return levels.array.take(np.full(len(measured), np.bincount(codes).argmax()))

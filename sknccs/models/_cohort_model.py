@@ -19,6 +19,8 @@ from sknccs.outcome._read import Outcome
 
 # The shares of the events by which the baseline is taken. Its far end rests on a few people.
 _BASELINE_QUANTILES = (0.3, 0.6, 0.9)
+_LARGE_STRATUM = 0.15  # of the events
+_MIN_EVENTS = 50
 # On standardised columns. Any variables leave calibration valid, so a rare category with no
 # events need not stop it.
 _RIDGE = 0.1
@@ -67,11 +69,20 @@ class CohortModel:
 
 
 def _on_baseline(fit: CoxFit) -> Floats:
-    """Influence on the log cumulative hazard at a few times, summed over the strata by events."""
+    """Influence on the log cumulative hazard at a few times.
+
+    Strata with many events get columns of their own; the others are summed, by their events.
+    """
     baseline, follow_up = fit.baseline, fit.outcome.follow_up
     times = np.unique(
         np.quantile(follow_up.time[follow_up.event], _BASELINE_QUANTILES, method="higher")
     )
     stratum = baseline.steps.stratum
     scale = np.bincount(stratum)[stratum] / np.bincount(stratum, baseline.increments)[stratum]
-    return fit.step_contributions(scale[:, None] * (baseline.steps.time[:, None] <= times))
+    factors = scale[:, None] * (baseline.steps.time[:, None] <= times)
+    n_events = np.bincount(fit.stratum[follow_up.event])
+    is_large = n_events >= max(_LARGE_STRATUM * n_events.sum(), _MIN_EVENTS)
+    group = np.where(is_large[stratum], stratum, -1)
+    return fit.step_contributions(
+        np.hstack([factors * (group == g)[:, None] for g in np.unique(group)])
+    )

@@ -5,15 +5,40 @@ import functools
 import numpy as np
 import pytest
 from sklearn.utils.estimator_checks import parametrize_with_checks
+from sksurv.ensemble import RandomSurvivalForest
 
-from sknccs import IPWCoxRegressor, ModelPair
+from sknccs import (
+    CaseCohortCox,
+    CompetingRisks,
+    IPWCoxRegressor,
+    IPWEstimator,
+    ModelPair,
+    TimeSpecificGLM,
+    full_cohort,
+)
+
+UNPENALISED = {
+    "check_sample_weight_equivalence_on_dense_data": "it has more columns than rows",
+    "check_fit2d_1sample": "one row is refused in other words than those looked for",
+}
+SEPARATED = dict.fromkeys(
+    ["check_sample_weights_shape", "check_sample_weights_not_overwritten"],
+    "its first events are separated from the rest",
+)
 
 # One line for each estimator: an instance, and {check: reason} for those that cannot pass.
 # The checks' tiny data sets are often separable or collinear, hence the ridge.
 ESTIMATORS = [
+    (CompetingRisks(IPWCoxRegressor(alpha=1.0)), {}),
+    (
+        IPWEstimator(RandomSurvivalForest(n_estimators=2, random_state=0), cv=2),
+        {"check_sample_weight_equivalence_on_dense_data": "leaves and folds count rows"},
+    ),
     (IPWCoxRegressor(alpha=1.0), {}),
     (IPWCoxRegressor(alpha=0.5, l1_ratio=0.5), {}),
     (ModelPair(IPWCoxRegressor(alpha=5.0), IPWCoxRegressor(alpha=1.0)), {}),
+    (CaseCohortCox(), UNPENALISED | SEPARATED),
+    (TimeSpecificGLM(2.0), UNPENALISED),
 ]
 
 
@@ -25,10 +50,20 @@ def as_outcome(y):
     return np.rec.fromarrays([np.ones(len(time), dtype=bool), time], names="event,time")
 
 
+def outcome_for(estimator, y):
+    y = as_outcome(y)
+    if y is not None and isinstance(estimator, CaseCohortCox):
+        return full_cohort(y)
+    if y is not None and isinstance(estimator, TimeSpecificGLM):
+        # The checks' classes are separable, so the rows take turns to fail by the horizon.
+        return as_outcome(np.resize([0, 2, 2, 0, 2], len(y)))
+    return y
+
+
 def taking_numbers(method):
     @functools.wraps(method)
     def wrapper(self, X, y, *args, **kwargs):
-        return method(self, X, as_outcome(y), *args, **kwargs)
+        return method(self, X, outcome_for(self, y), *args, **kwargs)
 
     return wrapper
 
@@ -38,6 +73,7 @@ def exceptions(estimator):
 
 
 @pytest.mark.filterwarnings("ignore::sknccs.NoDesignWarning")
+@pytest.mark.filterwarnings("ignore:.*nothing competes")
 @parametrize_with_checks(
     [estimator for estimator, _ in ESTIMATORS], expected_failed_checks=exceptions, xfail_strict=True
 )
