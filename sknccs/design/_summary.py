@@ -12,6 +12,7 @@ import pandas as pd
 from sknccs.design._checks import UNREPRESENTED_LIMIT
 
 _MOST_ROWS = 40
+_STYLE = "<style>.sknccs-design :is(td, th) {text-align: right; padding: 0.2em 0.6em}</style>"
 _LABELS = {
     "cohort": "People in the cohort",
     "subjects": "Subjects",
@@ -118,7 +119,8 @@ class DesignSummary:
             *(f"<p>{escape(note)}</p>" for note in self._notes()),
         ]
         # The classes keep notebooks from reading dollar signs in names as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'
+        classes = "sknccs-design tex2jax_ignore mathjax_ignore"
+        return f'<div class="{classes}">{_STYLE}{"".join(blocks)}</div>'
 
     def _overview(self) -> dict[str, str]:
         overview = {_LABELS[key]: f"{count:,}" for key, count in self.counts.items()}
