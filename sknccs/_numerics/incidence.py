@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.special import exprel
 
 from sknccs._typing import Floats, Ints
 
@@ -62,7 +61,7 @@ class CauseHazards:
         hazards = self.increments[:, :, None] * scale
         total = hazards.sum(axis=0)
         free = np.exp(-_running_sum(total.T)[:, :-1].T)
-        per_hazard = exprel(-total)
+        per_hazard = _risk_per_hazard(total)
         gain = free * hazards[cause] * per_hazard
         later = _running_sum(gain[::-1].T)[:, -2::-1].T
         share = hazards[cause] / np.where(total > 0, total, 1)
@@ -119,7 +118,7 @@ class CauseHazards:
         within = self._cumulative[:, end] - at_begin
         before = _weigh(relative, at_begin - self._cumulative[:, first])
         total = _weigh(relative, within)
-        share = within[cause] * exprel(-total)
+        share = within[cause] * _risk_per_hazard(total)
         if merged:
             # A cause that strikes later in the piece than the others finds fewer people left.
             lag = self._lags[cause][:, end] - self._lags[cause][:, begin]
@@ -139,6 +138,12 @@ def _weigh(relative: Floats, values: Floats) -> Floats:
     if values.shape[1] == 1:
         return relative @ values[:, 0]
     return np.einsum("nk,knm->nm", relative, values)
+
+
+def _risk_per_hazard(hazard: Floats) -> Floats:
+    """``(1 - exp(-h)) / h``, which is 1 at 0; several times as fast as SciPy's `exprel`."""
+    negative = np.minimum(-hazard, -1e-300)
+    return np.expm1(negative) / negative
 
 
 def _running_sum(values: Floats) -> Floats:

@@ -23,6 +23,7 @@ from sknccs.models._curves import as_curves
 from sknccs.models._intervals import RiskInterval, interval_from_hazard, normal_quantile
 from sknccs.models._ipw_cox import IPWCoxRegressor
 from sknccs.models._joint_hazards import Gradients, JointHazards
+from sknccs.models._langholz_borgan import LangholzBorgan
 from sknccs.models._pair import _weight_argument
 from sknccs.models._proportional import ProportionalHazardsModel
 from sknccs.models._whole_cohort import (
@@ -71,7 +72,7 @@ class CompetingRisks(SurvivalEstimator):
         The cause of interest, as coded in `y`.
     competing_estimator : estimator or pipeline, optional
         The model for each other cause. By default `estimator`; with `cohort`, an
-        `IPWCoxRegressor`.
+        `IPWCoxRegressor`. `LangholzBorgan` can fit only causes that sets were drawn for.
     cohort : DataFrame, optional
         Columns known for the whole cohort, labelled by subject. The other causes are then fitted
         on these columns and on every member, whose outcomes come from the design; `X` must hold
@@ -286,11 +287,6 @@ class CompetingRisks(SurvivalEstimator):
         z, position = normal_quantile(confidence), self._position(cause)
         for model in self._models:
             model._refuse_if_penalised()
-            if not hasattr(model._hazard, "step_contributions"):
-                raise TypeError(
-                    f"{type(model).__name__} has no formula for the joint variance of several "
-                    "causes' hazards. Use `perturb` for intervals."
-                )
         hazards, windows, bounds = self._hazards_and_windows(X, times, start, position)
         risk = hazards.incidence(position, *bounds)
         at_once = min(model._hazard.windows_at_once for model in self._models)
@@ -400,11 +396,16 @@ class CompetingRisks(SurvivalEstimator):
             for fit, (in_steps, in_coef) in zip(fits, gradients, strict=True)
         ]
         own = self._position(self._sampled_cause)
-        in_sample = parts.pop(own)
-        if self._link is None or not parts:
-            return np.diag(fits[own].covariance_of(sum(parts, in_sample)))
-        added = self._link.added_variance(np.sum(parts, axis=0), in_sample)
-        return np.diag(fits[own].covariance_of(in_sample)) + added
+        if self._link is not None and len(parts) > 1:
+            in_sample = parts.pop(own)
+            added = self._link.added_variance(np.sum(parts, axis=0), in_sample)
+            return np.diag(fits[own].covariance_of(in_sample)) + added
+        # A fit to matched sets has the sets' terms below those of the rows, and knows both rules.
+        fullest = max(range(len(parts)), key=lambda k: (len(parts[k]), k == own))
+        total = np.zeros_like(parts[fullest])
+        for part in parts:
+            total[: len(part)] += part
+        return np.diag(fits[fullest].covariance_of(total))
 
 
 def _check_model(estimator: Any, name: str) -> None:
@@ -433,8 +434,13 @@ def _fit_cause(estimator: Any, cause: int, X: Any, y: Array, sample_weight: Any)
     try:
         return clone(estimator).fit(X, only, **_weight_argument(estimator, sample_weight))
     except ValueError as error:
-        events = f"cause {cause}, which has {only['event'].sum():,} events in its rows"
-        raise ValueError(f"{error} (This is the model for {events}.)") from error
+        note = f"That is in the model for cause {cause}, with {only['event'].sum():,} events."
+        if isinstance(list(layers(estimator))[-1], LangholzBorgan):
+            note += (
+                " If no sets were drawn for it, give `competing_estimator=IPWCoxRegressor()`, or "
+                "`cohort`."
+            )
+        raise ValueError(f"{error} {note}") from error
 
 
 def _covered(hazards: JointHazards, k: int) -> float:

@@ -28,6 +28,7 @@ from sknccs.outcome._order import check_same_order
 from sknccs.outcome._read import Outcome
 
 _TREES = (SurvivalTree, RandomSurvivalForest, ExtraSurvivalTrees)
+_MAX_REPEATED_ROWS = 50_000  # about ten seconds for each stage
 
 
 def _has_curves(wrapper: "IPWEstimator") -> bool:
@@ -48,6 +49,8 @@ class IPWEstimator(SurvivalEstimator):
       to expected events; the shapes of the curves stay.
     - Boosting leaves the weights out of its risk sets and its baseline. It, and any other model,
       supplies only a score, on which a weighted Cox model fits a slope and a baseline.
+      Componentwise boosting would learn nothing from weighted rows, so it gets each row repeated
+      by its weight, and takes as long as on the whole cohort.
 
     Parameters
     ----------
@@ -81,7 +84,7 @@ class IPWEstimator(SurvivalEstimator):
     These models know one cause, no delayed entry and no time-varying covariates. There is no
     formula for the variance of their risks: use `perturb`.
 
-    `min_samples_leaf` counts sampled people, whatever they weigh. From scikit-learn 1.8 a forest
+    `min_samples_leaf` counts sampled people, whatever they weigh. In scikit-learn 1.9 a forest
     draws each tree's rows in proportion to their weights, so with rare events a tree sees few of
     the cases; ``max_samples=1.0`` draws as many rows as the cohort has.
 
@@ -238,9 +241,10 @@ class IPWEstimator(SurvivalEstimator):
     def _fit_clone(self, matrix: Floats, y: Array, weight: Floats) -> Any:
         model = clone(self.estimator)
         if isinstance(model, ComponentwiseGradientBoostingSurvivalAnalysis):
-            # Its least squares multiplies both sides by the weights, which squares them.
-            weight = np.sqrt(weight) if model.loss == "coxph" else weight
-        elif isinstance(model, _TREES):
+            # Weighted, its residuals do not sum to 0, and its intercept wins every stage.
+            rows = _repeat_by_weight(y, weight)
+            return model.fit(matrix[rows], y[rows])
+        if isinstance(model, _TREES):
             # They take weights as counts: the log-rank statistic divides by their sum less one.
             unit = weight.mean() if getattr(model, "bootstrap", False) else weight.min()
             weight = weight / min(unit, 1.0)
@@ -276,6 +280,21 @@ def _one_row_each(matrix: Floats, outcome: Outcome) -> tuple[Floats, Array, Floa
         person = outcome.design._row_person[outcome.row[rows]]  # type: ignore[union-attr]
     y = pack({"event": follow_up.event, "time": follow_up.time})
     return matrix[rows], y, weight[rows], person
+
+
+def _repeat_by_weight(y: Array, weight: Floats) -> Ints:
+    """Rows repeated in proportion to their weights, so that an event is there once on average."""
+    counts = weight / weight[y["event"]].mean()
+    if counts.sum() > max(_MAX_REPEATED_ROWS, 2 * len(y)):
+        raise ValueError(
+            "Componentwise boosting honours weights only as repeated rows, and its time grows with "
+            f"the square of their number, here {counts.sum():,.0f}. For a sparse linear model use "
+            "`IPWCoxRegressor` with `l1_ratio=1`."
+        )
+    # Rounding the running total keeps the numbers of events and of people at risk.
+    order = np.lexsort((y["time"], y["event"]))
+    ends = np.rint(np.cumsum(counts[order]))
+    return np.sort(order.repeat(np.diff(ends, prepend=0).astype(np.intp)))
 
 
 def _deal(y: Array, person: Ints, n_folds: int) -> Ints:

@@ -26,10 +26,14 @@ class CohortLink:
         """What estimates gain in variance from contributions of the cohort's rows.
 
         The sampled people are in the cohort too. Their contributions hold their weights, so the
-        products estimate the whole cohort's covariance of the two parts.
+        products estimate the whole cohort's covariance of the two parts. Terms of matched sets,
+        below the rows' in `in_sample`, are left out: under the model, different causes' events
+        are uncorrelated.
         """
         by_person = group_sum(self.of_cohort_row, in_cohort, self.of_cohort_row.max() + 1)
-        shared = (in_sample * by_person[self.of_sampled_row]).sum(axis=0)
+        shared = (in_sample[: len(self.of_sampled_row)] * by_person[self.of_sampled_row]).sum(
+            axis=0
+        )
         return (by_person**2).sum(axis=0) + 2 * shared
 
 

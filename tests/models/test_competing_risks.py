@@ -17,9 +17,12 @@ from sklearn.preprocessing import StandardScaler
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from sknccs import (
+    CaseCohortCox,
+    CaseCohortSampler,
     CompetingRisks,
     ExtrapolationWarning,
     IPWCoxRegressor,
+    LangholzBorgan,
     NCCSampler,
     NoDesignWarning,
     SknccsWarning,
@@ -160,6 +163,36 @@ def test_perturbation_agrees_with_the_intervals(cohort, design, use_cohort):
     model.fit(X, y)
     expected = [standard_error(model.predict_risk_interval(new, 10, cause=k)) for k in (1, 2)]
     assert_allclose(result.standard_error, np.ravel(expected), rtol=0.2)  # 3 Monte Carlo errors
+
+
+@pytest.mark.parametrize(
+    ("sampler", "estimator", "competing"),
+    [
+        (NCCSampler(3, match="sex", random_state=0), LangholzBorgan(), None),
+        (NCCSampler(3, match="sex", cause=1, random_state=0), LangholzBorgan(), IPWCoxRegressor()),
+        (CaseCohortSampler(0.3, random_state=0), CaseCohortCox(), None),
+    ],
+    ids=["sets", "mixed", "case-cohort"],
+)
+def test_other_estimators_are_close_to_the_weighted_cox_model(
+    cohort, sampler, estimator, competing
+):
+    X, y = sampler.fit_resample(*cohort)
+    new = pd.DataFrame({"age": [0.0, 1.0], "sex": ["F", "M"], "marker": [0.0, 0.5]})
+    for known in (None, cohort[0][KNOWN]):
+        found, expected = (
+            CompetingRisks(first, competing_estimator=second, cohort=known)
+            .fit(X, y)
+            .predict_risk_interval(new, 10)
+            for first, second in ((estimator, competing), (IPWCoxRegressor(), None))
+        )
+        assert (abs(found.risk - expected.risk) < 2 * standard_error(found)).all()
+        assert_allclose(standard_error(found), standard_error(expected), rtol=0.35)
+
+
+def test_a_cause_without_sets_needs_another_estimator(cohort, design):
+    with pytest.raises(ValueError, match="cause 2.*competing_estimator=IPWCoxRegressor"):
+        CompetingRisks(LangholzBorgan()).fit(*design.align(cohort[0]))
 
 
 def test_other_causes_come_from_everyone(cohort, design):

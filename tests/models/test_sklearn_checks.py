@@ -12,7 +12,9 @@ from sknccs import (
     CompetingRisks,
     IPWCoxRegressor,
     IPWEstimator,
+    LangholzBorgan,
     ModelPair,
+    NCCSampler,
     TimeSpecificGLM,
     full_cohort,
 )
@@ -24,6 +26,18 @@ UNPENALISED = {
 SEPARATED = dict.fromkeys(
     ["check_sample_weights_shape", "check_sample_weights_not_overwritten"],
     "its first events are separated from the rest",
+)
+WEIGHTS_REFUSED = dict.fromkeys(
+    [
+        "check_all_zero_sample_weights_error",
+        "check_sample_weight_equivalence_on_dense_data",
+        "check_sample_weights_list",
+        "check_sample_weights_not_an_array",
+        "check_sample_weights_not_overwritten",
+        "check_sample_weights_pandas_series",
+        "check_sample_weights_shape",
+    ],
+    "matched sets cannot be weighted by row",
 )
 
 # One line for each estimator: an instance, and {check: reason} for those that cannot pass.
@@ -39,6 +53,7 @@ ESTIMATORS = [
     (ModelPair(IPWCoxRegressor(alpha=5.0), IPWCoxRegressor(alpha=1.0)), {}),
     (CaseCohortCox(), UNPENALISED | SEPARATED),
     (TimeSpecificGLM(2.0), UNPENALISED),
+    (LangholzBorgan(alpha=1.0), WEIGHTS_REFUSED),
 ]
 
 
@@ -57,6 +72,9 @@ def outcome_for(estimator, y):
     if y is not None and isinstance(estimator, TimeSpecificGLM):
         # The checks' classes are separable, so the rows take turns to fail by the horizon.
         return as_outcome(np.resize([0, 2, 2, 0, 2], len(y)))
+    if y is not None and len(y) and isinstance(estimator, LangholzBorgan):
+        # Every row is an event, so the sample is all of them.
+        return NCCSampler(3, random_state=0).fit(np.zeros((len(y), 1)), y).design_.y
     return y
 
 
@@ -73,6 +91,7 @@ def exceptions(estimator):
 
 
 @pytest.mark.filterwarnings("ignore::sknccs.NoDesignWarning")
+@pytest.mark.filterwarnings("ignore::sknccs.DesignWarning")
 @pytest.mark.filterwarnings("ignore:.*nothing competes")
 @parametrize_with_checks(
     [estimator for estimator, _ in ESTIMATORS], expected_failed_checks=exceptions, xfail_strict=True
