@@ -14,6 +14,7 @@ from sknccs import DesignWarning, ExtrapolationWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas.api.typing import DataFrameGroupBy
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -65,6 +66,18 @@ def repeat(
     tasks = (delayed(_quietly)(function, seed, *args) for seed in seeds)
     results = Parallel(options.jobs, return_as="generator")(tasks)
     return list(tqdm(results, total=len(seeds), desc=label, leave=False))
+
+
+def as_table(rows: dict[tuple, Any], levels: Sequence[str], columns: Any = None) -> pd.DataFrame:
+    """A table from rows that are keyed by their labels at these levels."""
+    index = pd.MultiIndex.from_tuples(rows, names=levels)
+    return pd.DataFrame(list(rows.values()), index=index, columns=columns)
+
+
+def over_replicates(results: list[dict[str, Any]], name: str) -> "DataFrameGroupBy":
+    """The table of that name from every replicate, grouped by row: take its mean, std, ..."""
+    table = pd.concat([result[name] for result in results])
+    return table.groupby(level=table.index.names, sort=False)
 
 
 def beside(ours: pd.DataFrame, published: pd.DataFrame, digits: int = 3) -> pd.DataFrame:
