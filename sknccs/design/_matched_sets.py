@@ -12,7 +12,7 @@ from sknccs.design._design import Design
 from sknccs.design._matching import Matching, Roster
 from sknccs.design._recipe import places
 from sknccs.design._sample import Sample
-from sknccs.design._studies import BareSets, NestedStudy, SubcohortStudy
+from sknccs.design._studies import BareSets, NestedStudy, SubcohortStudy, mask_of
 from sknccs.outcome._read import Outcome
 
 _USE_WEIGHTS = "Use `IPWCoxRegressor`."
@@ -126,15 +126,34 @@ class MatchedSets:
         """The weight of each set's term in the conditional likelihood.
 
         Where the chance of being a case varies within a stratum, it may vary with the covariates,
-        and unweighted sets would take that for an effect on the hazard.
+        and unweighted sets would take that for an effect on the hazard. In a replicate it holds
+        the case's multiplier, unless the set has several cases.
         """
+        fixed = np.ones(len(self))
         if not self.has_equal_cases:
-            return (
-                np.bincount(self.case_set, self.case_weight / self._mean_case_weight) / self.n_cases
-            )
+            relative = self._unperturbed_case_weight / self._mean_case_weight
+            fixed = np.bincount(self.case_set, relative) / self.n_cases
         if self.multiplier is None:
-            return np.ones(len(self))
-        return self.multiplier[self.case_row[self.first_case]]
+            return fixed
+        change = self.multiplier[self.case_row]
+        if not self.has_equal_cases:
+            change = self.case_weight / self._unperturbed_case_weight
+        return fixed * np.where(self.n_cases == 1, change[self.first_case], 1.0)
+
+    @cached_property
+    def is_tied_case(self) -> Bools:
+        """Whether each row is one of several cases in a set."""
+        return mask_of(self.case_row[self.n_cases[self.case_set] > 1], len(self.outcome))
+
+    def shared_by_tied_cases(self, of_controls: Floats) -> Floats:
+        """The part of the controls' influences that the cases' own terms do not hold.
+
+        The terms of a set's d cases, taken as independent, hold 1 / d of the variance that comes
+        from its controls. The rest is the controls' spread about their mean.
+        """
+        owner, m = self.control_set, self.n_controls[self.control_set]
+        spread = of_controls - by_row(1 / m, group_sum(owner, of_controls, len(self))[owner])
+        return by_row(np.sqrt((1 - 1 / self.n_cases[owner]) * m / np.maximum(m - 1, 1)), spread)
 
     def counted_at_risk(self, pooled: bool) -> Floats:
         """For each set, the cohort's number at risk in its stratum, or in all strata if `pooled`.
@@ -170,6 +189,7 @@ class MatchedSets:
             study.n_drawn / np.maximum(study.n_eligible, 1),
             pools.sum(by_row(sample.protocol.weights, by_person)),
         )
+        surplus /= study.sets.n_cases[:, None]  # the rest is in `shared_by_tied_cases`
         case, row = self._rows_of(study.case)
         is_event = self._design._row_follow_up.event[self.outcome.row[row]]
         case, row = case[is_event], row[is_event]
@@ -246,7 +266,7 @@ class MatchedSets:
         if not pool_is_stratum:
             return None
         tied = np.bincount(step[sets.case_set], 1 / study.selection.probability(sets.case))
-        return study.n_eligible + tied[step]
+        return (study.n_eligible + tied[step]).astype(float)
 
     def _is_whole(self, pooled: bool) -> Bools:
         """Whether each set's stratum has all its rows, at risk as they were at its sets' times."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import expit
 
 from sknccs._numerics.exact_likelihood import ExactPoint, exact_likelihood
 from sknccs._numerics.indexing import by_row, group_sum
@@ -69,24 +70,46 @@ class ConditionalLikelihood:
             exact = exact_likelihood(X[n:], predictor[n:], tied.member_set, tied.is_case, weight)
         return ConditionalPoint(partial, exact)
 
-    def case_scores(self, X: Floats, point: "ConditionalPoint") -> Floats:
-        """The sets' scores in their cases' rows of the outcome; tied cases each have their part."""
-        scores = np.zeros((len(self._sets.outcome), X.shape[1]))
-        single, tied = self._single, self._tied
+    def contributions(self, X: Floats, coef: Floats, point: "ConditionalPoint") -> Floats:
+        """The terms of the score in the outcome's rows, as cases and as shared controls.
+
+        A set's score goes to its case. A few large sets would say little about the variance, so
+        where cases are tied each member also gets their own influence, less the mean of their
+        kind: that of a logistic regression with an intercept for the set.
+        """
+        sets, single, tied = self._sets, self._single, self._tied
+        of_cases, of_controls = np.zeros((2, len(sets.outcome), X.shape[1]))
         if point.partial is not None:
             of_members = by_row(point.partial.residuals, point.partial.X)
-            scores[single.row[single.is_case]] = group_sum(
+            of_cases[single.row[single.is_case]] = group_sum(
                 single.member_set, of_members, len(single.sets)
             )
         if point.exact is not None:
-            case_set = tied.member_set[tied.is_case]
-            own = by_row(
-                self._sets.set_weight[tied.sets][case_set], X[len(single.row) :][tied.is_case]
+            influence = by_row(
+                sets.set_weight[tied.sets][tied.member_set],
+                _logistic_influence(X[len(single.row) :], coef, tied),
             )
-            expected = group_sum(case_set, own, len(tied.sets)) - point.exact.set_scores
-            share = by_row(1 / np.bincount(case_set), expected)
-            scores[tied.row[tied.is_case]] = own - share[case_set]
-        return scores
+            own, owner = influence[tied.is_case], tied.member_set[tied.is_case]
+            rest = point.exact.set_scores - group_sum(owner, own, len(tied.sets))
+            of_cases[tied.row[tied.is_case]] = own + by_row(1 / np.bincount(owner), rest)[owner]
+            shared = np.zeros((len(sets.control_row), X.shape[1]))
+            shared[sets.n_cases[sets.control_set] > 1] = influence[~tied.is_case]
+            of_controls += group_sum(
+                sets.control_row, sets.shared_by_tied_cases(shared), len(sets.outcome)
+            )
+        return np.vstack([of_cases, of_controls])
+
+
+def _logistic_influence(X: Floats, coef: Floats, members: _Members) -> Floats:
+    owner, is_case, n_sets = members.member_set, members.is_case, len(members.sets)
+    predictor = X @ coef
+    predictor -= (np.bincount(owner, predictor) / np.bincount(owner))[owner]
+    # The controls' odds of being a case add up to the number of cases, on average.
+    scale = np.bincount(owner, is_case) / np.bincount(owner, np.exp(predictor) * ~is_case)
+    chance = expit(predictor + np.log(scale)[owner])
+    spread = np.maximum(chance * (1 - chance), 1e-300)
+    center = by_row(1 / np.bincount(owner, spread), group_sum(owner, by_row(spread, X), n_sets))
+    return by_row(is_case - chance, X - center[owner])
 
 
 @dataclass(frozen=True, eq=False)

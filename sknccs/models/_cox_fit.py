@@ -159,7 +159,7 @@ class CoxFit:
 
     @property
     def windows_at_once(self) -> int:
-        return int(np.clip(_CELLS_AT_ONCE // len(self.outcome), 4, _MAX_WINDOWS_AT_ONCE))
+        return windows_at_once(len(self.outcome))
 
     def window_covariance(self, first: Ints, stop: Ints) -> tuple[Floats, Floats]:
         step = np.arange(len(self._steps))[:, None]
@@ -191,3 +191,8 @@ class CoxFit:
         if self._is_every_row(rows):
             return values
         return group_sum(rows.source, values, len(self.outcome))
+
+
+def windows_at_once(n_rows: int) -> int:
+    """For how many windows the contributions of this many rows fit in bounded memory."""
+    return int(np.clip(_CELLS_AT_ONCE // n_rows, 4, _MAX_WINDOWS_AT_ONCE))

@@ -105,7 +105,7 @@ class LangholzBorgan(ProportionalHazardsModel):
     >>> X, y_ncc = design.align(cohort[["age", "sex", "log_kappa"]])
     >>> model = LangholzBorgan().fit(X, y_ncc)
     >>> model.summary()["hazard_ratio"].round(1).to_dict()
-    {'age': 1.1, 'sex': nan, 'log_kappa': 2.0}
+    {'age': 1.1, 'sex': nan, 'log_kappa': 2.2}
     >>> model.predict_cumulative_risk(X, times=[5, 10]).shape == (len(X), 2)
     True
     """

@@ -25,7 +25,10 @@ def key_positions(frame: pd.DataFrame, sets: MatchedSets) -> list[int]:
     positions = [j for j, dtype in enumerate(frame.dtypes) if not is_numeric(dtype)]
     if not positions:
         return []
-    codes = np.column_stack([pd.factorize(frame.iloc[:, j])[0] for j in positions])
+    try:
+        codes = np.column_stack([pd.factorize(frame.iloc[:, j])[0] for j in positions])
+    except TypeError:
+        return []  # cells that are not values, which the reader of covariates names
     return np.array(positions)[_is_matched(codes.astype(float), sets)].tolist()
 
 
@@ -90,7 +93,7 @@ class MatchingStrata:
         The names of the matching variables, if `X` does not tell the strata apart.
     levels : DataFrame or None
         All the design's strata, if the columns of `X` at `positions` hold these very values.
-    positions : list of int
+    positions : tuple of int
     """
 
     strata: Strata
@@ -120,7 +123,9 @@ class MatchingStrata:
         rows, has_others = _example_rows(sets.stratum)[present], len(present) < len(levels)
         columns = np.flatnonzero(matched)
         sources = np.unique(covariates.source[columns]).tolist()
-        positions = _untransformed(frame.iloc[rows], sources, levels.iloc[present])
+        positions: tuple[int, ...] = ()
+        if has_others or len(sources) > levels.shape[1]:
+            positions = _untransformed(frame.iloc[rows], sources, levels.iloc[present])
         if positions:
             columns = columns[np.isin(covariates.source[columns], positions)]
         strata, code = Strata.learn(matrix[rows], columns)

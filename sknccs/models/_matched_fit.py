@@ -10,22 +10,19 @@ from sknccs._typing import Bools, Floats, Ints
 from sknccs.design._matched_sets import MatchedSets
 from sknccs.models._baseline import Baseline
 from sknccs.models._conditional import ConditionalLikelihood
-from sknccs.models._cox_fit import CoxFit
+from sknccs.models._cox_fit import CoxFit, windows_at_once
 from sknccs.models._matched_columns import MatchingStrata
 from sknccs.models._penalty import Penalty
 from sknccs.models._set_baseline import SetBaseline
 from sknccs.models._strata import Strata
 
-_CELLS_AT_ONCE = 2_000_000
-_MAX_WINDOWS_AT_ONCE = 48
-
 
 class MatchedFit:
     """Maximises the conditional likelihood, and serves as a `HazardFit`.
 
-    Errors come from sums over the sets and from sums over the weighted rows, whose variances
-    follow different rules. So *contributions* have two rows for each training row: first every
-    row's term as a weighted row, and then every row's term as the case of a set.
+    Errors come from sums over the weighted rows and from sums over the sets, whose variances
+    follow different rules. So *contributions* are three blocks of n rows: each training row's
+    term as a weighted row, as the case of a set, and as a control that tied cases share.
 
     Parameters
     ----------
@@ -80,6 +77,8 @@ class MatchedFit:
                 lambda b: likelihood.at(Z, b, offset), [names[j] for j in free], self._ridge
             )
             self.coef[free] = coef / scale[: len(free)]
+            if sets.multiplier is not None and sets.is_tied_case.any():
+                self.coef[free] += self._tied_perturbation(sets.multiplier)[free]
 
         self._set_baseline = None
         if sets.matching is not None and not matching_strata.missing:
@@ -96,6 +95,12 @@ class MatchedFit:
             (len(columns),),
             penalty=Penalty(np.zeros(len(ridge)), ridge),
         )
+
+    def _tied_perturbation(self, multiplier: Floats) -> Floats:
+        """One Newton step for the members of tied sets, whose likelihood cannot weight them."""
+        scores, _, sensitivity = self._scores
+        noise = np.r_[(multiplier - 1) * self.sets.is_tied_case, multiplier - 1]
+        return sensitivity[:, : self._n_free] @ (noise @ scores)
 
     @property
     def strata(self) -> Strata:
@@ -133,7 +138,7 @@ class MatchedFit:
 
     @cached_property
     def _scores(self) -> tuple[Floats, Floats, Floats]:
-        """The cases' scores for the free columns, their information, and the sensitivity.
+        """The sets' terms of the free columns' score, its information, and the sensitivity.
 
         The error of `coef` is the sensitivity times the score followed by the error of the held
         coefficients.
@@ -142,19 +147,21 @@ class MatchedFit:
         sensitivity = np.zeros((len(self.coef), len(columns)))
         sensitivity[columns[p:], np.arange(p, len(columns))] = 1.0
         if not p:
-            return np.zeros((len(self.outcome), 0)), np.zeros((0, 0)), sensitivity
+            return np.zeros((2 * len(self.outcome), 0)), np.zeros((0, 0)), sensitivity
         scale = self._scaling.scale
-        point = self._likelihood.at(self._Z, self.coef[columns] * scale)
+        coef = self.coef[columns] * scale
+        point = self._likelihood.at(self._Z, coef)
         information = point.information
         bread = np.linalg.inv(information[:p, :p] + np.diag(self._ridge)) / scale[:p, None]
         sensitivity[columns[:p]] = np.hstack([bread, -bread @ information[:p, p:] * scale[p:]])
-        return self._likelihood.case_scores(self._Z, point)[:, :p], information[:p, :p], sensitivity
+        scores = self._likelihood.contributions(self._Z, coef, point)
+        return scores[:, :p], information[:p, :p], sensitivity
 
     @cached_property
     def _sources(self) -> Floats:
         """Contributions to the score and to the held coefficients."""
         n, p = len(self.outcome), self._n_free
-        sources = np.zeros((2 * n, len(self._columns)))
+        sources = np.zeros((3 * n, len(self._columns)))
         sources[n:, :p] = self._scores[0]
         if self._weighted is not None:
             sources[:n, p:] = self._weighted.coef_contributions[:, p:-1]
@@ -162,50 +169,53 @@ class MatchedFit:
 
     @cached_property
     def coef_contributions(self) -> Floats:
-        """Contributions to `coef`, shape (2 n, n_columns); 0 where it is NaN."""
+        """Contributions to `coef`, shape (3 n, n_columns); 0 where it is NaN."""
         return self._sources @ self._scores[2].T
 
     def step_contributions(self, factors: Floats) -> Floats:
         """Contributions to ``factors.T @ baseline.increments``, with the path through `coef`."""
-        return self._direct(factors) + self.coef_contributions @ (
-            self.set_baseline.slopes.T @ factors
-        )
-
-    def _direct(self, factors: Floats) -> Floats:
         baseline = self.set_baseline
-        return np.vstack(
-            [baseline.row_contributions(factors), baseline.case_contributions(factors)]
-        )
+        through_coef = self.coef_contributions @ (baseline.slopes.T @ factors)
+        return baseline.contributions(factors) + through_coef
 
     def covariance_of(self, contributions: Floats) -> Floats:
         """The covariance of any estimates, also of those from other causes in the same rows."""
-        weighted, of_cases = np.split(contributions, 2)
-        return self.sets.case_covariance(of_cases) + self._through_rows(weighted, of_cases)
+        weighted, of_cases, shared = np.split(contributions, 3)
+        return self.sets.case_covariance(of_cases) + self._through_rows(weighted, of_cases, shared)
 
-    def _through_rows(self, weighted: Floats, of_cases: Floats) -> Floats:
-        if not weighted.any():
-            return np.zeros((weighted.shape[1],) * 2)
-        cross = self.sets.cross_covariance(of_cases, weighted)
-        return self.outcome.covariance(weighted) + cross + cross.T
+    def _through_rows(self, weighted: Floats, of_cases: Floats, shared: Floats) -> Floats:
+        """What the other two blocks add to the covariance of the cases' terms."""
+        covariance = shared.T @ shared
+        if weighted.any():
+            cross = self.sets.cross_covariance(of_cases, weighted) + shared.T @ weighted
+            covariance += self.outcome.covariance(weighted) + cross + cross.T
+        return covariance
 
     def _joint(self, direct: Floats) -> Floats:
         """The covariance of the estimates with these `direct` contributions, and of `_sources`."""
-        weighted, of_cases = np.split(np.hstack([direct, self._sources]), 2)
+        weighted, of_cases, shared = np.split(np.hstack([direct, self._sources]), 3)
         joint = self.sets.case_covariance(of_cases)
-        if self.sets.has_equal_cases:
-            # Under the model the score's variance is the information, and a set's increment does
-            # not depend on which member is the case.
-            score = slice(direct.shape[1], direct.shape[1] + self._n_free)
-            joint[score] = joint[:, score] = 0.0
-            joint[score, score] = self._scores[1]
-        return joint + self._through_rows(weighted, of_cases)
+        through_rows = self._through_rows(weighted, of_cases, shared)
+        if not self.sets.has_equal_cases:
+            return joint + through_rows
+        # Under the model the score's variance is the information, and the increment of a set with
+        # one case does not depend on which member that is.
+        score = slice(direct.shape[1], direct.shape[1] + self._n_free)
+        tied = of_cases[self.sets.is_tied_case]
+        joint[score] = tied[:, score].T @ tied
+        joint[:, score] = joint[score].T.copy()
+        joint += through_rows
+        joint[score, score] = self._scores[1]
+        return joint
 
     @cached_property
     def covariance(self) -> Floats:
-        sensitivity = self._scores[2]
-        return sensitivity @ self._joint(np.empty((2 * len(self.outcome), 0))) @ sensitivity.T
+        _, sources, sensitivity = self._scores
+        if self._weighted is not None or not self.sets.has_equal_cases:
+            sources = self._joint(np.empty((3 * len(self.outcome), 0)))
+        return sensitivity @ sources @ sensitivity.T
 
-    @property
+    @cached_property
     def _is_classical(self) -> bool:
         """Whether a risk's variance is just the squared increments and the delta-method term."""
         return (
@@ -216,9 +226,7 @@ class MatchedFit:
 
     @property
     def windows_at_once(self) -> int:
-        if self._is_classical:
-            return _CELLS_AT_ONCE // len(self.coef)
-        return int(np.clip(_CELLS_AT_ONCE // len(self.outcome), 4, _MAX_WINDOWS_AT_ONCE))
+        return windows_at_once(len(self.outcome))
 
     def window_covariance(self, first: Ints, stop: Ints) -> tuple[Floats, Floats]:
         baseline, m = self.set_baseline, len(first)
@@ -232,5 +240,5 @@ class MatchedFit:
         factors = ((first <= step) & (step < stop)) / increase
         sensitivity = self._scores[2]
         paths = np.hstack([np.eye(m), factors.T @ baseline.slopes @ sensitivity])
-        with_all = paths @ self._joint(self._direct(factors))
+        with_all = paths @ self._joint(baseline.contributions(factors))
         return np.einsum("ij,ij->i", with_all, paths), with_all[:, m:] @ sensitivity.T

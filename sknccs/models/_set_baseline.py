@@ -54,9 +54,13 @@ class SetBaseline:
         self._is_estimated[self._step] = np.isnan(n_at_risk)
         if self._is_estimated.any():
             n_at_risk = np.where(np.isnan(n_at_risk), self._weighted_count[self._step], n_at_risk)
-        self._total = self._risk[case] + self._control_total()[case_set]
+        of_controls = group_sum(sets.control_set, self._risk[sets.control_row], len(sets))
+        self._total = self._risk[case] + of_controls[case_set]
         size = 1 + sets.n_controls[case_set]
         self._of_cases = sets.case_weight * size / (n_at_risk * self._total)
+        if sets.multiplier is not None and sets.n_cases.max() > 1:
+            noise = (sets.multiplier[sets.control_row] - 1) * self._shared_controls
+            self._of_cases *= np.exp(group_sum(sets.control_set, noise, len(sets)))[case_set]
 
         span = Span.of(sets.outcome, stratum, n_strata)
         empty = np.isinf(span.end)
@@ -69,7 +73,7 @@ class SetBaseline:
 
     @property
     def has_only_case_terms(self) -> bool:
-        """Whether `row_contributions` are all 0."""
+        """Whether every count is exact and no cases share their controls."""
         return not self._is_estimated.any() and self._sets.n_cases.max() == 1
 
     @cached_property
@@ -94,41 +98,33 @@ class SetBaseline:
         columns = [self._to_steps(self._of_cases**2), *self.slopes.T]
         return [replace(self.baseline, increments=values) for values in columns]
 
-    def case_contributions(self, factors: Floats) -> Floats:
-        """The terms of ``factors.T @ increments``, in their cases' rows."""
-        terms = np.zeros((len(self._risk), factors.shape[1]))
-        terms[self._sets.case_row] = by_row(self._of_cases, factors[self._step])
-        return terms
-
-    def row_contributions(self, factors: Floats) -> Floats:
-        """What the rows add to that: through weighted counts, and as the controls of tied cases."""
-        sets, terms = self._sets, np.zeros((len(self._risk), factors.shape[1]))
+    def contributions(self, factors: Floats) -> Floats:
+        """Contributions to ``factors.T @ increments`` at fixed coefficients, as in `MatchedFit`."""
+        sets, n = self._sets, len(self._risk)
+        weighted, of_cases, shared = terms = np.zeros((3, n, factors.shape[1]))
+        of_cases[sets.case_row] = by_row(self._of_cases, factors[self._step])
         if self._is_estimated.any():
             per_person = self.baseline.increments * self._is_estimated / self._weighted_count
             exposure = self._at_risk.accumulate(by_row(per_person, factors))
-            terms -= by_row(sets.outcome.weight, exposure)
+            weighted -= by_row(sets.outcome.weight, exposure)
         if sets.n_cases.max() > 1:
-            # A case's squared term holds its controls' variance, but not that it shares them.
-            slope, m = self._of_cases / self._total, sets.n_controls
-            shared = np.bincount(sets.case_set, slope) ** 2 - np.bincount(sets.case_set, slope**2)
-            scale = np.sqrt(np.maximum(shared, 0) * m / np.maximum(m - 1, 1))
-            risk, owner = self._risk[sets.control_row], sets.control_set
-            gap = risk - np.bincount(owner, risk)[owner] / m[owner]
-            own = by_row(scale[owner] * gap, factors[self._step[sets.first_case][owner]])
-            terms -= group_sum(sets.control_row, own, len(terms))
-        return terms
+            of_sets = group_sum(sets.case_set, of_cases[sets.case_row], len(sets))
+            own = by_row(self._shared_controls, of_sets[sets.control_set])
+            shared += group_sum(sets.control_row, own, n)
+        return terms.reshape(3 * n, -1)
 
-    def _control_total(self) -> Floats:
-        sets = self._sets
-        risk, owner = self._risk[sets.control_row], sets.control_set
-        total = group_sum(owner, risk, len(sets))
-        if sets.multiplier is None or sets.n_cases.max() == 1:
-            return total
-        # The replicate's form of the shared controls' term in `row_contributions`.
-        multiplier = sets.multiplier[sets.control_row]
-        share = multiplier / np.bincount(owner, multiplier)[owner]
-        perturbed = sets.n_controls * group_sum(owner, share * risk, len(sets))
-        return total + np.sqrt(1 - 1 / sets.n_cases) * (perturbed - total)
+    @cached_property
+    def _shared_controls(self) -> Floats:
+        """Each control's influence on the log of its set's increment, where cases are tied.
+
+        It is the jackknife's: a derivative understates how skewed the relative hazards are.
+        """
+        sets, owner = self._sets, self._sets.control_set
+        risk, m = self._risk[sets.control_row], sets.n_controls[owner]
+        total = (np.bincount(sets.case_set, self._total) / sets.n_cases)[owner]
+        gap = risk - np.bincount(owner, risk)[owner] / m
+        without = np.maximum(total - gap * m / np.maximum(m - 1, 1), 1e-12 * total)
+        return sets.shared_by_tied_cases(-gap / without)
 
     @cached_property
     def _at_risk(self) -> RiskSets:

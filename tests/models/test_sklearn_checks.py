@@ -53,7 +53,7 @@ ESTIMATORS = [
     (ModelPair(IPWCoxRegressor(alpha=5.0), IPWCoxRegressor(alpha=1.0)), {}),
     (CaseCohortCox(), UNPENALISED | SEPARATED),
     (TimeSpecificGLM(2.0), UNPENALISED),
-    (LangholzBorgan(alpha=1.0), WEIGHTS_REFUSED),
+    (LangholzBorgan(alpha=1.0), WEIGHTS_REFUSED | {"check_fit2d_1sample": "it has no control"}),
 ]
 
 
