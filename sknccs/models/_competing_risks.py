@@ -61,7 +61,8 @@ class CompetingRisks(SurvivalEstimator):
     causes' risks and the chance of no event add up to 1, whatever the covariates.
 
     Controls may have been drawn for one cause only. The other causes' events are then those among
-    the controls, with their weights: valid, but few. `cohort` uses all of them.
+    the controls. They are few and heavily weighted, so in a small study 95% intervals may cover
+    under 90%. `cohort` uses all of those events.
 
     Parameters
     ----------
