@@ -22,7 +22,7 @@ from sknccs.models._matched_fit import MatchedFit
 from sknccs.models._penalty import Penalty
 from sknccs.models._proportional import HazardRows, ProportionalHazardsModel
 from sknccs.models._windows import Span
-from sknccs.outcome._alignment import training_outcome
+from sknccs.outcome._alignment import check_aligned, training_outcome
 from sknccs.outcome._read import carries_design, read_outcome
 
 _MATCHED = "fixed by matching: no coefficient"
@@ -126,6 +126,7 @@ class LangholzBorgan(ProportionalHazardsModel):
             )
         X = as_frame(X)
         if y is not None and not carries_design(training_outcome(X, y)):
+            check_aligned(X, y, read_outcome(y))
             # Refused here, ahead of the warning that such a `y` is taken for a full cohort.
             MatchedSets(read_outcome(y), owner)
         _, outcome = self._read_outcome(X, y, None, need_weights=False)

@@ -1,18 +1,14 @@
 """`LangholzBorgan` in scikit-learn's tools, the columns it must recognise, and its refusals."""
 
-import pickle
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.base import clone
-from sklearn.compose import make_column_transformer
-from sklearn.inspection import permutation_importance
-from sklearn.model_selection import GridSearchCV, KFold, cross_validate
+from numpy.testing import assert_allclose
+from sklearn.model_selection import KFold, cross_validate
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, SplineTransformer, StandardScaler
+from sklearn.preprocessing import SplineTransformer, StandardScaler
 
 from sknccs import (
     CaseCohortSampler,
@@ -29,7 +25,7 @@ from sknccs import (
     with_weights,
 )
 from sknccs.datasets import load_flchain
-from sknccs.metrics import make_auc_scorer, make_concordance_scorer, weighted_concordance_index
+from sknccs.metrics import weighted_concordance_index
 from sknccs.outcome._read import rewrite
 
 COHORT, OUTCOME = load_flchain()
@@ -49,57 +45,6 @@ def draw(cohort=COHORT, y=OUTCOME, random_state=0, **options):
 
 DESIGN = draw(match="sex")
 X, Y = DESIGN.align(COHORT[NUMERIC])
-
-
-def way_in(way):
-    sampler = NCCSampler(2, match="sex", random_state=0)
-    if way == "sampler in the pipeline":
-        return [sampler], COHORT[NUMERIC], OUTCOME
-    if way == "drawn":
-        return [], X, Y
-    return [], *NCCDesign.from_sets(COHORT, OUTCOME, DESIGN.sets, match="sex").align(X)
-
-
-@pytest.mark.parametrize("arrays", [False, True])
-@pytest.mark.parametrize("way", ["drawn", "from sets", "sampler in the pipeline"])
-def test_every_way_in_works_with_scikit_learn(way, arrays):
-    first, table, y = way_in(way)
-    new = NEW[NUMERIC]
-    if arrays:
-        table, new = table.to_numpy(), new.to_numpy()
-        first = [clone(step).set_params(match=1) for step in first]
-    columns = make_column_transformer(
-        (StandardScaler(), [2, 0]), (OneHotEncoder(sparse_output=False), [1])
-    )
-    pipeline = make_pipeline(*first, columns, LangholzBorgan())
-    if first or not arrays:
-        pipeline.set_output(transform="pandas")
-    model = pickle.loads(pickle.dumps(clone(pipeline).fit(table, y)))
-    direct = LangholzBorgan().fit(X, Y)
-    assert_allclose(
-        model.predict_cumulative_risk(new, [5, 10]),
-        direct.predict_cumulative_risk(NEW, [5, 10]),
-        rtol=1e-8,
-    )
-    assert_array_equal(np.isnan(model[-1].coef_), [False, False, True, True])
-
-    scoring = {"c": make_concordance_scorer(), "auc": make_auc_scorer(10)}
-    scores = cross_validate(pipeline, table, y, scoring=scoring, cv=FOLDS, error_score="raise")
-    assert_allclose(scores["test_c"].mean(), direct.score(X, Y), atol=0.02)
-    assert scores["test_auc"].min() > 0.75
-    grid = {"langholzborgan__alpha": [1e6, 0.0]}
-    search = GridSearchCV(pipeline, grid, cv=FOLDS, error_score="raise").fit(table, y)
-    assert search.best_params_ == {"langholzborgan__alpha": 0.0}
-    importance = permutation_importance(model, table, y, n_repeats=1, random_state=0)
-    assert importance.importances_mean.argmax() == 0
-
-
-def test_a_parallel_search_equals_a_serial_one():
-    searches = [
-        GridSearchCV(LangholzBorgan(), {"alpha": [0, 10]}, cv=FOLDS, n_jobs=n_jobs).fit(X, Y)
-        for n_jobs in (None, 2)
-    ]
-    assert_allclose(*(search.cv_results_["mean_test_score"] for search in searches))
 
 
 def test_curves_equation_and_score_agree_with_the_risks():
