@@ -99,5 +99,5 @@ def test_empty_rows_at_the_end_are_named(clean):
 
 def test_case_codes_of_1_and_2_are_not_guessed(clean):
     table, sets, _ = clean
-    with pytest.raises(ValueError, match=r"'is_case'.* has 2, 1"):
+    with pytest.raises(ValueError, match=r"'is_case'.* has 1, 2"):
         analyse(table, outcome(table), sets.assign(is_case=sets["is_case"] + 1))
