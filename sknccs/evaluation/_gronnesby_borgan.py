@@ -1,6 +1,6 @@
 """The Grønnesby-Borgan test of a Cox model's fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.ranks import count_exceeded, weighted_quantile_groups
 from sknccs._predict import layers, unwrap
 from sknccs._tables import as_frame, column_positions
-from sknccs._typing import Array, Floats, Ints
+from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs.evaluation._parallel import WarnOnce, read_count
 from sknccs.evaluation._study import (
     check_takes_design,
@@ -23,6 +23,7 @@ from sknccs.evaluation._study import (
 )
 from sknccs.evaluation._wald import residuals, wald_test
 from sknccs.exceptions import _warn
+from sknccs.models._matched_fit import MatchedFit
 from sknccs.models._proportional import ProportionalHazardsModel
 from sknccs.outcome._read import Outcome, read_outcome
 
@@ -40,8 +41,9 @@ class GronnesbyBorganResult:
     p_value : float
     table : DataFrame
         One row for each group, from the lowest risk up. `observed` and `expected` are weighted
-        numbers of events over all of follow-up. `z` is the Wald statistic of that group against
-        the others: standard normal if the model is right, and positive for an excess of events.
+        numbers of events over all of follow-up; for `LangholzBorgan` the expectation is within
+        the matched sets. `z` is the Wald statistic of that group against the others: standard
+        normal if the model is right, and positive for an excess of events.
     """
 
     statistic: float
@@ -76,7 +78,7 @@ def gronnesby_borgan_test(
     X : DataFrame or array of shape (n, n_features)
     y : structured array of shape (n,)
         When a person has consecutive rows, the first sets the quantiles, and each row joins the
-        group of its own score.
+        group of its own score. With `NCCDesign.from_matched` the quantiles are unweighted.
     n_groups : int, default=5
         Tied scores stay together, and a group with no event is merged with its neighbour.
 
@@ -106,9 +108,13 @@ def gronnesby_borgan_test(
                 "`estimator` is penalised, and the test would take its shrinkage for a lack of "
                 "fit. Test the model with `alpha=0`."
             )
-        outcome = read_outcome(y)
+        outcome = read_outcome(y, need_weights=False)
+        if np.isnan(outcome.weight).any():  # matched sets alone
+            outcome = replace(outcome, weight=np.ones(len(outcome)))
         matrix = model._matrix(X)
-        group = _risk_groups(matrix @ np.nan_to_num(model.coef_), outcome, n_groups)
+        score = matrix @ np.nan_to_num(model.coef_)
+        observed, expected = _observed_and_expected(model, X, score, outcome)
+        group = _risk_groups(score, observed > 0, outcome, n_groups)
         indicators = (group[:, None] == np.arange(group.max() + 1)).astype(float)
         novel = _unexplained(indicators, matrix, model._strata_of(matrix, X), outcome)
         tested = _independent(novel)
@@ -123,12 +129,11 @@ def gronnesby_borgan_test(
             if _independent(novel[:, [j]]):
                 coef, covariance = _fit_with(indicators[:, [j]], model, X, y)
                 z[j] = coef[0] / np.sqrt(covariance[0, 0])
-        event = outcome.follow_up.event & (outcome.weight > 0)
         table = pd.DataFrame(
             {
-                "n_events": np.bincount(group[event], minlength=len(z)),
-                "observed": np.bincount(group, outcome.weight * event),
-                "expected": np.bincount(group, _expected_events(model, X, outcome)),
+                "n_events": np.bincount(group[observed > 0], minlength=len(z)),
+                "observed": np.bincount(group, observed),
+                "expected": np.bincount(group, expected),
                 "z": z,
             },
             index=pd.RangeIndex(1, len(z) + 1, name="group"),
@@ -148,13 +153,13 @@ def _check_estimator(estimator: Any) -> None:
     check_takes_design(estimator, "gronnesby_borgan_test")
 
 
-def _risk_groups(score: Floats, outcome: Outcome, n_groups: int) -> Ints:
+def _risk_groups(score: Floats, event: Bools, outcome: Outcome, n_groups: int) -> Ints:
     """Each row's group; every group has an event, without which its coefficient is infinite."""
     first = outcome.units.first
     quantile = weighted_quantile_groups(score[first], outcome.weight[first], n_groups)
     limits = pd.Series(score[first]).groupby(quantile).max().to_numpy()
     group = count_exceeded(limits[:-1], score)
-    eventful = np.unique(group[outcome.follow_up.event & (outcome.weight > 0)])
+    eventful = np.unique(group[event])
     if len(eventful) < len(limits):
         _warn(
             f"{len(limits) - len(eventful)} of the {len(limits)} risk groups have no event, and "
@@ -201,8 +206,23 @@ def _fit_with(indicators: Floats, model: Any, X: Any, y: Array) -> tuple[Floats,
     return extended.coef_[-n:], extended.covariance_[-n:, -n:]
 
 
-def _expected_events(model: Any, X: Any, outcome: Outcome) -> Floats:
-    """Each row's weight times its cumulative hazard while at risk."""
-    rows, baseline, follow_up = model._rows(X), model._hazard.baseline, outcome.follow_up
-    steps = baseline.step_ranges(rows.stratum, follow_up.entry, follow_up.time)
-    return outcome.weight * rows.relative_hazard * baseline.increase(*steps)
+def _observed_and_expected(
+    model: Any, X: Any, score: Floats, outcome: Outcome
+) -> tuple[Floats, Floats]:
+    """Each row's weighted event, and what the model expects of that."""
+    fit, follow_up, n = model._hazard, outcome.follow_up, len(outcome)
+    if isinstance(fit, MatchedFit):
+        # A set's cases are shared out among its members, by their relative hazards.
+        sets = fit.sets
+        row, member_set = (
+            np.r_[sets.case_row, sets.control_row],
+            np.r_[sets.case_set, sets.control_set],
+        )
+        hazard = np.exp(score[row] - score[sets.case_row[sets.first_case]][member_set])
+        per_hazard = np.bincount(sets.case_set, sets.case_weight) / np.bincount(member_set, hazard)
+        expected = np.bincount(row, hazard * per_hazard[member_set], n)
+        return np.bincount(sets.case_row, sets.case_weight, n), expected  # type: ignore[return-value]
+    rows = model._rows(X)
+    steps = fit.baseline.step_ranges(rows.stratum, follow_up.entry, follow_up.time)
+    hazard = rows.relative_hazard * fit.baseline.increase(*steps)
+    return outcome.weight * follow_up.event, outcome.weight * hazard

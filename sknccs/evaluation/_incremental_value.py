@@ -236,11 +236,20 @@ def _read_model(
 
 
 def _tabulate(keys: list[str], estimate: Floats, error: Floats, z: float) -> pd.DataFrame:
-    columns = {}
+    columns: dict[str, Floats] = {}
     for name, value, se in zip((*MODELS, "difference"), estimate.T, error.T, strict=True):
         columns |= {name: value, f"{name}_se": se}
         columns |= {f"{name}_lower": value - z * se, f"{name}_upper": value + z * se}
     return pd.DataFrame(columns, index=pd.Index(keys, name="measure"))
+
+
+def _calibration_groups(job: PairedScores, y: Array, risk: Floats) -> pd.DataFrame:
+    """Tenths of risk, or fewer groups if some tenth has nobody whose status is known."""
+    with WarnOnce(emit=False):
+        tables = (
+            metrics.calibration_table(y, risk, n_groups=n, **job.at_horizon) for n in (10, 5, 2, 1)
+        )
+        return next(table for table in tables if table["observed"].notna().all())
 
 
 def _curves(job: PairedScores, y: Array, risks: list[Floats]) -> Curves:
@@ -249,7 +258,7 @@ def _curves(job: PairedScores, y: Array, risks: list[Floats]) -> Curves:
     for name, risk in zip(MODELS, risks, strict=True):
         curve = metrics.time_dependent_roc(y, risk, **job.at_horizon)
         tpr[name] = np.append(0.0, np.interp(fpr, curve.fpr, curve.tpr))
-        groups = metrics.calibration_table(y, risk, **job.at_horizon)
+        groups = _calibration_groups(job, y, risk)
         calibration[name] = groups.drop(columns=["min_risk", "max_risk"])
     by_group = pd.concat(calibration, names=["model"])
     highest = 1.5 * max(by_group["predicted"].max(), job.thresholds[-1])

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sknccs._predict import unwrap
+from sknccs._predict import layers, unwrap
 from sknccs._tables import Covariates, as_frame, column_positions, examples
 from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs.evaluation._paired_scores import Arm
@@ -27,7 +27,7 @@ def weigh_markers(
     base: Arm, extended: Arm, y: Array, markers: Any, confidence: float
 ) -> MarkerEvidence:
     """Fit both models to all the rows, and test the coefficients that only the extended has."""
-    if is_fixed(extended.estimator):
+    if any(map(is_fixed, layers(extended.estimator))):
         return _absent("the extended model is not fitted here, so its variance is not known.")
     fitted = refit(extended.estimator, extended.X, y)
     model, X = _hazard_model(fitted, extended.X)

@@ -167,7 +167,7 @@ def _auc_within_folds(horizon: Horizon, fold: Ints, risk: Floats) -> float:
         rows = np.flatnonzero(fold == k)
         part = replace(horizon, event=horizon.event[rows], weight=horizon.weight[rows])
         _, events, non_events = weights_by_risk(part, risk[rows])
-        concordant += events @ (np.cumsum(non_events) - non_events / 2)
+        concordant += float(events @ (np.cumsum(non_events) - non_events / 2))
         total += events.sum() * non_events.sum()
     if not total:
         raise ValueError("No fold has both an event and a non-event. Use fewer folds.")

@@ -36,7 +36,8 @@ class IncrementalValueReport:
     reclassification : DataFrame
         The `table` of `sknccs.metrics.net_reclassification_improvement`.
     calibration : DataFrame
-        Observed and predicted risk, by model and tenth of predicted risk.
+        Observed and predicted risk, by model and tenth of predicted risk (fewer groups in a
+        small study).
     notes : list of str
         Why anything is missing, or in doubt.
     n_failed : int
