@@ -223,6 +223,7 @@ def main(argv=None):
         table.insert(0, "truth", np.repeat(salim_coefficients().to_numpy(), len(METHODS)))
         print_table(table, f"Table {number}. Log hazard ratios; matching: {matching}")
     print("\nThe weighted method's estimated SE is the robust one, as in the paper.")
+    print("The paper's two SE columns are shown as printed, but seem to be interchanged.")
 
     curves = over_replicates(results, "curves")
     risks = risk_table(curves)
