@@ -199,7 +199,6 @@ def main(argv=None):
     if options.output:
         draw_subgroups(effects, options)
         draw_recovery(recovered, options)
-    return {"effects": effects, "recovery": recovery, "coefficients": coefficients}
 
 
 if __name__ == "__main__":

@@ -385,7 +385,6 @@ def main(argv=None):
     print_table(fall.mean(), "The fall in C under matching on sex and age; 1:3, log_kappa")
     if options.output:
         draw(fall, options)
-    return {**tables, "risk differences": differences, "fall": fall.mean()}
 
 
 if __name__ == "__main__":

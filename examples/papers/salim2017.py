@@ -233,7 +233,6 @@ def main(argv=None):
     print_table(beside(shares, PUBLISHED_SHARES, digits=2), title)
     if options.output:
         draw(curves, options)
-    return {"coefficients": coefficients, "risks": risks, "shares": shares}
 
 
 if __name__ == "__main__":
