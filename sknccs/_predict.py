@@ -75,7 +75,7 @@ def predict_cumulative_risk(
             f"{_remedy(final)}. Its scores can still be ranked by the C-index and the AUC."
         )
     check_is_fitted(final)
-    risk = _risk_from_curves(final, X, read_horizons(times), start)
+    risk = risk_from_curves(final, X, read_horizons(times), start)
     return risk if np.ndim(times) else risk[:, 0]
 
 
@@ -197,7 +197,7 @@ def _remedy(model: Any) -> str:
     return " with `low_memory=True`" if getattr(model, "low_memory", False) else ""
 
 
-def _risk_from_curves(model: Any, X: Any, times: Floats, start: ArrayLike | None) -> Floats:
+def risk_from_curves(model: Any, X: Any, times: Floats, start: ArrayLike | None) -> Floats:
     n = X.shape[0] if hasattr(X, "shape") else len(X)
     if isinstance(model, _PROPORTIONAL_HAZARDS):
         # Every curve is a power of any other, so one is enough.

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sknccs._numerics.drawing import as_generator
 from sknccs._typing import Array, Floats
 from sknccs.outcome._make import pack
 
@@ -22,13 +23,11 @@ def start_simulation(n: int, random_state: Seed) -> np.random.Generator:
     """Check a simulated cohort's arguments, and give its generator."""
     if not isinstance(n, Integral) or isinstance(n, bool) or n < 1:
         raise ValueError(f"`n` must be a positive integer, not {n!r}.")
-    if isinstance(random_state, np.random.RandomState):
-        return np.random.default_rng(random_state.randint(2**31 - 1, size=4))
     if isinstance(random_state, int | np.integer):
         return np.random.default_rng(
             np.random.SeedSequence(int(random_state), spawn_key=(_COHORT_STREAM,))
         )
-    return np.random.default_rng(random_state)
+    return as_generator(random_state)
 
 
 @dataclass(frozen=True)

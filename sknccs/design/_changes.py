@@ -28,7 +28,9 @@ def require_cohort(recipe: Recipe, purpose: str) -> None:
 
 def cohort_table(recipe: Recipe, table: Any, name: str) -> pd.DataFrame:
     """The table's row for each member of the cohort, in order."""
-    frame, rows = table_rows(table, recipe.labels, np.arange(len(recipe.labels)), name)
+    frame, rows = table_rows(
+        table, recipe.labels, np.arange(len(recipe.labels)), name, whole_cohort=True
+    )
     return frame.take(rows).set_axis(recipe.labels)
 
 

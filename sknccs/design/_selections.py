@@ -54,7 +54,9 @@ def is_mask(values: Any, name: str, lengths: tuple[int, ...]) -> bool:
     return column.dtype == bool or (2 < len(column) in lengths and column.isin([0, 1]).all())
 
 
-def table_rows(table: Any, labels: pd.Index, people: Ints, name: str) -> tuple[pd.DataFrame, Ints]:
+def table_rows(
+    table: Any, labels: pd.Index, people: Ints, name: str, *, whole_cohort: bool = False
+) -> tuple[pd.DataFrame, Ints]:
     """The table, and its row for each of `people`, who are positions in `labels`, in order.
 
     Where one of them is there several times, the table has either one row for that person, or as
@@ -70,11 +72,13 @@ def table_rows(table: Any, labels: pd.Index, people: Ints, name: str) -> tuple[p
     rows = people if index.equals(labels) else find_labels(labels[people], index, within=name)
     if (rows < 0).any():
         absent = labels[people[rows < 0]].unique()
+        whose, way_out = "design's subjects", "if these assays failed, use `design.drop_unmeasured`"
+        if whole_cohort:
+            whose, way_out = "cohort's people", "it must hold everyone, sampled or not"
         raise ValueError(
-            f"{name} has no row for {len(absent):,} of the design's subjects; missing are the "
-            f"labels {examples(absent)}. Its own labels are {examples(index, 3)}. Use `set_index` "
-            "on the column that identifies subjects; if these assays failed, use "
-            "`design.drop_unmeasured`."
+            f"{name} has no row for {len(absent):,} of the {whose}; missing are the labels "
+            f"{examples(absent)}. Its own labels are {examples(index, 3)}. Use `set_index` on the "
+            f"column that identifies subjects; {way_out}."
         )
     return frame, rows
 

@@ -42,7 +42,9 @@ class Subgroups:
         if names is not None:
             return cls._of_matching(recipe, names)
         people = np.arange(len(recipe.labels)) if recipe.is_cohort else recipe.subjects
-        frame, rows = table_rows(_as_table(by, "by"), recipe.labels, people, "by")
+        frame, rows = table_rows(
+            _as_table(by, "by"), recipe.labels, people, "by", whole_cohort=recipe.is_cohort
+        )
         frame = frame.take(rows)
         if (n := _register_size(recipe)) is not None:
             return cls._of_register(frame, register_by, n)

@@ -11,8 +11,8 @@ from sklearn.utils import _safe_indexing
 from sknccs._predict import layers, predict_cumulative_risk, predict_risk_interval
 from sknccs._tables import as_frame
 from sknccs._typing import Array, Floats
-from sknccs.evaluation._out_of_fold import Entries
 from sknccs.evaluation._statistics import coefficients, evaluate, has_coefficients, read_statistics
+from sknccs.metrics._model_risks import Entries
 from sknccs.models._intervals import normal_quantile
 from sknccs.outcome._horizon import read_horizons
 from sknccs.outcome._read import read_outcome

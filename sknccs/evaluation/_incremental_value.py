@@ -12,7 +12,7 @@ from sknccs._predict import layers
 from sknccs._typing import Array, Floats
 from sknccs.evaluation._kfold import read_folds
 from sknccs.evaluation._markers import weigh_markers
-from sknccs.evaluation._out_of_fold import Entries, indexable
+from sknccs.evaluation._out_of_fold import indexable
 from sknccs.evaluation._paired_scores import Arm, PairedScores, status
 from sknccs.evaluation._parallel import WarnOnce, read_count
 from sknccs.evaluation._replicates import Perturber, check_responds, replicate
@@ -21,7 +21,7 @@ from sknccs.evaluation._report_figure import Curves
 from sknccs.evaluation._study import check_takes_design, designed_outcome, is_fixed, seeded
 from sknccs.metrics._concordance import check_concordance_options
 from sknccs.metrics._inputs import read_cutoffs
-from sknccs.metrics._scorer_classes import _select, is_model
+from sknccs.metrics._model_risks import Entries, is_model, predicted_cause, select_columns
 from sknccs.models._intervals import normal_quantile
 from sknccs.outcome._horizon import choose_cause, read_horizon
 from sknccs.outcome._read import Outcome, read_outcome
@@ -140,10 +140,10 @@ def incremental_value(
         X = indexable(X)
         y = designed_outcome(X, y, "incremental_value")
         outcome, perturber = read_outcome(y), Perturber.of(y)
-        cause = _read_cause(outcome, cause, base, extended)
+        cause = choose_cause(outcome, predicted_cause(cause, *filter(is_model, (base, extended))))
         censoring = None
         if censoring_covariates is not None:
-            censoring = _select(X, censoring_covariates, "censoring_covariates")
+            censoring = select_columns(X, censoring_covariates, "censoring_covariates")
         horizon = status(y, time, cause, censoring)
         (base_arm, base_name), (extended_arm, extended_name) = (
             _read_model(model, name, X, outcome, cause, rng)
@@ -203,20 +203,6 @@ def incremental_value(
     return IncrementalValueReport(table, labels, evidence, curves, facts, notes, n_failed)
 
 
-def _read_cause(outcome: Outcome, cause: int | None, *given: Any) -> int:
-    """The cause asked for, or else the one that the models predict."""
-    for model in filter(is_model, given):
-        *_, final = layers(model)
-        predicted = getattr(final, "cause", None)
-        if None not in (cause, predicted) and predicted != cause:
-            raise ValueError(
-                f"This {type(final).__name__} predicts cause {predicted}, but the comparison is "
-                f"for cause {cause}. Give both models and `incremental_value` the same `cause`."
-            )
-        cause = predicted if cause is None else cause
-    return choose_cause(outcome, cause)
-
-
 def _read_model(
     model: Any, name: str, X: Any, outcome: Outcome, cause: int, rng: np.random.Generator
 ) -> tuple[Arm, str]:
@@ -225,7 +211,7 @@ def _read_model(
         check_takes_design(model, "incremental_value", name)
         # A repr could hold data, such as a splitter's rows or a table of weights.
         return Arm(seeded(model, rng), X), " of ".join(type(m).__name__ for m in layers(model))
-    frame = _select(X, [] if model is None else model, name)
+    frame = select_columns(X, [] if model is None else model, name)
     if not frame.shape[1]:
         raise ValueError(f"`{name}` has no columns. Give a list of at least one, or an estimator.")
     estimator: Any = models.IPWCoxRegressor()

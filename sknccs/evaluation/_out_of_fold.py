@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import _safe_indexing
 
-from sknccs._predict import predict_cumulative_risk
 from sknccs._tables import as_frame
 from sknccs._typing import Array, Floats, Ints
 from sknccs.evaluation._kfold import read_folds
 from sknccs.evaluation._parallel import run
 from sknccs.evaluation._study import refit
+from sknccs.metrics._model_risks import Entries
 from sknccs.outcome._alignment import check_aligned, training_outcome
 from sknccs.outcome._horizon import read_horizons
-from sknccs.outcome._read import Outcome, read_outcome
+from sknccs.outcome._read import read_outcome
 
 
 def cross_val_predict_risk(
@@ -72,25 +72,6 @@ def cross_val_predict_risk(
 def indexable(X: Any) -> Any:
     """`X`, as something whose rows can be selected."""
     return X if hasattr(X, "shape") else as_frame(X)
-
-
-@dataclass(frozen=True, eq=False)
-class Entries:
-    """For each row, the first of its person's consecutive rows and, if entry is delayed, when."""
-
-    first: Ints
-    start: Floats | None
-
-    @classmethod
-    def of(cls, outcome: Outcome) -> "Entries":
-        first = outcome.units.first[outcome.units.of_row]
-        return cls(first, outcome.follow_up.start[first] if outcome.has_delayed_entry else None)
-
-    def risk(self, model: Any, X: Any, rows: Ints, times: ArrayLike) -> Floats:
-        """The risks of these rows of `X`, from entry."""
-        start = None if self.start is None else self.start[rows]
-        covariates = _safe_indexing(X, self.first[rows])
-        return np.asarray(predict_cumulative_risk(model, covariates, times, start=start))
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,9 +12,9 @@ from sknccs import metrics
 from sknccs._predict import layers, predict_score
 from sknccs._typing import Array, Floats, Ints
 from sknccs.evaluation._kfold import Folds
-from sknccs.evaluation._out_of_fold import Entries
 from sknccs.evaluation._study import refit
 from sknccs.metrics._auc import weights_by_risk
+from sknccs.metrics._model_risks import Entries
 from sknccs.outcome._horizon import CensoringCovariates, Horizon, status_at
 from sknccs.outcome._read import read_outcome
 

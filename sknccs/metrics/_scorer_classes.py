@@ -1,22 +1,28 @@
 """Scorers: objects that get risks from a fitted model and hand them to a metric."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from inspect import signature
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils import _safe_indexing
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from sknccs._predict import layers, predict_cumulative_risk, predict_score, predicts_risk, unwrap
-from sknccs._tables import as_frame, column_positions
+from sknccs._predict import predict_score, predicts_risk, unwrap
 from sknccs._typing import Array
 from sknccs.exceptions import NoDesignWarning, _warn
 from sknccs.metrics._auc import time_dependent_auc
 from sknccs.metrics._concordance import weighted_concordance_index
 from sknccs.metrics._inputs import read_risk
+from sknccs.metrics._model_risks import (
+    Entries,
+    final_models,
+    is_model,
+    is_pair,
+    predicted_cause,
+    select_columns,
+)
 from sknccs.outcome._alignment import check_aligned
 from sknccs.outcome._read import Outcome, read_outcome
 
@@ -35,7 +41,9 @@ class Scorer:
     ) -> float:
         outcome = read_outcome(y, sample_weight)
         check_aligned(X, y, outcome)
-        weighted = any(getattr(m, "_fitted_with_sample_weight", False) for m in _parts(estimator))
+        weighted = any(
+            getattr(m, "_fitted_with_sample_weight", False) for m in final_models(estimator)
+        )
         if weighted and sample_weight is None and outcome.design is None:
             _warn(
                 "The model was fitted with `sample_weight`, but the scorer got no weights, so it "
@@ -69,19 +77,6 @@ class Scorer:
         # Without routing, a search with several scorers asks each of them this.
         return True
 
-    def _cause_of(self, *models: Any) -> int | None:
-        """The scorer's cause, or else the one that the models predict."""
-        cause = self.cause
-        for part in (part for model in models for part in _parts(model)):
-            predicted = getattr(part, "cause", None)
-            if cause is not None and predicted is not None and predicted != cause:
-                raise ValueError(
-                    f"This {type(part).__name__} predicts cause {predicted}, but is being scored "
-                    f"for cause {cause}. Give the scorer and every model the same `cause`."
-                )
-            cause = predicted if cause is None else cause
-        return cause
-
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class ConcordanceScorer(Scorer):
@@ -99,8 +94,8 @@ class ConcordanceScorer(Scorer):
             predict_score(model, X),
             tau=self.tau,
             method=self.method,
-            strata=_select(X, self.strata, "strata"),
-            cause=self._cause_of(model),
+            strata=select_columns(X, self.strata, "strata"),
+            cause=predicted_cause(self.cause, model),
             sample_weight=sample_weight,
         )
 
@@ -121,8 +116,10 @@ class HorizonScorer(Scorer):
         self, model: Any, X: Any, y: Array, outcome: Outcome, sample_weight: ArrayLike | None
     ) -> float:
         shared = {
-            "cause": self._cause_of(model, self.reference),
-            "censoring_covariates": _select(X, self.censoring_covariates, "censoring_covariates"),
+            "cause": predicted_cause(self.cause, model, self.reference),
+            "censoring_covariates": select_columns(
+                X, self.censoring_covariates, "censoring_covariates"
+            ),
             "sample_weight": sample_weight,
         }
         given = {name: value for name, value in shared.items() if value is not None}
@@ -137,7 +134,7 @@ class HorizonScorer(Scorer):
             return [self._predict(model, X, outcome)]
         if self.reference is None:
             pair, X = unwrap(model, X)
-            if not _is_pair(pair):
+            if not is_pair(pair):
                 raise TypeError(
                     f"{self!r} compares two models, but got one {type(pair).__name__}. Score a "
                     "fitted `ModelPair(base, extended)`, or give the scorer a `reference`."
@@ -150,14 +147,7 @@ class HorizonScorer(Scorer):
         return [base, self._predict(model, X, outcome)]
 
     def _predict(self, model: Any, X: Any, outcome: Outcome) -> Any:
-        """Each row's risk: that of its unit's first row, from that row's entry."""
-        units = outcome.units
-        start = units.follow_up.start if outcome.has_delayed_entry else None
-        if len(units.first) == len(outcome):
-            return predict_cumulative_risk(model, X, self.time, start=start)
-        first_rows = _safe_indexing(X, units.first)
-        risk = predict_cumulative_risk(model, first_rows, self.time, start=start)
-        return np.asarray(risk)[units.of_row]
+        return Entries.of(outcome).risk(model, X, None, self.time)
 
     def _number(self, result: Any) -> float:
         value = result
@@ -180,31 +170,3 @@ class HorizonScorer(Scorer):
 def compares_models(metric: Callable[..., Any]) -> bool:
     """Whether the metric takes the risks of two models."""
     return "risk_extended" in signature(metric).parameters
-
-
-def is_model(reference: Any) -> bool:
-    """Whether a reference is a fitted model, and not a function of `X`."""
-    return hasattr(reference, "fit") or hasattr(reference, "predict_cumulative_risk")
-
-
-def _is_pair(model: Any) -> bool:
-    return hasattr(model, "base_") and hasattr(model, "extended_")
-
-
-def _parts(model: Any) -> Iterator[Any]:
-    """The innermost estimator and, if that is a pair, those of its members."""
-    *_, final = layers(model)
-    yield final
-    if _is_pair(final):
-        yield from _parts(final.base_)
-        yield from _parts(final.extended_)
-
-
-def _select(X: Any, columns: Any, argument: str) -> Any:
-    """The table that an option takes from `X`, so that it follows `X` into every fold."""
-    if columns is None:
-        return None
-    if callable(columns):
-        return columns(X)
-    frame = as_frame(X)
-    return frame.iloc[:, column_positions(frame.columns, columns, argument)]

@@ -12,13 +12,13 @@ from sknccs.metrics._auc import time_dependent_auc
 from sknccs.metrics._brier import brier_score
 from sknccs.metrics._concordance import check_concordance_options, weighted_concordance_index
 from sknccs.metrics._inputs import read_cutoffs
+from sknccs.metrics._model_risks import is_model
 from sknccs.metrics._nri import net_reclassification_improvement
 from sknccs.metrics._scorer_classes import (
     ConcordanceScorer,
     HorizonScorer,
     Scorer,
     compares_models,
-    is_model,
 )
 from sknccs.outcome._horizon import read_horizon
 

@@ -24,14 +24,14 @@ from sknccs.models._intervals import RiskInterval, interval_from_hazard, normal_
 from sknccs.models._ipw_cox import IPWCoxRegressor
 from sknccs.models._joint_hazards import Gradients, JointHazards
 from sknccs.models._langholz_borgan import LangholzBorgan
-from sknccs.models._pair import _weight_argument
+from sknccs.models._pair import weight_argument
 from sknccs.models._proportional import ProportionalHazardsModel
 from sknccs.models._whole_cohort import (
     CohortLink,
     cohort_columns,
+    cohort_model_columns,
     is_whole_cohort,
     read_cohort,
-    select_columns,
 )
 from sknccs.models._windows import Windows
 from sknccs.outcome._alignment import DESIGN_LEVEL
@@ -168,7 +168,7 @@ class CompetingRisks(SurvivalEstimator):
         self._link: CohortLink | None = None
         self._columns = None if self.cohort is None else cohort_columns(self.cohort)
         if self._columns is not None and is_whole_cohort(outcome, weighted):
-            others = select_columns(X, self._columns), y, sample_weight
+            others = cohort_model_columns(X, self._columns), y, sample_weight
         elif self._columns is not None:
             table, y_cohort, self._link = read_cohort(self.cohort, X, outcome)
             others = table, y_cohort, None
@@ -371,7 +371,7 @@ class CompetingRisks(SurvivalEstimator):
         return causes.index(cause)
 
     def _hazards(self, X: Any) -> JointHazards:
-        known = X if self._columns is None else select_columns(X, self._columns)
+        known = X if self._columns is None else cohort_model_columns(X, self._columns)
         rows = []
         for cause, estimator in self.estimators_.items():
             model, table = unwrap(estimator, X if cause == self._sampled_cause else known)
@@ -433,7 +433,7 @@ def _causes(y: Array) -> Array:
 def _fit_cause(estimator: Any, cause: int, X: Any, y: Array, sample_weight: Any) -> Any:
     only = rewrite(y, event=_causes(y) == cause)
     try:
-        return clone(estimator).fit(X, only, **_weight_argument(estimator, sample_weight))
+        return clone(estimator).fit(X, only, **weight_argument(estimator, sample_weight))
     except ValueError as error:
         note = f"That is in the model for cause {cause}, with {only['event'].sum():,} events."
         if isinstance(list(layers(estimator))[-1], LangholzBorgan):

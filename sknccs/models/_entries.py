@@ -13,7 +13,7 @@ _MAX_UNEXPLAINED = 0.02  # of the entry times' variance, for `X` to count as hol
 
 
 @dataclass(frozen=True, eq=False)
-class Entries:
+class EntryTimes:
     """The training rows' entry times, as a linear function of their covariates.
 
     `tolerance` is None if the covariates do not give them.
@@ -25,7 +25,7 @@ class Entries:
     tolerance: float | None
 
     @classmethod
-    def learn(cls, matrix: Floats, entry: Floats) -> "Entries":
+    def learn(cls, matrix: Floats, entry: Floats) -> "EntryTimes":
         mean, zeros = float(entry.mean()), np.zeros(matrix.shape[1])
         rounding = 1e-6 * np.abs(entry).max()
         if np.ptp(entry) <= rounding:

@@ -92,7 +92,7 @@ class ModelPair(SurvivalEstimator):
         # The design is taken off the index here, since a step of either model may drop the index.
         y = training_outcome(X, y)
         self.base_, self.extended_ = (
-            clone(model).fit(X, y, **_weight_argument(model, sample_weight))
+            clone(model).fit(X, y, **weight_argument(model, sample_weight))
             for model in (self.base, self.extended)
         )
         self._note_columns(X)
@@ -138,7 +138,7 @@ class ModelPair(SurvivalEstimator):
         return tags
 
 
-def _weight_argument(model: Any, sample_weight: ArrayLike | None) -> dict[str, Any]:
+def weight_argument(model: Any, sample_weight: ArrayLike | None) -> dict[str, Any]:
     """The keyword that takes weights to `model`, or to its last step."""
     if sample_weight is None:
         return {}

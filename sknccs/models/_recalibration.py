@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import gen_batches
 
-from sknccs._predict import _risk_from_curves, predict_score
+from sknccs._predict import predict_score, risk_from_curves
 from sknccs._typing import Array, Bools, Floats
 from sknccs.design._known_weights import with_weights
 from sknccs.exceptions import _warn
@@ -62,7 +62,7 @@ class TreeCurves:
         return np.exp(-self.cumulative_hazard(matrix))
 
     def risk(self, matrix: Floats, times: ArrayLike, start: Any) -> Floats:
-        risk = _risk_from_curves(self, matrix, read_horizons(times), start)
+        risk = risk_from_curves(self, matrix, read_horizons(times), start)
         return risk if np.ndim(times) else risk[:, 0]
 
 

@@ -11,7 +11,7 @@ from sknccs._numerics.binomial import LINKS
 from sknccs._tables import as_frame, examples
 from sknccs._typing import Floats
 from sknccs.models._base import SurvivalEstimator
-from sknccs.models._entries import Entries
+from sknccs.models._entries import EntryTimes
 from sknccs.models._horizon_fit import HorizonFit
 from sknccs.models._intervals import RiskInterval, coefficient_table, normal_quantile
 from sknccs.models._windows import Windows
@@ -106,7 +106,7 @@ class TimeSpecificGLM(SurvivalEstimator):
         matrix, names = self._read_covariates(X), self._covariates.names
         self._fits = [HorizonFit(matrix, names, outcome, t, link, self.cause) for t in times]
         self._scalar, self._delayed = np.ndim(self.times) == 0, outcome.has_delayed_entry
-        self._entries = Entries.learn(matrix[outcome.units.first], outcome.units.follow_up.start)
+        self._entries = EntryTimes.learn(matrix[outcome.units.first], outcome.units.follow_up.start)
         self.times_, self.coef_names_ = times, np.array(names, dtype=object)
         self.coef_ = self._stacked([fit.params[1:] for fit in self._fits])
         self.intercept_ = self._stacked([_uncentering(fit)[0] @ fit.params for fit in self._fits])

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from sknccs._numerics.indexing import group_sum
-from sknccs._tables import as_frame, check_labels, examples, locate
+from sknccs._tables import as_frame, examples
 from sknccs._typing import Array, Floats, Ints
+from sknccs.design._changes import cohort_table
 from sknccs.design._design import Design
 from sknccs.design._known_weights import KnownWeights
-from sknccs.design._selections import _refuse_row_numbers
+from sknccs.design._subcohort import is_full_cohort
 from sknccs.outcome._read import Outcome
 
 
@@ -47,7 +48,7 @@ def cohort_columns(table: Any) -> pd.Index:
     return table.columns
 
 
-def select_columns(X: Any, columns: pd.Index) -> pd.DataFrame:
+def cohort_model_columns(X: Any, columns: pd.Index) -> pd.DataFrame:
     """The columns of `X` that the cohort's model takes."""
     frame = as_frame(X)
     absent = columns.difference(frame.columns)
@@ -64,7 +65,7 @@ def is_whole_cohort(outcome: Outcome, weighted: bool) -> bool:
     """Whether the rows are no sample, so that there is nobody else to learn from."""
     if outcome.design is None:
         return not weighted
-    return isinstance(outcome.design, KnownWeights) and outcome.design._rows.is_cohort
+    return is_full_cohort(outcome.design)
 
 
 def read_cohort(
@@ -88,17 +89,15 @@ def read_cohort(
             "`y` was edited, so it is no longer the outcome that the design has for the cohort. "
             "Edit the cohort's outcome, and attach it with `design.with_outcome`."
         )
-    _refuse_row_numbers(table.index, recipe.labels, "`cohort`")
-    check_labels(table.index, "`cohort`")
-    rows = locate(recipe.labels, table.index, name="The design's cohort", within="`cohort`")
+    table = cohort_table(recipe, table, "cohort")
     link = CohortLink(census.owner, recipe.subjects[design._row_person[outcome.row]])
-    _check_same_values(select_columns(X, table.columns), table.take(rows[link.of_sampled_row]))
+    _check_same_values(cohort_model_columns(X, table.columns), table.take(link.of_sampled_row))
 
     everyone = Outcome(census.follow_up, np.ones(len(census.owner)), None, census.owner)
     perturbation = design._perturbation
     weight = everyone.weight if perturbation is None else perturbation.multiplier[census.owner]
     y = KnownWeights.build(everyone, weight, census.person, is_cohort=True).y
-    return table.take(rows[census.owner]), y, link
+    return table.take(census.owner), y, link
 
 
 def _check_same_values(sampled: pd.DataFrame, known: pd.DataFrame) -> None:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from sknccs._numerics.ties import just_after
@@ -12,6 +11,7 @@ from sknccs._tables import read_times
 from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs.exceptions import ExtrapolationWarning, _warn
 from sknccs.outcome._horizon import read_horizons
+from sknccs.outcome._order import check_same_order
 from sknccs.outcome._read import Outcome
 
 # The share of a window that may precede all follow-up. In cross-validation the first entrant is
@@ -56,8 +56,7 @@ class Windows:
                 f"`start` has {len(begins):,} values but `X` has {n:,} rows. Give one number, or "
                 "one per row."
             )
-        if isinstance(start, pd.Series) and isinstance(X, pd.DataFrame):
-            _check_same_order(start.index, X.index)
+        check_same_order(X=X, start=start)
         return cls(np.where(np.isinf(begins), 0.0, begins)[:, None], horizons, np.ndim(times) == 0)
 
     @property
@@ -161,11 +160,3 @@ def _outside(windows: Windows, begin: Array, end: Array) -> tuple[Bools, Bools]:
     """Which windows start before `begin`, and which stop after `end`."""
     early = just_after(windows.start) + EARLY_SLACK * windows.times < begin
     return early, windows.stop > just_after(np.maximum(end, -1e300), windows.start)
-
-
-def _check_same_order(given: pd.Index, rows: pd.Index) -> None:
-    if given.nlevels == rows.nlevels and not given.equals(rows) and given.isin(rows).all():
-        raise ValueError(
-            "`start` has the labels of `X` in another order. Use `start.loc[X.index]` or, if the "
-            "rows do pair up as they stand, `start.to_numpy()`."
-        )

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from sknccs._predict import layers
 from sknccs._typing import Array
-from sknccs.metrics._scorer_classes import HorizonScorer, _select
+from sknccs.metrics._model_risks import predicted_cause, select_columns
+from sknccs.metrics._scorer_classes import HorizonScorer
 from sknccs.outcome._horizon import read_horizon
 from sknccs.outcome._read import Outcome
 
@@ -19,8 +20,10 @@ class _RiskCollector(HorizonScorer):
         self, model: Any, X: Any, y: Array, outcome: Outcome, sample_weight: ArrayLike | None
     ) -> Any:
         options = {
-            "cause": self._cause_of(model, self.reference),
-            "censoring_covariates": _select(X, self.censoring_covariates, "censoring_covariates"),
+            "cause": predicted_cause(self.cause, model, self.reference),
+            "censoring_covariates": select_columns(
+                X, self.censoring_covariates, "censoring_covariates"
+            ),
             "sample_weight": sample_weight,
         }
         return self._risks(model, X, y, outcome), options

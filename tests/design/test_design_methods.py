@@ -263,7 +263,11 @@ def test_estimated_weights_repair_sampling_that_strayed_from_the_protocol(method
         ({"events": "edelmann"}, ValueError, "`events` must be one of"),
         ({"auxiliary": X[["age"]]}, ValueError, "needs the method"),
         ({"method": "glm", "auxiliary": ["age"]}, TypeError, "takes the columns themselves"),
-        ({"method": "glm", "auxiliary": X[SAMPLED]}, ValueError, "`auxiliary` has no row"),
+        (
+            {"method": "glm", "auxiliary": X[SAMPLED]},
+            ValueError,
+            "`auxiliary` has no row for .* of the cohort",
+        ),
     ],
 )
 def test_bad_choices_of_weights(options, error, message):

@@ -333,7 +333,7 @@ def test_a_cohort_that_does_not_go_with_the_sample_is_refused(cohort, design):
     for table, rows, outcome, message in [
         (known, X.assign(age=X["age"] * 2), y, "'age' differs"),
         (known, X.drop(columns="sex"), y, "lacks the columns"),
-        (X[KNOWN], X, y, "missing from `cohort`"),
+        (X[KNOWN], X, y, "`cohort` has no row for"),
         (known.reset_index(drop=True), X, y, "only row numbers"),
         (known, X, rewrite(y, time=y["time"] * 2), "was edited"),
         (known, X, with_weights(make_outcome(y["cause"], y["time"]), y["weight"]), "linked"),
