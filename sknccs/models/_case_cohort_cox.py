@@ -61,7 +61,7 @@ class CaseCohortCox(ProportionalHazardsModel):
     reference_time_ : float
     unique_times_ : ndarray
     n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Defined when the columns of `X` have names that are all strings.
 
     Notes

@@ -92,7 +92,7 @@ class CompetingRisks(SurvivalEstimator):
         The median time of that cause's events.
     unique_times_ : ndarray
     n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Defined when the columns of `X` have names that are all strings.
 
     Notes

@@ -54,7 +54,7 @@ class IPWCoxRegressor(ProportionalHazardsModel):
     reference_time_ : float
     unique_times_ : ndarray
     n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Defined when the columns of `X` have names that are all strings.
 
     Notes

@@ -76,7 +76,7 @@ class IPWEstimator(SurvivalEstimator):
         For other models: the log hazard ratio for one unit of the score.
     unique_times_ : ndarray
     n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Defined when the columns of `X` have names that are all strings.
 
     Notes

@@ -48,7 +48,7 @@ class ModelPair(SurvivalEstimator):
     base_, extended_ : estimators
         The fitted clones.
     n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Defined when the columns of `X` have names that are all strings.
 
     Examples

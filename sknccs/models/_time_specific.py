@@ -52,7 +52,7 @@ class TimeSpecificGLM(SurvivalEstimator):
     standard_errors_ : ndarray of the shape of `coef_`
     coef_names_ : ndarray of shape (n_coefficients,)
     n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Defined when the columns of `X` have names that are all strings.
 
     Notes
