@@ -1,0 +1,52 @@
+"""Build the manual with: python -m sphinx -W docs docs/_build/html"""
+
+import re
+
+import sknccs
+
+project = "sknccs"
+version = release = sknccs.__version__
+
+extensions = [
+    "myst_parser",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build", "_templates"]
+templates_path = ["_templates"]
+default_role = "py:obj"
+myst_heading_anchors = 3
+
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+toc_object_entries_show_parents = "hide"
+
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "auto_examples",
+    "filename_pattern": r"\.py$",
+    "ignore_pattern": r"papers[/\\]",
+    "within_subsection_order": "ExampleTitleSortKey",
+    "capture_repr": (),
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "remove_config_comments": True,
+}
+
+html_theme = "furo"
+html_title = f"sknccs {release}"
+html_show_copyright = False
+html_copy_source = False
+
+# scikit-learn adds these to every estimator, with links into its own manual.
+ROUTING = re.compile(r"get_metadata_routing|set_\w+_request")
+
+
+def skip_routing(app, what, name, member, skip, options):
+    return True if ROUTING.fullmatch(name) else None
+
+
+def setup(app):
+    app.connect("autodoc-skip-member", skip_routing)

@@ -1,0 +1,78 @@
+"""Run each example of the gallery, and check that what it tells the reader is so."""
+
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+from numpy.testing import assert_allclose
+
+EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
+
+
+def quickstart(results, **_):
+    risks_and_scores = results.filter(regex="^(10-year|C-index|AUC)", axis=0)
+    for model in ["IPWCoxRegressor", "LangholzBorgan"]:
+        assert_allclose(risks_and_scores[model], risks_and_scores["full cohort"], atol=0.04)
+
+
+def biomarker(report, **_):
+    assert report.wald_test.p_value < 0.001
+    c_index = report.to_frame().loc["c_index"]
+    assert c_index["base"] > 0.8
+    assert 0 < c_index["difference_lower"] < c_index["difference_upper"] < 0.03
+
+
+def comparing_models(gain, **_):
+    mean = gain.mean(axis=1)
+    assert mean["with kappa, linear"] > 0.005
+    assert abs(mean["with kappa, splines"] - mean["with kappa, linear"]) < 0.003
+    assert abs(mean["age and sex, splines"]) < 0.003
+
+
+def calibrated_weights(ratios, **_):
+    protocol, calibrated, with_proxy = (ratios[name] for name in ratios)
+    assert (protocol > 1.25).all()
+    assert (calibrated.drop("cholesterol") < 1.2).all()
+    assert calibrated["cholesterol"] == pytest.approx(protocol["cholesterol"], rel=0.05)
+    assert with_proxy["cholesterol"] < 0.92 * protocol["cholesterol"]
+
+
+def competing_risks(risks, **_):
+    overstated = risks["as censoring"] / risks["as competing"]
+    assert 1 < overstated[65] < 1.15
+    assert overstated[85] > 1.4
+
+
+def many_markers(path, coefficients, **_):
+    noise = path.filter(like="noise")
+    assert (noise.eq(0).all(axis=1) & path["log_kappa"].gt(0)).any()
+    assert coefficients["log_kappa"] > 5 * coefficients[noise.columns].abs().max()
+    assert (path[["age", "sex"]] > 0.1).all(axis=None)
+
+
+def forests_and_boosting(ratios, **_):
+    assert_allclose([ratios["Forest"], ratios["Boosting"]], 1, atol=0.15)
+    assert ratios["Forest, no weights"] < 0.6
+
+
+def planning(table, **_):
+    one, two, five = table.loc[["1 control", "2 controls", "5 controls"], "efficiency"]
+    assert 0 < one < two < five < 1
+    assert (five - two) / 3 < two - one
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+def test_example(path, tmp_path, monkeypatch):
+    check = globals().get(path.stem)
+    assert check, f"Add a function `{path.stem}` that checks the example's results."
+    monkeypatch.chdir(tmp_path)
+    plt.close("all")
+    try:
+        check(**runpy.run_path(str(path), run_name="__main__"))
+        if path.stem != "quickstart":
+            plt.gcf().canvas.draw()
+            assert any(ax.has_data() for ax in plt.gcf().axes)
+    finally:
+        plt.close("all")
