@@ -1,12 +1,14 @@
 """The Kaplan-Meier curve of censoring."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from sknccs._numerics.indexing import search
 from sknccs._numerics.risk_sets import RiskSets
 from sknccs._numerics.ties import just_after
-from sknccs._typing import Bools, Floats
+from sknccs._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -18,11 +20,11 @@ class CensoringCurve:
 
     def at(self, times: Floats | float) -> Floats:
         """G(t)."""
-        return self.values[np.searchsorted(self.times, just_after(times), side="right")]
+        return self.values[search(self.times, just_after(times), "right")]
 
     def before(self, times: Floats | float) -> Floats:
         """G(t-)."""
-        return self.values[np.searchsorted(self.times, -just_after(-times), side="left")]
+        return self.values[search(self.times, -just_after(-times), "left")]
 
 
 class CensoringTable:
@@ -32,17 +34,40 @@ class CensoringTable:
     """
 
     def __init__(self, time: Floats, event: Bools, entry: Floats | None = None) -> None:
-        self._times, self._rank = np.unique(time, return_inverse=True)
-        stop = self._rank + ~event
-        first = np.zeros_like(stop)
-        if entry is not None:
-            first = np.searchsorted(self._times, entry, side="right")
-        self._at_risk = RiskSets(first, stop, len(self._times))
-        self._censored = (~event & (first < stop)).astype(float)
+        self._time, self._event = time, event
+        self._entry = entry if entry is not None and np.isfinite(entry).any() else None
+        self._followed = np.True_ if self._entry is None else self._entry < time
+        self._censored = ~event & self._followed
+        self._times, self._n_censored = np.unique(time[self._censored], return_counts=True)
 
     def curve(self, weights: Floats | None = None) -> CensoringCurve:
         """Fit the curve."""
-        leaving = self._censored if weights is None else self._censored * weights
-        censored = np.bincount(self._rank, leaving, len(self._times))
-        at_risk = np.maximum(self._at_risk.sum(weights), np.maximum(censored, 1e-300))
-        return CensoringCurve(self._times, np.r_[1.0, np.cumprod(1 - censored / at_risk)])
+        if weights is None:
+            hazard = self._n_censored / self._count_at_risk()
+        else:
+            stop = self._at_risk.stop
+            censored = np.bincount(stop, self._censored * weights, len(self._times) + 1)[1:]
+            hazard = censored / np.maximum(self._at_risk.sum(weights), np.maximum(censored, 1e-300))
+        values = np.ones(len(hazard) + 1)
+        np.cumprod(np.subtract(1, hazard, out=hazard), out=values[1:])
+        return CensoringCurve(self._times, values)
+
+    def _count_at_risk(self) -> Ints:
+        """Counting needs only sorted times, which cost a fraction of placing each row."""
+        times = self._times
+        event_times = np.sort(self._time[self._event & self._followed])
+        last_step = np.searchsorted(times, event_times) - 1
+        leaving = self._n_censored.copy()
+        np.add.at(leaving, last_step[last_step >= 0], 1)
+        if self._entry is not None:
+            entries = np.sort(self._entry[self._followed])
+            leaving -= np.bincount(search(times, entries, "right"), minlength=len(times) + 1)[1:]
+        return np.cumsum(leaving[::-1], out=leaving[::-1])[::-1]
+
+    @cached_property
+    def _at_risk(self) -> RiskSets:
+        stop = search(self._times, self._time) + self._censored
+        first = np.zeros_like(stop)
+        if self._entry is not None:
+            first = search(self._times, self._entry, "right")
+        return RiskSets(first, stop, len(self._times))

@@ -12,6 +12,7 @@ from sknccs._typing import Array, Floats, Ints
 # The baseline's influence divides by squared denominators, so this spread costs ten digits.
 _MAX_SPREAD = 1e5
 _BLOCK_ROWS = 4096  # few enough to stay in the processor's cache
+_FEW_COLUMNS = 16
 
 
 @dataclass(frozen=True)
@@ -202,8 +203,11 @@ class LikelihoodPoint:
 
 def _gram(X: Floats, weight: Floats) -> Floats:
     """``X.T @ diag(weight) @ X``."""
-    total, root = np.zeros((X.shape[1], X.shape[1])), np.sqrt(weight)[:, None]
+    total, is_wide = np.zeros((X.shape[1], X.shape[1])), X.shape[1] > _FEW_COLUMNS
+    # A matrix times its own transpose takes half the work, but BLAS is slow at it if narrow.
+    factor = (np.sqrt(weight) if is_wide else weight)[:, None]
     for begin in range(0, len(X), _BLOCK_ROWS):
-        rows = root[begin : begin + _BLOCK_ROWS] * X[begin : begin + _BLOCK_ROWS]
-        total += rows.T @ rows  # a matrix times its own transpose takes half the work
-    return total
+        rows = X[begin : begin + _BLOCK_ROWS]
+        weighted = factor[begin : begin + _BLOCK_ROWS] * rows
+        total += weighted.T @ (weighted if is_wide else rows)
+    return (total + total.T) / 2

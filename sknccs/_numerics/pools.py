@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sknccs._numerics.indexing import count_below, expand_ranges, group_sum, order_by
+from sknccs._numerics.indexing import count_below, expand_ranges, group_sum, order_by, search
 from sknccs._numerics.risk_sets import RiskSets
 from sknccs._typing import Array, Bools, Floats, Ints
 
@@ -31,7 +31,7 @@ class Caliper:
         edges, rank = np.unique(
             np.r_[centre - reach, np.nextafter(centre + reach, np.inf)], return_inverse=True
         )
-        cell = np.searchsorted(edges, values, side="right")
+        cell = search(edges, values, "right")
         occupied_before = np.r_[0, np.cumsum(np.bincount(cell, minlength=len(edges) + 1) > 0)]
         low, high = np.split(occupied_before[rank + 1], 2)
         return cls(occupied_before[cell], low, high, int(occupied_before[-1]))
@@ -100,8 +100,9 @@ class Pools:
         else:
             total = np.zeros((self.n_sets, *(() if values is None else values.shape[1:])))
             if len(self._calipers) == 1:
+                ordered = None if values is None else values.take(self._by_cell, axis=0)
                 for pieces, owner in self._levels:
-                    total += group_sum(owner, pieces.sum(values), self.n_sets)
+                    total += group_sum(owner, pieces.sum(ordered), self.n_sets)
             else:
                 for person, sets in self._pairs():
                     part = np.ones(len(sets)) if values is None else values[person]
@@ -117,7 +118,8 @@ class Pools:
             total = np.zeros((self.n_people, *values.shape[1:]))
             if len(self._calipers) == 1:
                 for pieces, owner in self._levels:
-                    total += pieces.accumulate(values[owner])
+                    total += pieces.accumulate(values.take(owner, axis=0))
+                total[self._by_cell] = total.copy()
             else:
                 for person, sets in self._pairs():
                     np.add.at(total, person, values[sets])
@@ -151,6 +153,12 @@ class Pools:
         )
 
     @cached_property
+    def _by_cell(self) -> Ints:
+        """The order of the people in `_levels`, in which neighbours read neighbouring memory."""
+        (caliper,) = self._calipers
+        return order_by(caliper.cell, caliper.n_cells)
+
+    @cached_property
     def _levels(self) -> list[tuple[RiskSets, Ints]]:
         """One caliper as exact matching: each set's range of cells is cut into aligned pieces.
 
@@ -158,7 +166,11 @@ class Pools:
         person is in one block, so its pieces are ordinary risk sets with the block as stratum.
         """
         (caliper,) = self._calipers
-        block, low, high, n_blocks = caliper.cell, caliper.low, caliper.high, caliper.n_cells
+        low, high, n_blocks = caliper.low, caliper.high, caliper.n_cells
+        block, *ends = (
+            values[self._by_cell]
+            for values in (caliper.cell, self.at_risk.first, self.at_risk.stop)
+        )
         # A level costs a pass over the people, and about `fan` pieces for each set.
         fan = int(np.clip(self.n_people / self.n_sets, 4, 64))
         stride = self.n_sets + 1
@@ -168,12 +180,9 @@ class Pools:
             done = (inner_low >= inner_high) | ((high - low).mean() <= 2 * fan)
             starts = np.column_stack([low, np.where(done, high, inner_high * fan)])
             stops = np.column_stack([np.where(done, high, inner_low * fan), high])
-            side, piece_block = expand_ranges(starts.ravel(), stops.ravel())
-            order = order_by(piece_block, n_blocks)
-            owner = side[order] // 2
-            keys, base = piece_block[order] * stride + owner, block * stride
-            first = count_below(keys, base + self.at_risk.first, n_blocks * stride)
-            stop = count_below(keys, base + self.at_risk.stop, n_blocks * stride)
+            piece_block, owner = _list_by_block(starts, stops, n_blocks)
+            keys, bound = piece_block * stride + owner, n_blocks * stride
+            first, stop = (count_below(keys, block * stride + end, bound) for end in ends)
             levels.append((RiskSets(first, stop, len(keys)), owner))
             low, high = inner_low * ~done, inner_high * ~done
             block, n_blocks = block // fan, n_blocks // fan + 1
@@ -215,6 +224,14 @@ class Pools:
                 inside &= cell[run] - low[sets, None] < (high[sets] - low[sets])[:, None]
             row, column = np.divmod(np.flatnonzero(inside), max(inside.shape[1], 1))
             yield candidates.order[run][column], sets[row]
+
+
+def _list_by_block(starts: Ints, stops: Ints, n_blocks: int) -> tuple[Ints, Ints]:
+    """The (block, set) pairs in order, from a row of ranges of blocks for each set."""
+    side, block = expand_ranges(starts.ravel(), stops.ravel())
+    order = order_by(block, n_blocks)
+    in_order = np.repeat(np.arange(n_blocks), np.bincount(block, minlength=n_blocks))
+    return in_order, side[order] // starts.shape[1]
 
 
 def _mean_reach(caliper: Caliper) -> float:

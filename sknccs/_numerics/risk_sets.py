@@ -6,10 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from sknccs._numerics.indexing import count_below, group_sum
+from sknccs._numerics.indexing import count_below, group_sum, search
 from sknccs._typing import Array, Bools, Floats, Ints
-
-_CACHED_TIMES = 1 << 14  # with more, searches in random order wait on memory
 
 
 class RiskSets:
@@ -144,9 +142,9 @@ class SetTimes:
         if time is None:
             return count_below(self.stratum, stratum, n_strata)
         if n_strata == 1:
-            return _count_up_to(self.time, time)
+            return search(self.time, time, "right")
         times, keys = self._grid
-        queries = stratum * len(times) + _count_up_to(times, time)
+        queries = search(times, time, "right") + stratum * len(times)
         return count_below(keys, queries, n_strata * len(times))
 
     def risk_sets(
@@ -158,13 +156,3 @@ class SetTimes:
         delayed = entry.max(initial=-np.inf) >= self.time.min(initial=np.inf)
         first = self.count_through(stratum, entry if delayed else None)
         return RiskSets(first, self.count_through(stratum, time), len(self))
-
-
-def _count_up_to(times: Floats, queries: Floats) -> Ints:
-    """For each query, how many of the sorted times are no later."""
-    if len(times) <= _CACHED_TIMES or np.ndim(queries) != 1:
-        return np.searchsorted(times, queries, side="right")
-    order = np.argsort(queries)
-    counts = np.empty(len(queries), dtype=np.intp)
-    counts[order] = np.searchsorted(times, queries[order], side="right")
-    return counts

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sknccs._numerics.indexing import search
 from sknccs._typing import Floats
 
 # Far above the error of a few float64 operations, far below any real difference in follow-up.
@@ -19,14 +20,18 @@ def snap_ties(values: Floats) -> Floats:
     ordered = ordered[np.searchsorted(ordered, -np.inf, side="right") :]
     if len(ordered) < 2:
         return values
-    lower, upper = ordered[:-1], ordered[1:]
-    near = np.flatnonzero(
-        (upper <= just_after(lower, ordered[len(ordered) // 2])) & (upper > lower)
-    )
-    if not len(near):
+    # One loose limit for every gap leaves few to be tested in full.
+    gaps, loose = np.diff(ordered), 2 * RELATIVE_TOLERANCE * np.abs(ordered[[0, -1]]).max()
+    close = np.flatnonzero((gaps <= loose) & (gaps > 0))
+    lower, upper = ordered[close], ordered[close + 1]
+    near = upper <= just_after(lower, ordered[len(ordered) // 2])
+    if not near.any():
         return values
     lower, upper = lower[near], upper[near]
     starts_cluster = np.r_[True, lower[1:] != upper[:-1]]
     target = np.maximum.accumulate(np.where(starts_cluster, lower, -np.inf))
-    position = np.minimum(np.searchsorted(upper, values), len(upper) - 1)
-    return np.where(upper[position] == values, target[position], values)
+    position = search(upper, values)
+    moved = np.flatnonzero(upper.take(position, mode="clip") == values)
+    snapped = values.copy()
+    snapped[moved] = target[position[moved]]
+    return snapped
