@@ -2,6 +2,8 @@
 
 import re
 
+from sphinx_gallery.sorting import ExplicitOrder
+
 import sknccs
 
 project = "sknccs"
@@ -18,6 +20,7 @@ exclude_patterns = ["_build", "_templates"]
 templates_path = ["_templates"]
 default_role = "py:obj"
 myst_heading_anchors = 3
+smartquotes = False
 
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
@@ -28,7 +31,7 @@ sphinx_gallery_conf = {
     "gallery_dirs": "auto_examples",
     "filename_pattern": r"\.py$",
     "ignore_pattern": r"papers[/\\]",
-    "within_subsection_order": "ExampleTitleSortKey",
+    "within_subsection_order": ExplicitOrder(["quickstart.py", "biomarker.py", "*"]),
     "capture_repr": (),
     "download_all_examples": False,
     "write_computation_times": False,
@@ -37,6 +40,8 @@ sphinx_gallery_conf = {
 
 html_theme = "furo"
 html_title = f"sknccs {release}"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
 html_show_copyright = False
 html_copy_source = False
 
@@ -48,5 +53,11 @@ def skip_routing(app, what, name, member, skip, options):
     return True if ROUTING.fullmatch(name) else None
 
 
+def link_to_gallery(app, page, source):
+    """As plain files the pages link to an example's script; here, to its page with the pictures."""
+    source[0] = re.sub(r"\((?:\.\./)+examples/(\w+)\.py\)", r"(/auto_examples/\1.rst)", source[0])
+
+
 def setup(app):
+    app.connect("source-read", link_to_gallery)
     app.connect("autodoc-skip-member", skip_routing)

@@ -18,8 +18,8 @@ design = NCCSampler(n_controls=2, match="sex", random_state=0).fit(cohort, y).de
 X, y_ncc = design.align(cohort[base + markers])
 
 # %%
-# Both models are scored out of fold. People at high risk also die sooner of other causes, which
-# is censoring here, so we model the censoring. For a paper, keep the default of 500 replicates.
+# Both models are scored out of fold. The old often die of something else, which is censoring here,
+# so we let censoring depend on age. For a paper, keep the default of 500 replicates.
 report = incremental_value(
     base,
     base + markers,
@@ -27,7 +27,7 @@ report = incremental_value(
     y_ncc,
     time=10,
     cutoffs=(0.05, 0.20),
-    censoring_covariates=base + markers,
+    censoring_covariates="age",
     cv=3,
     n_resamples=20,
     random_state=0,
@@ -38,8 +38,8 @@ print(report)
 # %%
 # The Wald test answers the question: the light chains carry information. The other measures say
 # how much, and it is modest, since age alone ranks these people well. Observed over expected is
-# below 1, as it is in the whole cohort: so few of the oldest stay uncensored for ten years that no
-# weight fully makes up for them. The example on competing risks deals with those deaths.
+# below 1, as it is in the whole cohort: one Cox model of censoring only partly captures how other
+# deaths remove the oldest. The example on competing risks deals with those deaths.
 #
 # ``report.to_html("report.html")`` saves the tables and the figure as one page.
 report.plot()
