@@ -15,6 +15,7 @@ from sknccs.exceptions import DesignWarning, _warn
 # Beyond this share of the cohort's person-time, the bias of an absolute risk can be seen.
 UNREPRESENTED_LIMIT = 0.03
 _SURPRISE = 1e-4
+_UNLIKE_SETS = 20  # a column that was not matched on gets so many about once in a million
 # In simulations a risk's bias, in standard errors, is about a fifteenth of this z score.
 _MISFIT = 5.0
 
@@ -93,7 +94,7 @@ def check_against_protocol(study: NestedStudy, labels: pd.Index, has_cohort: boo
         )
     if not has_cohort:
         return
-    n_controls = len(np.unique(study.control[~is_case[study.control]]))
+    n_controls = np.count_nonzero(mask_of(study.control, len(labels)) & ~is_case)
     chances = p0[~is_case]
     if study.register is not None:
         chances = register_probability(study)
@@ -148,25 +149,45 @@ def _warn_if_cases_are_selected(study: NestedStudy) -> None:
 
 
 def warn_if_matching_is_omitted(study: NestedStudy, frame: pd.DataFrame) -> None:
-    """Sets that all agree on a column were matched on it, and the weights have to know."""
+    """Sets whose members are all alike in a column were matched on it, and weights must know."""
     assert study.control_set is not None
-    case = study.sets.first_case[study.control_set]
-    # The same controls against the case of the set before show how often chance disagrees.
-    other = study.sets.first_case[np.maximum(study.control_set - 1, 0)]
-    comparable = study.stratum[case] == study.stratum[other]
-    declared = {*study.levels.columns, *np.array(study.sets.matching.calipers, dtype=object)}
-    n = len(case)
-    rows = np.r_[study.control, case, other]
-    for name, column in frame.items():
-        if name in declared or (n and column.iloc[rows[[0, n]]].nunique(dropna=False) > 1):
+    sets, control = study.sets, study.control
+    # The same controls against the case of the set before show how unlike chance makes them.
+    before = np.maximum(study.control_set - 1, 0)
+    comparable = study.stratum[control] == sets.times.stratum[before]
+    comparable &= sets.pools.is_within_calipers(control, before)
+    rows = np.r_[control, sets.first_case[study.control_set], sets.first_case[before]]
+    for name, column in frame.take(rows).items():
+        own, same_set, other_set = np.split(_comparable_values(column), 3)
+        widest = np.nan_to_num(np.abs(own - same_set)).max(initial=0)
+        wider = comparable & (np.abs(own - other_set) > widest * (1 + 1e-6))
+        if len(np.unique(study.control_set[wider])) < _UNLIKE_SETS:
             continue
-        own, same_set, other_set = np.split(pd.factorize(column.iloc[rows])[0], 3)
-        disagreeing = np.unique(study.control_set[(own != other_set) & comparable])
-        if (own == same_set).all() and len(disagreeing) >= 15:
-            _warn(
-                f"Every control has the same {name!r} as their case, so the sets look matched on "
-                f"it, but `match` leaves it out and the weights would be wrong. Add {name!r} to "
-                "`match`.",
-                DesignWarning,
-            )
-            return
+        if widest == 0:
+            found, way_out = f"has the same {name!r} as", f"Add {name!r} to `match`."
+        elif column.dtype.kind in "iufM":
+            unit = " days" * (column.dtype.kind == "M")
+            found = f"has a value of {name!r} within {widest:.6g}{unit} of that of"
+            way_out = "Give the `caliper` that the sets were drawn with."
+        else:
+            continue
+        _warn(
+            f"Every control {found} their case, so the sets look matched on it, but the design "
+            f"does not say so and the weights would be wrong. {way_out}",
+            DesignWarning,
+        )
+        return
+
+
+def _comparable_values(column: pd.Series) -> Floats:
+    """Numbers, days, or codes that are equal where the values are; NaN for a gap."""
+    if column.dtype.kind == "M":
+        column = (column - column.min()) / pd.Timedelta(days=1)
+    if column.dtype.kind in "biuf":
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        return np.where(np.isfinite(values), values, np.nan)
+    try:
+        codes = pd.factorize(column)[0]
+    except (TypeError, NotImplementedError):  # lists and the like, which nobody matches on
+        return np.full(len(column), np.nan)
+    return np.where(codes < 0, np.nan, codes)

@@ -148,6 +148,19 @@ def test_a_description_that_does_not_fit_the_sample_warns():
         NCCDesign.from_sets(X, y, SETS.drop(columns="n_at_risk"))
 
 
+@pytest.mark.parametrize("stated", [None, {"age": 6}])
+def test_a_caliper_that_is_left_out_or_too_wide_warns(stated):
+    with small_study():
+        sets = NCCSampler(caliper={"age": 2}, random_state=0).fit(X, y).design_.sets
+    sets, table = sets.drop(columns="n_at_risk"), X.assign(visits=[[1, 2]] * len(X))
+    with pytest.warns(DesignWarning) as seen:
+        NCCDesign.from_sets(table, y, sets, caliper=stated)
+    assert any("'age' within 2 of" in str(warning.message) for warning in seen)
+    with pytest.warns(DesignWarning) as seen:
+        NCCDesign.from_sets(table, y, sets, caliper={"age": 2})
+    assert not any("look matched" in str(warning.message) for warning in seen)
+
+
 def test_cases_that_are_no_random_share_of_the_events_warn():
     sampler = NCCSampler(match="sex", case_fraction={0: 0.3, 1: 0.8}, random_state=0)
     drawn = sampler.fit(X, y).design_
