@@ -1,6 +1,6 @@
 """scikit-learn estimators for risk prediction from nested case-control and case-cohort studies."""
 
-from sknccs import metrics, plotting
+from sknccs import datasets, metrics, plotting
 from sknccs._predict import predict_cumulative_risk, predict_risk_interval
 from sknccs.design import (
     CaseCohortDesign,
@@ -59,6 +59,7 @@ __all__ = [
     "combine_designs",
     "compare_designs",
     "cross_val_predict_risk",
+    "datasets",
     "full_cohort",
     "gronnesby_borgan_test",
     "incremental_value",

@@ -140,7 +140,7 @@ def test_an_unannounced_warning_is_an_error(tmp_path):
 def test_the_api_page_lists_every_public_name(module):
     listed = re.findall(r"^   ~?sknccs\.(?:\w+\.)?(\w+)$", (DOCS / "api.md").read_text(), re.M)
     public = importlib.import_module(f"sknccs{module}").__all__
-    assert set(public) - {"metrics", "plotting"} <= set(listed)
+    assert set(public) - {"datasets", "metrics", "plotting"} <= set(listed)
 
 
 def rewrite_outputs(page):

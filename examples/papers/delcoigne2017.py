@@ -5,7 +5,8 @@ controls a case, matched on the confounder. It estimates the exposure's effect i
 and counts how many people at risk the weights recover. The thesis gives these results as figures
 and in words, so its findings are printed under each table.
 
-Delcoigne B. Doctoral thesis, Karolinska Institutet, 2017.
+Delcoigne B. Efficient design and analysis of extended case-control studies. Doctoral thesis,
+Karolinska Institutet, 2017.
 """
 
 import numpy as np
