@@ -11,6 +11,7 @@ from sknccs._numerics.indexing import count_below, expand_ranges, group_sum, ord
 from sknccs._numerics.risk_sets import RiskSets
 from sknccs._typing import Array, Bools, Floats, Ints
 
+_BATCH_PEOPLE = 1 << 16
 _BLOCK_COMPARISONS = 1 << 21
 _CACHED_PAIRS = 1 << 23
 
@@ -181,9 +182,8 @@ class Pools:
             starts = np.column_stack([low, np.where(done, high, inner_high * fan)])
             stops = np.column_stack([np.where(done, high, inner_low * fan), high])
             piece_block, owner = _list_by_block(starts, stops, n_blocks)
-            keys, bound = piece_block * stride + owner, n_blocks * stride
-            first, stop = (count_below(keys, block * stride + end, bound) for end in ends)
-            levels.append((RiskSets(first, stop, len(keys)), owner))
+            pieces = _pieces_at_risk(piece_block * stride + owner, stride, block, ends)
+            levels.append((pieces, owner))
             low, high = inner_low * ~done, inner_high * ~done
             block, n_blocks = block // fan, n_blocks // fan + 1
         return levels
@@ -232,6 +232,24 @@ def _list_by_block(starts: Ints, stops: Ints, n_blocks: int) -> tuple[Ints, Ints
     order = order_by(block, n_blocks)
     in_order = np.repeat(np.arange(n_blocks), np.bincount(block, minlength=n_blocks))
     return in_order, side[order] // starts.shape[1]
+
+
+def _pieces_at_risk(keys: Ints, stride: int, block: Ints, ends: Sequence[Ints]) -> RiskSets:
+    """Turn each person's range of sets into a range of their own block's pieces.
+
+    A piece's key is ``block * stride + set``. The people are in order of block, so a batch of them
+    needs only a short run of the keys.
+    """
+    first, stop = np.empty_like(block), np.empty_like(block)
+    for begin in range(0, len(block), _BATCH_PEOPLE):
+        people = slice(begin, begin + _BATCH_PEOPLE)
+        base = block[people] * stride
+        lowest, limit = base[0], base[-1] + stride
+        before, through = np.searchsorted(keys, [lowest, limit])
+        run, base = keys[before:through] - lowest, base - lowest
+        for place, end in zip((first, stop), ends, strict=True):
+            place[people] = before + count_below(run, base + end[people], limit - lowest)
+    return RiskSets(first, stop, len(keys))
 
 
 def _mean_reach(caliper: Caliper) -> float:

@@ -56,7 +56,8 @@ class Covariates:
         frame = _read_frame(X)
         labels = frame.columns.tolist()
         encodings = [NUMBER] * len(labels)
-        for j, dtype in enumerate(frame.dtypes):
+        dtypes = frame.dtypes.tolist()
+        for j, dtype in enumerate(dtypes):
             if not is_numeric(dtype):
                 try:
                     encodings[j] = learn_encoding(*_column(frame, j), is_key=j in keys)
@@ -80,7 +81,7 @@ class Covariates:
             _owner=owner,
             _missing_hint=missing_hint,
         )
-        matrix = reader._encode(frame)
+        matrix = reader._encode(frame, dtypes)
         for j, first, values in zip(reader.source, matrix[0].tolist(), matrix.T, strict=True):
             if first in (0, 1) and encodings[j] is NUMBER and ((values == 0) | (values == 1)).all():
                 reader._encodings[j] = BINARY
@@ -89,7 +90,7 @@ class Covariates:
     def transform(self, X: Any) -> Floats:
         """The matrix of another table, which may share its memory."""
         frame = self._arrange(_read_frame(X), is_table=isinstance(X, pd.DataFrame))
-        return self._encode(frame)
+        return self._encode(frame, frame.dtypes.tolist())
 
     def describe_key(self, position: int, value: float) -> str:
         """The readable form of a value in the matrix, for the key at this position of `X`."""
@@ -132,9 +133,9 @@ class Covariates:
             )
         return frame
 
-    def _encode(self, frame: pd.DataFrame) -> Floats:
+    def _encode(self, frame: pd.DataFrame, dtypes: list[Any]) -> Floats:
         plain = all(encoding.kind in ("number", "binary") for encoding in self._encodings)
-        if plain and all(map(is_numeric, frame.dtypes)):
+        if plain and all(map(is_numeric, dtypes)):
             matrix = frame.to_numpy(dtype=np.float64)
             if np.isfinite(matrix).all():
                 return matrix

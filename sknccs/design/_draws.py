@@ -34,7 +34,8 @@ class Draws:
         log_missed = np.log1p(-np.where(whole, 0.0, fraction))
         if exponent is not None:
             log_missed *= exponent
-        probability = -np.expm1(self.pools.accumulate(log_missed))
+        probability = self.pools.accumulate(log_missed)
+        np.negative(np.expm1(probability, out=probability), out=probability)
         if exponent is None:
             # Less than any one pool would give is what rounding left of the case's own set.
             probability[probability < fraction.min(initial=1, where=fraction > 0) / 2] = 0.0

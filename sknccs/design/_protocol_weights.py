@@ -145,7 +145,7 @@ class ProtocolWeights:
     def covariance(self, contributions: Floats) -> Floats:
         covariance = contributions.T @ contributions
         for draws, rows, odds in self.draws:
-            covariance -= draws.variance_saved(by_row(odds, contributions[rows]))
+            covariance -= draws.variance_saved(by_row(odds, contributions.take(rows, axis=0)))
         return covariance
 
     @cached_property
@@ -170,4 +170,8 @@ class ProtocolWeights:
 
 def _either(a: Floats, b: Floats) -> Floats:
     """The chance of at least one of two independent things; exact when one is 0 or 1."""
-    return np.where(b == 1, 1.0, a + (1 - a) * b)
+    chance = 1 - a
+    chance *= b
+    chance += a
+    chance[b == 1] = 1.0
+    return chance

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sknccs._frozen import Frozen
+from sknccs._numerics.indexing import search
 from sknccs._typing import Floats, Ints
 from sknccs.design._studies import BareSets, Study, mask_of
 from sknccs.outcome._follow_up import FollowUp
@@ -133,5 +134,5 @@ class Recipe(Frozen):
 
 def places(people: Ints, among: Ints) -> Ints:
     """The position of each of `people` in the sorted array `among`, or -1."""
-    place = np.minimum(np.searchsorted(among, people), len(among) - 1)
+    place = np.minimum(search(among, people), len(among) - 1)
     return np.where(among[place] == people, place, -1)

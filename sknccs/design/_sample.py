@@ -75,8 +75,10 @@ class Sample:
         return records.follow_up.take(rows), owner[rows]
 
     def covariance(self, contributions: Floats) -> Floats:
-        sampled = np.zeros((len(self.recipe.sampled), contributions.shape[1]))
-        sampled[self.recipe.measured] = contributions
+        sampled = contributions
+        if len(self.recipe.unmeasured):
+            sampled = np.zeros((len(self.recipe.sampled), contributions.shape[1]))
+            sampled[self.recipe.measured] = contributions
         covariance = self.weighting.covariance(sampled)
         # In a tiny sample the estimate of what sampling adds can fall below 0, which it never is.
         floor = np.diag(cohort_covariance(np.maximum(self.weights, 1), contributions))

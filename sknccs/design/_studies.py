@@ -65,7 +65,9 @@ class CaseSets(Frozen):
 
     def pools_among(self, people: Ints) -> Pools:
         """The pools among some of `roster`."""
-        place = pd.Index(people).get_indexer(self.case)
+        place = np.full(len(self.roster), -1, dtype=np.int32)
+        place[people] = np.arange(len(people))
+        place = place[self.case].astype(np.intp)
         listed = place >= 0
         return self.pools_in(self.roster.take(people), place[listed], self.case_set[listed])
 

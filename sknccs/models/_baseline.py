@@ -43,6 +43,8 @@ class Baseline:
 
     @cached_property
     def _cumulative(self) -> Floats:
+        if len(self.shift) == 1:
+            return np.cumsum(self.increments)
         # Restarting in each stratum keeps a small stratum's hazard clear of the others' rounding.
         return pd.Series(self.increments).groupby(self.steps.stratum).cumsum().to_numpy()
 

@@ -56,7 +56,8 @@ def check_aligned(X: Any, y: Array, outcome: Outcome, name: str = "X") -> None:
     if DESIGN_LEVEL in index.names:
         index = index.droplevel(DESIGN_LEVEL)
     person = outcome.design._row_person[outcome.row]
-    if index.equals(labels[person]) or index.equals(pd.RangeIndex(n)):
+    in_order = len(labels) == n and np.array_equal(person, np.arange(n))
+    if index.equals(labels if in_order else labels[person]) or index.equals(pd.RangeIndex(n)):
         return
     found = find_labels(index, labels)
     if (found < 0).any() or np.array_equal(found, person):

@@ -62,6 +62,8 @@ class FollowUp(Frozen):
     @property
     def duration(self) -> Floats:
         """The time from entry to exit."""
+        if np.isinf(self.entry).all():
+            return self.time
         start = self.start
         return snap_ties(self.time - start) if start.any() else self.time
 

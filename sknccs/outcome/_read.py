@@ -133,7 +133,10 @@ class Outcome:
                 contributions = group_sum(self.person, contributions, self.person.max() + 1)
             return contributions.T @ contributions
         person = self.design._row_person
-        return self.design._covariance(group_sum(person[self.row], contributions, person.max() + 1))
+        owner, n_subjects = person[self.row], person.max() + 1
+        if not np.array_equal(owner, np.arange(n_subjects)):
+            contributions = group_sum(owner, contributions, n_subjects)
+        return self.design._covariance(contributions)
 
     def censoring_curve(self, *, since_entry: bool = True) -> CensoringCurve:
         """G: from the cohort when the design has it, else from the weighted rows.
@@ -200,10 +203,11 @@ def read_weights(weights: ArrayLike, n: int, name: str) -> Floats:
 
 def rewrite(y: Array, **fields: Any) -> Array:
     """A copy of `y` with these fields replaced."""
-    y = y.copy()
-    for name, values in fields.items():
-        y[name] = values
-    return y
+    # Field by field, since NumPy copies records that hold objects one at a time.
+    copy = np.zeros(y.shape, y.dtype)
+    for name, values in ({name: y[name] for name in y.dtype.names or ()} | fields).items():
+        copy[name] = values
+    return copy
 
 
 def _read_with_design(y: Array, need_weights: bool) -> Outcome:
@@ -238,4 +242,4 @@ def _read_plain(y: Array) -> FollowUp:
     if "entry" in others:
         entry = read_times(y["entry"], "the field 'entry' of `y`", allow_minus_inf=True)
     cause = np.where(event, np.maximum(y["cause"], 1), 0) if "cause" in others else event
-    return FollowUp.checked(entry, time, cause.astype(np.intp))
+    return FollowUp.checked(entry, time, cause)

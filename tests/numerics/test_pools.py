@@ -40,6 +40,14 @@ def test_sums_equal_the_matrix_of_members(seed, n, share, n_calipers):
     assert_allclose(built.accumulate(of_sets[:, 0]), member.T @ of_sets[:, 0], atol=1e-10)
 
 
+@pytest.mark.parametrize("batch", [1, 7, 64])
+def test_one_caliper_is_the_same_in_batches_of_people(batch, monkeypatch):
+    monkeypatch.setattr(pools, "_BATCH_PEOPLE", batch)
+    built, member = random_pools(1, 300, 90, 1)
+    assert_array_equal(built.sum(), member.sum(axis=1))
+    assert_array_equal(built.accumulate(np.arange(90.0)), member.T @ np.arange(90.0))
+
+
 def test_pairs_too_many_to_keep_are_compared_again(monkeypatch):
     monkeypatch.setattr(pools, "_CACHED_PAIRS", 10)
     built, member = random_pools(1, 300, 90, 2)
