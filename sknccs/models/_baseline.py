@@ -102,3 +102,17 @@ def warn_if_eventless(has_events: Bools, stratum: Ints) -> None:
             "estimated risk is 0. Merge small strata.",
             ExtrapolationWarning,
         )
+
+
+def warn_if_no_hazard(hazard: Floats, horizons: Floats, has_events: Bools | None = None) -> None:
+    """Warn if nothing that was asked for has any hazard, as when `times` is in the wrong unit.
+
+    `has_events` is whether each row's stratum has any; the others have had their own warning.
+    """
+    if horizons.any() and not hazard.any() and (has_events is None or has_events.any()):
+        _warn(
+            f"The training data have no event within a horizon of {horizons.max():g}, so every "
+            "estimated risk is 0: a lack of information, not certainty. Check that `times` is in "
+            "the unit of `y`, or ask for a longer horizon.",
+            ExtrapolationWarning,
+        )

@@ -18,7 +18,7 @@ from sknccs._typing import Array, Floats
 from sknccs.design._known_weights import KnownWeights
 from sknccs.exceptions import _warn
 from sknccs.models._base import SurvivalEstimator
-from sknccs.models._baseline import warn_if_eventless
+from sknccs.models._baseline import warn_if_eventless, warn_if_no_hazard
 from sknccs.models._curves import as_curves
 from sknccs.models._intervals import RiskInterval, interval_from_hazard, normal_quantile
 from sknccs.models._ipw_cox import IPWCoxRegressor
@@ -256,8 +256,8 @@ class CompetingRisks(SurvivalEstimator):
         ndarray of shape (n,) for one number, else (n, n_times)
         """
         position = self._position(cause)
-        hazards, windows, bounds = self._hazards_and_windows(X, times, start, position)
-        return windows.shaped(hazards.incidence(position, *bounds))
+        risk, _, windows, _ = self._incidence(X, times, start, position)
+        return windows.shaped(risk)
 
     def predict_risk_interval(
         self,
@@ -288,8 +288,7 @@ class CompetingRisks(SurvivalEstimator):
         z, position = normal_quantile(confidence), self._position(cause)
         for model in self._models:
             model._refuse_if_penalised()
-        hazards, windows, bounds = self._hazards_and_windows(X, times, start, position)
-        risk = hazards.incidence(position, *bounds)
+        risk, hazards, windows, bounds = self._incidence(X, times, start, position)
         at_once = min(model._hazard.windows_at_once for model in self._models)
         variance = hazards.variance(position, *bounds, self._variance, at_once)
         hazard = -np.log1p(-risk)
@@ -378,16 +377,21 @@ class CompetingRisks(SurvivalEstimator):
             rows.append(model._rows(table, warn=False))
         return JointHazards([model._hazard.baseline for model in self._models], rows)
 
-    def _hazards_and_windows(
+    def _incidence(
         self, X: Any, times: ArrayLike, start: Any, position: int
-    ) -> tuple[JointHazards, Windows, tuple[Floats, Floats]]:
+    ) -> tuple[Floats, JointHazards, Windows, tuple[Floats, Floats]]:
+        """The risks of the cause at this position, and what they were computed from."""
         hazards = self._hazards(X)
-        warn_if_eventless(hazards.baselines[position].has_steps, hazards.rows[position].stratum)
+        has_steps, stratum = hazards.baselines[position].has_steps, hazards.rows[position].stratum
+        warn_if_eventless(has_steps, stratum)
         # A risk needs every cause's hazard, so the model with the least follow-up sets the limit.
         limiting = min(range(len(hazards.rows)), key=lambda k: _covered(hazards, k))
         span, rows = hazards.baselines[limiting].span, hazards.rows[limiting]
         windows = span.windows(X, len(rows), times, start, rows.stratum)
-        return hazards, windows, span.bounds(windows)
+        bounds = span.bounds(windows)
+        risk = hazards.incidence(position, *bounds)
+        warn_if_no_hazard(risk, windows.times, has_steps[stratum])
+        return risk, hazards, windows, bounds
 
     def _variance(self, gradients: Gradients) -> Floats:
         """The variances of m risks, from their derivatives in each cause's model."""

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sknccs._numerics.ties import just_after
 from sknccs._tables import Covariates, examples, read_times
 from sknccs._typing import Floats, Ints
-from sknccs.models._baseline import Baseline, relative_hazard, warn_if_eventless
+from sknccs.models._baseline import Baseline, relative_hazard, warn_if_eventless, warn_if_no_hazard
 from sknccs.models._equation_format import Equation
 from sknccs.models._strata import Strata
 from sknccs.models._windows import EARLY_SLACK, Span, Windows
@@ -67,6 +67,7 @@ class RiskEquation:
         _refuse_outside(equation.grid, windows)
         equation.span.check(windows, len(matrix), stratum)
         increase = self._hazard_at(stratum, windows.stop) - self._hazard_at(stratum, windows.start)
+        warn_if_no_hazard(increase, windows.times, equation.hazard[stratum, -1] > 0)
         factor = relative_hazard((matrix - equation.center) @ equation.coef)
         return windows.shaped(-np.expm1(-factor[:, None] * increase))
 

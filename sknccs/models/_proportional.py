@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sknccs._typing import Array, Floats, Ints
 from sknccs.models._base import SurvivalEstimator
-from sknccs.models._baseline import Baseline, relative_hazard, warn_if_eventless
+from sknccs.models._baseline import Baseline, relative_hazard, warn_if_eventless, warn_if_no_hazard
 from sknccs.models._curves import as_curves
 from sknccs.models._equation import RiskEquation, tabulate
 from sknccs.models._intervals import (
@@ -215,9 +215,8 @@ class ProportionalHazardsModel(SurvivalEstimator):
         ndarray of shape (n,) for one number, else (n, n_times)
         """
         rows, windows = self._rows_and_windows(X, times, start)
-        baseline = self._hazard.baseline
-        increase = baseline.increase(*baseline.window_ranges(rows.stratum, windows))
-        return windows.shaped(-np.expm1(-rows.relative_hazard[:, None] * increase))
+        hazard, *_ = self._window_hazards(rows, windows)
+        return windows.shaped(-np.expm1(-hazard))
 
     def predict_risk_interval(
         self, X: Any, times: ArrayLike, *, start: Any = None, confidence: float = 0.95
@@ -226,7 +225,7 @@ class ProportionalHazardsModel(SurvivalEstimator):
 
         An interval is symmetric in the log cumulative hazard, and allows for the error of the
         coefficients and of the baseline. A window in which the training data have no event gets
-        0 for the risk and for both limits.
+        0 for the risk and for both limits; if all do, there is an `ExtrapolationWarning`.
 
         Parameters
         ----------
@@ -242,9 +241,7 @@ class ProportionalHazardsModel(SurvivalEstimator):
         z = normal_quantile(confidence)
         self._refuse_if_penalised()
         rows, windows = self._rows_and_windows(X, times, start)
-        baseline = self._hazard.baseline
-        first, stop = baseline.window_ranges(rows.stratum, windows)
-        hazard = rows.relative_hazard[:, None] * baseline.increase(first, stop)
+        hazard, first, stop = self._window_hazards(rows, windows)
         interval = interval_from_hazard(hazard, self._log_variance(rows, first, stop), z)
         return RiskInterval(*map(windows.shaped, interval))
 
@@ -318,6 +315,14 @@ class ProportionalHazardsModel(SurvivalEstimator):
     def _rows_and_windows(self, X: Any, times: ArrayLike, start: Any) -> tuple[HazardRows, Windows]:
         rows = self._rows(X)
         return rows, self._hazard.baseline.span.windows(X, len(rows), times, start, rows.stratum)
+
+    def _window_hazards(self, rows: HazardRows, windows: Windows) -> tuple[Floats, Ints, Ints]:
+        """Each row's cumulative hazard in each window, and the ranges of steps that make it."""
+        baseline = self._hazard.baseline
+        first, stop = baseline.window_ranges(rows.stratum, windows)
+        increase = baseline.increase(first, stop)
+        warn_if_no_hazard(increase, windows.times, baseline.has_steps[rows.stratum])
+        return rows.relative_hazard[:, None] * increase, first, stop
 
     def _refuse_if_penalised(self) -> None:
         check_is_fitted(self)

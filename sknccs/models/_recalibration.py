@@ -12,6 +12,7 @@ from sknccs._predict import predict_score, risk_from_curves
 from sknccs._typing import Array, Bools, Floats
 from sknccs.design._known_weights import with_weights
 from sknccs.exceptions import _warn
+from sknccs.models._baseline import warn_if_no_hazard
 from sknccs.models._ipw_cox import IPWCoxRegressor
 from sknccs.outcome._horizon import read_horizons
 
@@ -62,7 +63,9 @@ class TreeCurves:
         return np.exp(-self.cumulative_hazard(matrix))
 
     def risk(self, matrix: Floats, times: ArrayLike, start: Any) -> Floats:
-        risk = risk_from_curves(self, matrix, read_horizons(times), start)
+        horizons = read_horizons(times)
+        risk = risk_from_curves(self, matrix, horizons, start)
+        warn_if_no_hazard(risk, horizons)
         return risk if np.ndim(times) else risk[:, 0]
 
 
