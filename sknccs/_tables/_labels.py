@@ -33,7 +33,7 @@ def check_labels(index: pd.Index, name: str) -> None:
         )
 
 
-def locate(labels: Any, index: pd.Index, *, name: str, within: str) -> Ints:
+def locate(labels: Any, index: pd.Index, *, name: str, within: str, further_hint: str = "") -> Ints:
     """The position of each label in a unique `index`. All must be there."""
     labels = _as_index(labels, name)
     positions = find_labels(labels, index, name=name, within=within)
@@ -45,7 +45,7 @@ def locate(labels: Any, index: pd.Index, *, name: str, within: str) -> Ints:
             hint = "These are row numbers: if a column identifies subjects, use `set_index` on it."
         raise ValueError(
             f"{name} has {count(len(unknown), 'label')} missing from {within}: "
-            f"{examples(unknown)}. The labels there are {examples(index, 3)}. {hint}"
+            f"{examples(unknown)}. The labels there are {examples(index, 3)}. {hint}{further_hint}"
         )
     return positions
 

@@ -157,26 +157,28 @@ def warn_if_matching_is_omitted(study: NestedStudy, frame: pd.DataFrame) -> None
     comparable = study.stratum[control] == sets.times.stratum[before]
     comparable &= sets.pools.is_within_calipers(control, before)
     rows = np.r_[control, sets.first_case[study.control_set], sets.first_case[before]]
+    suspects = []
     for name, column in frame.take(rows).items():
         own, same_set, other_set = np.split(_comparable_values(column), 3)
         widest = np.nan_to_num(np.abs(own - same_set)).max(initial=0)
         wider = comparable & (np.abs(own - other_set) > widest * (1 + 1e-6))
-        if len(np.unique(study.control_set[wider])) < _UNLIKE_SETS:
-            continue
-        if widest == 0:
-            found, way_out = f"has the same {name!r} as", f"Add {name!r} to `match`."
-        elif column.dtype.kind in "iufM":
-            unit = " days" * (column.dtype.kind == "M")
-            found = f"has a value of {name!r} within {widest:.6g}{unit} of that of"
-            way_out = "Give the `caliper` that the sets were drawn with."
-        else:
-            continue
-        _warn(
-            f"Every control {found} their case, so the sets look matched on it, but the design "
-            f"does not say so and the weights would be wrong. {way_out}",
-            DesignWarning,
-        )
+        n_unlike = len(np.unique(study.control_set[wider]))
+        if n_unlike >= _UNLIKE_SETS and (widest == 0 or column.dtype.kind in "iufM"):
+            suspects.append((n_unlike, name, widest, " days" * (column.dtype.kind == "M")))
+    if not suspects:
         return
+    # Matching on one column also narrows those that go with it, but less.
+    _, name, widest, unit = max(suspects, key=lambda suspect: suspect[0])
+    if widest == 0:
+        found, way_out = f"has the same {name!r} as", f"Add {name!r} to `match`."
+    else:
+        found = f"has a value of {name!r} within {widest:.6g}{unit} of that of"
+        way_out = "Give the `caliper` that the sets were drawn with."
+    _warn(
+        f"Every control {found} their case, so the sets look matched on it, but the design does "
+        f"not say so and the weights would be wrong. {way_out}",
+        DesignWarning,
+    )
 
 
 def _comparable_values(column: pd.Series) -> Floats:

@@ -12,7 +12,7 @@ from sknccs.design._cases import EventGroups
 from sknccs.design._checks import check_against_protocol, warn_if_matching_is_omitted
 from sknccs.design._matching import Matching, Roster
 from sknccs.design._recipe import Recipe
-from sknccs.design._set_tables import SetTable
+from sknccs.design._set_tables import ROW_NUMBER_HINT, SetTable
 from sknccs.design._studies import EVERYONE, BareSets, CaseSets, NestedStudy, mask_of
 from sknccs.outcome._follow_up import FollowUp
 
@@ -28,7 +28,7 @@ def recipe_from_sets(
     case_fraction: Any,
 ) -> Recipe:
     labels, follow_up = frame.index, roster.follow_up
-    refuse_eventless_cases(person[table.is_case], follow_up, labels, _ROW_NUMBER_HINT)
+    refuse_eventless_cases(person[table.is_case], follow_up, labels, ROW_NUMBER_HINT)
     a_case = np.empty(len(table.set_labels), dtype=np.intp)
     a_case[table.member_set[table.is_case]] = person[table.is_case]
     order = np.lexsort((a_case, follow_up.time[a_case], roster.stratum[a_case]))
@@ -87,12 +87,6 @@ def recipe_from_matched(table: SetTable, subject_column: Any) -> Recipe:
     n = len(labels)
     unknown = FollowUp(np.full(n, -np.inf), np.full(n, np.nan), mask_of(study.case, n) * 1)
     return Recipe.of_study(labels, study, unknown, None)
-
-
-_ROW_NUMBER_HINT = (
-    " If `sets` holds row numbers that start at 1, as `Epi::ccwc` writes them, pass "
-    "`first_row_number=1`."
-)
 
 
 def refuse_eventless_cases(case: Ints, follow_up: FollowUp, labels: pd.Index, hint: str) -> None:

@@ -20,6 +20,11 @@ from sknccs._tables import (
 from sknccs._typing import Bools, Floats, Ints
 from sknccs.design._studies import BareSets, NestedStudy
 
+ROW_NUMBER_HINT = (
+    " If `sets` holds row numbers that start at 1, as `Epi::ccwc` writes them, pass "
+    "`first_row_number=1`."
+)
+
 
 @dataclass(frozen=True)
 class SetTable:
@@ -59,11 +64,12 @@ class SetTable:
 
     def people(self, labels: pd.Index, subject_column: Any, first_row_number: int | None) -> Ints:
         """The position in `labels` of each member."""
-        within = "`X`"
+        within, hint = "`X`", ROW_NUMBER_HINT
         if first_row_number is not None:
             labels = pd.RangeIndex(first_row_number, first_row_number + len(labels))
-            within = "the row numbers of `X`"
-        person = locate(self.subjects(subject_column), labels, name="`sets`", within=within)
+            within, hint = "the row numbers of `X`", ""
+        subjects = self.subjects(subject_column)
+        person = locate(subjects, labels, name="`sets`", within=within, further_hint=hint)
         self.refuse_repeats(person, labels)
         return person
 

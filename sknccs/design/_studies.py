@@ -65,9 +65,9 @@ class CaseSets(Frozen):
 
     def pools_among(self, people: Ints) -> Pools:
         """The pools among some of `roster`."""
-        place = np.full(len(self.roster), -1, dtype=np.int32)
-        place[people] = np.arange(len(people))
-        place = place[self.case].astype(np.intp)
+        position = np.full(len(self.roster), -1, dtype=np.int32)
+        position[people] = np.arange(len(people))
+        place = position[self.case].astype(np.intp)
         listed = place >= 0
         return self.pools_in(self.roster.take(people), place[listed], self.case_set[listed])
 

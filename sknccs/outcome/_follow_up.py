@@ -24,7 +24,7 @@ class FollowUp(Frozen):
     cause: Ints
 
     @classmethod
-    def checked(cls, entry: Floats | None, time: Floats, cause: Ints) -> "FollowUp":
+    def checked(cls, entry: Floats | None, time: Floats, cause: Ints | Bools) -> "FollowUp":
         """A copy in which times equal but for rounding are equal; refuses impossible rows."""
         if entry is None or not np.isfinite(entry).any():
             entry, time = np.full(len(time), -np.inf), snap_ties(np.array(time, dtype=float))

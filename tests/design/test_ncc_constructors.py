@@ -79,6 +79,8 @@ def test_a_table_from_ccwc_with_tied_cases_in_one_set():
     assert design.sets["n_at_risk"].tolist() == [7, 7, 7, 7, 4, 4]
     with pytest.raises(ValueError, match="first_row_number=1"):
         NCCDesign.from_sets(cohort, y, sets, **columns)
+    with pytest.raises(ValueError, match="missing from `X`.*first_row_number=1"):
+        NCCDesign.from_sets(cohort.set_axis(range(101, 109)), y, sets, **columns)
 
 
 def test_a_number_of_controls_for_each_case():
@@ -146,6 +148,14 @@ def test_a_description_that_does_not_fit_the_sample_warns():
         NCCDesign.from_indicator(X, y, SAMPLED, n_controls=1, match="sex")
     with pytest.warns(DesignWarning, match="look matched on it.*Add 'sex'"):
         NCCDesign.from_sets(X, y, SETS.drop(columns="n_at_risk"))
+
+
+def test_the_column_that_was_matched_on_is_named_and_not_one_that_goes_with_it():
+    table = X[["age"]].assign(retired=X["age"] > X["age"].median())
+    sets = NCCSampler(2, match="retired", random_state=0).fit(table, y).design_.sets
+    with pytest.warns(DesignWarning) as seen:
+        NCCDesign.from_sets(table, y, sets.drop(columns="n_at_risk"))
+    assert any("Add 'retired' to `match`" in str(warning.message) for warning in seen)
 
 
 @pytest.mark.parametrize("stated", [None, {"age": 6}])
