@@ -35,11 +35,6 @@ class SurvivalEstimator(BaseEstimator):
     ) -> tuple[Array, Outcome]:
         """The `y` that goes with the rows of `X`, and its checked columns."""
         y = training_outcome(X, y)
-        if y is None:
-            raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None. Pass "
-                "`design.y`, or `make_outcome(event, time)`."
-            )
         outcome = read_outcome(y, sample_weight, need_weights=need_weights)
         check_aligned(X if hasattr(X, "shape") else as_frame(X), y, outcome)
         if outcome.design is None and sample_weight is None:

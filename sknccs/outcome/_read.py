@@ -172,10 +172,10 @@ def read_outcome(
 ) -> Outcome:
     """Check `y` and return its columns, which callers must not write to."""
     if getattr(getattr(y, "dtype", None), "names", None) is None or len(y.dtype) < 2 or y.ndim != 1:
-        found = "None" if y is None else f"a {type(y).__name__} without such fields"
+        found = "None" if y is None else f"a {type(y).__name__} without the fields of an outcome"
         raise ValueError(
-            "This requires y to be passed as a structured array of event and time, but the "
-            f"target y is {found}. Use `design.y`, or `make_outcome(event, time)`."
+            f"This requires y to be passed, but the target y is {found}. It must be a structured "
+            "array of event and time: use `design.y`, or `make_outcome(event, time)`."
         )
     if not len(y):
         raise ValueError("`y` has no rows. Check the selection that made it.")

@@ -9,6 +9,7 @@ from sksurv.ensemble import RandomSurvivalForest
 
 from sknccs import (
     CaseCohortCox,
+    CaseCohortSampler,
     CompetingRisks,
     IPWCoxRegressor,
     IPWEstimator,
@@ -39,6 +40,11 @@ WEIGHTS_REFUSED = dict.fromkeys(
     ],
     "matched sets cannot be weighted by row",
 )
+SAMPLING = {
+    "check_complex_data": "columns that are not matched on pass through unread",
+    "check_estimators_empty_data_messages": "an unmatched draw needs no columns",
+    "check_transformer_preserve_dtypes": "the output is a DataFrame, whose index holds the design",
+}
 
 # One line for each estimator: an instance, and {check: reason} for those that cannot pass.
 # The checks' tiny data sets are often separable or collinear, hence the ridge.
@@ -54,6 +60,8 @@ ESTIMATORS = [
     (CaseCohortCox(), UNPENALISED | SEPARATED),
     (TimeSpecificGLM(2.0), UNPENALISED),
     (LangholzBorgan(alpha=1.0), WEIGHTS_REFUSED | {"check_fit2d_1sample": "it has no control"}),
+    (NCCSampler(), SAMPLING),
+    (CaseCohortSampler(0.5), SAMPLING | {"check_fit2d_1sample": "one row has no subcohort"}),
 ]
 
 
@@ -97,6 +105,7 @@ def exceptions(estimator):
     [estimator for estimator, _ in ESTIMATORS], expected_failed_checks=exceptions, xfail_strict=True
 )
 def test_scikit_learn_check(estimator, check, monkeypatch):
-    for name in ("fit", "score"):
-        monkeypatch.setattr(type(estimator), name, taking_numbers(getattr(type(estimator), name)))
+    for name in ("fit", "fit_transform", "score"):
+        if method := getattr(type(estimator), name, None):
+            monkeypatch.setattr(type(estimator), name, taking_numbers(method))
     check(estimator)
