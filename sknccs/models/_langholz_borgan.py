@@ -80,6 +80,8 @@ class LangholzBorgan(ProportionalHazardsModel):
     since the caliper is centred on the case, so it is taken from the weighted Cox model, and
     intervals allow for that. The same goes for their squares, splines and bands, and for products
     named like ``"age sbp"`` or ``"age:sbp"``. `summary` shows which columns were treated so.
+    Other columns keep their conditional coefficients, which a wide caliper can bias by a few
+    percent if they go closely with its variable; `IPWCoxRegressor` has no such bias.
 
     **Folds and subgroups** keep each set whose case is there, with the controls who are there.
     N(t) is then the weighted count of the rows at risk, except in a stratum that is there whole.

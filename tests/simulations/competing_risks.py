@@ -1,7 +1,4 @@
-"""Cumulative incidence from sampled studies: against a full cohort, and against a known truth.
-
-Run from the repository's root: python tests/simulations/competing_risks.py --cohorts 400
-"""
+"""Cumulative incidence from sampled studies: against a full cohort, and against a known truth."""
 
 import numpy as np
 import pandas as pd
@@ -49,21 +46,31 @@ def risks(model, X):
     return np.array([model.predict_cumulative_risk(X, HORIZON, cause=k) for k in (1, 2)])
 
 
-def light_chain_study(seed, setting):
-    X, y = load_flchain("competing")
-    X = X.drop(columns="mgus")  # too rare to be in every sample
-    risk = risks(fit(setting, X, y, ["age", "sex", "sample_year"], seed), X)
+def rates(X):
+    """Constant hazards, of which only the first depends on the marker."""
+    own = 0.008 * np.exp(0.5 * X["age"] + 0.3 * X["sex"] + 0.6 * X["marker"])
+    return np.array([own, 0.03 * np.exp(0.9 * X["age"] + 0.4 * X["sex"])])
+
+
+def simulated_cohort(seed, n):
+    rng = np.random.default_rng([seed, 1])
+    X = pd.DataFrame({"age": rng.normal(size=n), "sex": rng.integers(0, 2, n)})
+    X["marker"] = 0.3 * X["age"] + rng.normal(size=n)
+    times = np.vstack([rng.exponential(30, n).clip(max=12), rng.exponential(1 / rates(X))])
+    return X, make_outcome(times.argmin(axis=0), times.min(axis=0))
+
+
+def mean_risks(seed, setting, X, y, known):
+    risk = risks(fit(setting, X, y, known, seed), X)
     return *risk.mean(axis=1), risk.sum(axis=0).max()
 
 
-def against_the_full_cohort(options):
-    X, y = load_flchain("competing")
-    X = X.drop(columns="mgus")
+def against_the_full_cohort(options, name, X, y, known):
     full = risks(CompetingRisks(COX).fit(X, full_cohort(y)), X).mean(axis=1)
     studies = type(options)(**vars(options) | {"cohorts": options.studies})
     rows = {}
     for setting in options.only:
-        results = np.array(repeat(light_chain_study, studies, setting))
+        results = np.array(repeat(mean_risks, studies, setting, X, y, known))
         ratio = results[:, :2] / full
         rows[setting] = {
             "cause 1 / full": ratio[:, 0].mean(),
@@ -71,27 +78,17 @@ def against_the_full_cohort(options):
             "cause 2 / full": ratio[:, 1].mean(),
             "1 - largest sum": f"{1 - results[:, 2].max():.1e}",
         }
+    unsampled = risks(CompetingRisks(COX, cohort=X[known]).fit(X, full_cohort(y)), X)[0].mean()
     title = (
-        f"Mean {HORIZON}-year risk in the light chain cohort, over {options.studies} studies. "
-        f"On the full cohort: {full[0]:.4f} and {full[1]:.4f}."
+        f"Mean {HORIZON}-year risk in {name}, over {options.studies} studies. On the full cohort: "
+        f"{full[0]:.4f} and {full[1]:.4f}. With no sampling, `cohort` multiplies the first by "
+        f"{unsampled / full[0]:.3f}."
     )
     print_table(pd.DataFrame.from_dict(rows, orient="index").rename_axis("setting"), title, 3)
 
 
-def rates(X):
-    """Constant hazards, of which only the first depends on the marker."""
-    own = 0.008 * np.exp(0.5 * X["age"] + 0.3 * X["sex"] + 0.6 * X["marker"])
-    return np.array([own, 0.03 * np.exp(0.9 * X["age"] + 0.4 * X["sex"])])
-
-
 def simulated_study(seed, setting, n):
-    rng = np.random.default_rng([seed, 1])
-    X = pd.DataFrame({"age": rng.normal(size=n), "sex": rng.integers(0, 2, n)})
-    X["marker"] = 0.3 * X["age"] + rng.normal(size=n)
-    times = np.vstack([rng.exponential(30, n).clip(max=12), rng.exponential(1 / rates(X))])
-    model = fit(
-        setting, X, make_outcome(times.argmin(axis=0), times.min(axis=0)), ["age", "sex"], seed
-    )
+    model = fit(setting, *simulated_cohort(seed, n), ["age", "sex"], seed)
     return np.vstack([intervals_of(model, PEOPLE, HORIZON, cause=k)[-2:] for k in (1, 2)])
 
 
@@ -108,7 +105,15 @@ def against_the_truth(options):
     print_table(pd.concat(tables, names=["setting"]), title)
 
 
-if __name__ == "__main__":
-    options = arguments(__doc__, 400, SETTINGS, studies=50, size=3000)
-    against_the_full_cohort(options)
+def main():
+    options = arguments(__doc__, 1000, SETTINGS, studies=200, size=3000)
+    X, y = load_flchain("competing")
+    X = X.drop(columns="mgus")  # too rare to be in every sample
+    against_the_full_cohort(options, "the light chain cohort", X, y, ["age", "sex", "sample_year"])
+    simulated = simulated_cohort(options.first_seed, len(X))
+    against_the_full_cohort(options, "a simulated cohort of that size", *simulated, ["age", "sex"])
     against_the_truth(options)
+
+
+if __name__ == "__main__":
+    main()
