@@ -45,7 +45,9 @@ def intervals_of(model, people, time, **options):
     risk, lower, upper = model.predict_risk_interval(people, time, **options)
     # The interval is symmetric in the log cumulative hazard, so its width gives the SE.
     hazard = -np.log1p(-np.array([risk, lower, upper]))
-    risk_error = (1 - risk) * hazard[0] * np.log(hazard[2] / hazard[1]) / (2 * 1.959964)
+    # A stratum with no case has limits of 0, which count as an SE of 0 and as a miss.
+    ratio = np.divide(hazard[2], hazard[1], out=np.ones(len(risk)), where=risk > 0)
+    risk_error = (1 - risk) * hazard[0] * np.log(ratio) / (2 * 1.959964)
     coefficients = np.column_stack([coef, error, coef - 1.959964 * error, coef + 1.959964 * error])
     return np.r_[coefficients, np.column_stack([risk, risk_error, lower, upper])]
 

@@ -32,8 +32,7 @@ def study(seed, scheme, n_controls):
     robust = sknccs.IPWCoxRegressor(variance="robust").fit(table[X.columns], y)
     columns = table.columns if scheme == "sex-age-group" else X.columns
     matched = sknccs.LangholzBorgan().fit(table[columns], y)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        conditional = intervals_of(matched, people[columns], 10)
+    conditional = intervals_of(matched, people[columns], 10)
     return (
         intervals_of(weighted, PEOPLE, 10),
         intervals_of(robust, PEOPLE, 10),

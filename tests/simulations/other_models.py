@@ -1,6 +1,5 @@
 """Forests and boosting on sampled studies, against the same models on the full cohort.
 
-Run from the repository's root: python tests/simulations/other_models.py --cohorts 20
 Boosting's time grows with the square of the rows, so the models are small.
 """
 
