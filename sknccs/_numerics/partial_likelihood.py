@@ -9,8 +9,9 @@ from sknccs._numerics.indexing import by_row, group_sum, order_by, place_in_run
 from sknccs._numerics.risk_sets import RiskSets, SetTimes
 from sknccs._typing import Array, Floats, Ints
 
-# The baseline's influence divides by squared denominators, so this spread costs ten digits.
-_MAX_SPREAD = 1e5
+# Running sums lose as many digits as the terms that they add and subtract are apart.
+_MAX_SPREAD = 1e7
+_MAX_SQUARED_SPREAD = 1e5  # the baseline's influence divides by squared denominators
 _BLOCK_ROWS = 4096  # few enough to stay in the processor's cache
 _FEW_COLUMNS = 16
 
@@ -112,7 +113,7 @@ class LikelihoodPoint:
         self.risk = likelihood.risk_weight * np.exp(predictor)
         self._risk_sets = likelihood.risk_sets
         self._denominator = self._sum(self.risk)
-        if self._denominator.max() > _MAX_SPREAD * self._denominator.min():
+        if self._spread_exceeds(_MAX_SPREAD):
             self._risk_sets = likelihood.risk_sets.without_subtraction
             self._denominator = self._sum(self.risk)
         self.value = -np.inf
@@ -121,6 +122,9 @@ class LikelihoodPoint:
                 likelihood.event_weight @ predictor[likelihood.event_row]
                 - self._terms.weight @ np.log(self._denominator)
             )
+
+    def _spread_exceeds(self, limit: float) -> bool:
+        return bool(self._denominator.max() > limit * self._denominator.min())
 
     def _sum(self, values: Floats) -> Floats:
         """Sum rows' values over each term's denominator."""
@@ -131,10 +135,10 @@ class LikelihoodPoint:
         tied = group_sum(likelihood.event_set, values[likelihood.event_row], terms.n_sets)
         return total - by_row(terms.departed, terms.from_sets(tied))
 
-    def _accumulate(self, values: Floats) -> Floats:
+    def _accumulate(self, values: Floats, risk_sets: RiskSets | None = None) -> Floats:
         """Sum terms' values over the denominators that hold each row: `_sum` transposed."""
         likelihood, terms = self.likelihood, self._terms
-        total = self._risk_sets.accumulate(terms.to_sets(values))
+        total = (risk_sets or self._risk_sets).accumulate(terms.to_sets(values))
         if terms.departed is not None:
             gone = terms.to_sets(by_row(terms.departed, values))
             total[likelihood.event_row] -= gone[likelihood.event_set]
@@ -197,7 +201,10 @@ class LikelihoodPoint:
     def increment_contributions(self, factors: Array) -> Floats:
         """Each row's weight times its influence on ``factors.T @ increments``, at fixed `coef`."""
         steps = self._hazard[:, None] * self._terms.from_sets(factors)
-        through_denominators = self._accumulate(steps / self._denominator[:, None])
+        risk_sets = self.likelihood.risk_sets
+        if self._spread_exceeds(_MAX_SQUARED_SPREAD):
+            risk_sets = risk_sets.without_subtraction
+        through_denominators = self._accumulate(steps / self._denominator[:, None], risk_sets)
         return self._at_events(steps) - self.risk[:, None] * through_denominators
 
 

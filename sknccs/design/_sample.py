@@ -10,7 +10,7 @@ from sknccs._numerics.indexing import order_by
 from sknccs._typing import Floats, Ints
 from sknccs.design._adjusted_weights import CalibratedWeights, MeasuredWeights
 from sknccs.design._estimated_weights import EstimatedWeights
-from sknccs.design._protocol_weights import ProtocolWeights, Weighting, cohort_covariance
+from sknccs.design._protocol_weights import ProtocolWeights, Weighting
 from sknccs.design._recipe import Recipe, places
 from sknccs.outcome._follow_up import FollowUp
 
@@ -81,7 +81,7 @@ class Sample:
             sampled[self.recipe.measured] = contributions
         covariance = self.weighting.covariance(sampled)
         # In a tiny sample the estimate of what sampling adds can fall below 0, which it never is.
-        floor = np.diag(cohort_covariance(np.maximum(self.weights, 1), contributions))
+        floor = (1 / np.maximum(self.weights, 1)) @ np.square(contributions)
         return covariance + np.diag(np.maximum(floor - np.diag(covariance), 0))
 
     def perturb(self, rng: np.random.Generator) -> Perturbation:

@@ -268,9 +268,9 @@ def measure(rows, repeats):
 
 
 def comparison(speedup):
-    if speedup == 1:
-        return "no slower"
     factor = max(speedup, 1 / speedup)
+    if factor < 1.05:
+        return "no slower" if speedup == 1 else "the same"
     number = f"{factor:,.{0 if factor >= 10 else 1}f}".removesuffix(".0")
     return f"{number} times " + ("faster" if speedup > 1 else "the time")
 

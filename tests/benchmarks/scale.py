@@ -63,6 +63,12 @@ def make_cohort(n, setting):
 def analyse(cohort, y, setting, run):
     """One analysis from a new design. Each step goes through ``run(name, function, *args)``."""
     rule = SETTINGS[setting]
+    if setting == "plain":
+        # What the machine itself charges for size: its caches, and fresh pages of memory.
+        times, order = y["time"].copy(), np.random.default_rng(0).permutation(len(y))
+        run("for comparison: `np.sort`", np.sort, times)
+        run("for comparison: `x * x + x`", lambda: times * times + times)
+        run("for comparison: `x[permutation]`", times.take, order)
     sampler = NCCSampler(2, random_state=0, **rule)
     design = run("draw and weights", sampler.fit, cohort, y).design_
     sampled = cohort.index.isin(design.subjects)

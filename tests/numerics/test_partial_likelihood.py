@@ -74,6 +74,23 @@ def test_an_outlier_does_not_swamp_other_sets(rows):
     assert_allclose(point.score, expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize("outlier", range(8, 24, 2))
+def test_running_sums_give_way_before_they_lose_too_many_digits(rows, outlier):
+    X, arguments = rows
+    offset = np.zeros(len(X))
+    offset[np.flatnonzero(arguments[3])[0]] = outlier
+    likelihood = PartialLikelihood.of_cox(*arguments)[0]
+    exact = replace(likelihood, risk_sets=likelihood.risk_sets.without_subtraction)
+    found, expected = (each.at(X, COEF, offset) for each in (likelihood, exact))
+    assert_allclose(found.increments, expected.increments, rtol=1e-8)
+    assert_allclose(found.information, expected.information, rtol=1e-7)
+    factors = np.ones((len(found.increments), 1))
+    influence = expected.increment_contributions(factors)
+    assert_allclose(
+        found.increment_contributions(factors), influence, atol=1e-7 * np.abs(influence).max()
+    )
+
+
 def test_scaling_the_denominators_leaves_the_score(rows):
     X, arguments = rows
     likelihood = PartialLikelihood.of_cox(*arguments)[0]
