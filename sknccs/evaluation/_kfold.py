@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.model_selection import BaseCrossValidator, check_cv
 
 from sknccs._numerics.drawing import as_generator
-from sknccs._numerics.indexing import place_in_run
+from sknccs._numerics.folds import Groups
 from sknccs._tables import as_column, read_strata
 from sknccs._typing import Array, Ints
 from sknccs.evaluation._parallel import read_count
@@ -80,36 +80,24 @@ class DesignKFold(BaseCrossValidator):
             raise ValueError(
                 f"`X` has {n:,} rows but `y` has {len(y):,}. Use `X, y = design.align(X)`."
             )
-        group = _read_groups(groups, outcome)
-        fold = self._deal(outcome, group)[group]
+        fold = self._deal(outcome, _read_groups(groups, outcome))
         for k in range(self.n_splits):
             yield np.flatnonzero(fold != k), np.flatnonzero(fold == k)
 
     def _deal(self, outcome: Outcome, group: Ints) -> Ints:
-        n = int(group.max()) + 1
-        if n < self.n_splits:
-            raise ValueError(f"`n_splits` is {self.n_splits}, but `y` has only {n} people.")
         # An event with no weight is no case. The weights' sizes are not used, so that perturbed
         # replicates get the same folds.
-        cause, time = np.zeros(n, dtype=np.intp), np.full(n, -np.inf)
-        np.maximum.at(cause, group, outcome.follow_up.cause * (outcome.weight != 0))
-        np.fmax.at(time, group, outcome.follow_up.time)
-        counts = np.bincount(cause, minlength=2)[1:]
+        rows = outcome.follow_up
+        groups = Groups.of(group, rows.cause * (outcome.weight != 0), rows.time)
+        if (n := len(groups.cause)) < self.n_splits:
+            raise ValueError(f"`n_splits` is {self.n_splits}, but `y` has only {n} people.")
+        counts = np.bincount(groups.cause, minlength=2)[1:]
         if (fewest := counts[counts > 0].min(initial=counts.max())) < self.n_splits:
             _warn(
                 f"`y` has only {fewest} cases{' of some cause' * (len(counts) > 1)}, so some of "
                 f"the {self.n_splits} test folds get none. Use fewer folds."
             )
-        if self.shuffle:
-            rng = as_generator(self.random_state)
-            order = np.lexsort((rng.random(n), time, cause))
-            turn = place_in_run(cause[order]) // self.n_splits
-            order = order[np.lexsort((rng.random(n), turn, cause[order]))]
-        else:
-            order = np.lexsort((time, cause))
-        fold = np.empty(n, dtype=np.intp)
-        fold[order] = np.arange(n) % self.n_splits
-        return fold
+        return groups.deal(self.n_splits, as_generator(self.random_state) if self.shuffle else None)
 
 
 def read_folds(cv: Any, X: Any, y: Array) -> Folds:

@@ -17,6 +17,7 @@ from sksurv.ensemble import (
 from sksurv.svm import NaiveSurvivalSVM
 from sksurv.tree import SurvivalTree
 
+from sknccs._numerics.folds import Groups
 from sknccs._predict import layers, predict_score
 from sknccs._tables import as_frame
 from sknccs._typing import Array, Bools, Floats, Ints
@@ -298,13 +299,9 @@ def _repeat_by_weight(y: Array, weight: Floats) -> Ints:
 
 
 def _deal(y: Array, person: Ints, n_folds: int) -> Ints:
-    """Each row's fold: people are dealt out in turn, those with events first, by time."""
-    if (n := len(np.unique(person[y["event"]]))) < n_folds:
+    people = Groups.of(np.unique(person, return_inverse=True)[1], y["event"], y["time"])
+    if (n := np.count_nonzero(people.cause)) < n_folds:
         raise ValueError(
             f"`y` has {n} people with an event, too few for `cv={n_folds}`. Use a smaller `cv`."
         )
-    order = np.lexsort((y["time"], ~y["event"]))
-    _, first_seen, place = np.unique(person[order], return_index=True, return_inverse=True)
-    fold = np.empty(len(y), dtype=np.intp)
-    fold[order] = np.argsort(np.argsort(first_seen))[place] % n_folds
-    return fold
+    return people.deal(n_folds)
