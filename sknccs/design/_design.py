@@ -138,7 +138,8 @@ class Design(Carrier):
             The weight of events, when only a fraction pi of them are cases and p0 is the chance
             of being a control (Zhou et al. 2022). The first choice gives every sampled event
             ``1 / (pi + (1 - pi) p0)``. "case-fraction" gives cases ``1 / pi`` and other events
-            0. "samuelsen", which is noisy, gives cases 1 and other events ``1 / p0``.
+            0. "samuelsen" gives cases 1 and other events ``1 / p0``; it is noisy, and its
+            intervals cover too seldom.
         auxiliary : DataFrame or array, optional
             More columns that predict being sampled, for the whole cohort.
 

@@ -60,7 +60,7 @@ def conditional_study(seed, n_resamples):
 
 
 def main():
-    options = arguments(__doc__, 500, [*MATCHING, "langholz-borgan"], resamples=200)
+    options = arguments(__doc__, 500, [*MATCHING, "langholz-borgan"], resamples=100)
     for matching in (name for name in options.only if name in MATCHING):
         X, y = make_zhou_cohort(4_000_000, random_state=10**6)
         truth = pd.Series(accuracy(y, zhou_risk(X, HORIZON), X["z"].to_numpy()))
