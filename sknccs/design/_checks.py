@@ -15,7 +15,9 @@ from sknccs.exceptions import DesignWarning, _warn
 # Beyond this share of the cohort's person-time, the bias of an absolute risk can be seen.
 UNREPRESENTED_LIMIT = 0.03
 _SURPRISE = 1e-4
-_UNLIKE_SETS = 20  # a column that was not matched on gets so many about once in a million
+# How many sets must show a column to be matched on. Chance gives k of them about once in 2**k,
+# and a table may have thousands of columns that could have had a caliper.
+_SETS_FOR_EXACT, _SETS_FOR_CALIPER = 15, 20
 # In simulations a risk's bias, in standard errors, is about a fifteenth of this z score.
 _MISFIT = 5.0
 
@@ -158,12 +160,13 @@ def warn_if_matching_is_omitted(study: NestedStudy, frame: pd.DataFrame) -> None
     comparable &= sets.pools.is_within_calipers(control, before)
     rows = np.r_[control, sets.first_case[study.control_set], sets.first_case[before]]
     suspects = []
-    for name, column in frame.take(rows).items():
-        own, same_set, other_set = np.split(_comparable_values(column), 3)
+    for name, column in frame.items():
+        own, same_set, other_set = np.split(_comparable_values(column.take(rows)), 3)
         widest = np.nan_to_num(np.abs(own - same_set)).max(initial=0)
         wider = comparable & (np.abs(own - other_set) > widest * (1 + 1e-6))
         n_unlike = len(np.unique(study.control_set[wider]))
-        if n_unlike >= _UNLIKE_SETS and (widest == 0 or column.dtype.kind in "iufM"):
+        needed = _SETS_FOR_EXACT if widest == 0 else _SETS_FOR_CALIPER
+        if n_unlike >= needed and (widest == 0 or column.dtype.kind in "iufM"):
             suspects.append((n_unlike, name, widest, " days" * (column.dtype.kind == "M")))
     if not suspects:
         return
