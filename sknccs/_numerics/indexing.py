@@ -113,6 +113,8 @@ def group_sum(group: Ints, values: Array, n_groups: int) -> Floats:
     if values.ndim == 1:
         return np.bincount(group, values, n_groups).astype(float, copy=False)
     n = len(group)
+    if n == n_groups and np.array_equal(group, np.arange(n)):  # common, and spares the matrix
+        return values.astype(float)
     return sparse.csc_array((np.ones(n), group, np.arange(n + 1)), shape=(n_groups, n)) @ values
 
 

@@ -109,8 +109,6 @@ class Pools:
                     part = np.ones(len(sets)) if values is None else values[person]
                     total += group_sum(sets, part, self.n_sets)
         own = np.ones(len(self._case)) if values is None else values[self._case]
-        if np.array_equal(self._case_set, np.arange(self.n_sets)):
-            return total - own
         return total - group_sum(self._case_set, own, self.n_sets)
 
     def accumulate(self, values: Array) -> Floats:

@@ -133,10 +133,7 @@ class Outcome:
                 contributions = group_sum(self.person, contributions, self.person.max() + 1)
             return contributions.T @ contributions
         person = self.design._row_person
-        owner, n_subjects = person[self.row], person.max() + 1
-        if not np.array_equal(owner, np.arange(n_subjects)):
-            contributions = group_sum(owner, contributions, n_subjects)
-        return self.design._covariance(contributions)
+        return self.design._covariance(group_sum(person[self.row], contributions, person.max() + 1))
 
     def censoring_curve(self, *, since_entry: bool = True) -> CensoringCurve:
         """G: from the cohort when the design has it, else from the weighted rows.
