@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -59,7 +60,7 @@ def study():
     return X, y, draw(X, y, 400, strata="group", allocation="cases")
 
 
-@pytest.mark.parametrize(
+CCH_METHODS = pytest.mark.parametrize(
     ("name", "method", "strata"),
     [
         ("Prentice", "prentice", None),
@@ -69,6 +70,25 @@ def study():
         ("II.Borgan", "borgan-ii", "local_histology"),
     ],
 )
+
+
+@CCH_METHODS
+def test_agrees_with_cch_on_the_light_chain_cohort(name, method, strata):
+    stored = json.loads((Path(__file__).parents[1] / "reference" / "cch.json").read_text())
+    d, sizes = pd.DataFrame(stored["data"]).set_index("id"), stored["sizes"]
+    design = CaseCohortDesign.from_indicator(
+        d,
+        make_outcome(d.event, d.time),
+        d.in_subcohort,
+        strata=strata and "old",
+        cohort_size=dict(enumerate(sizes)) if strata else sum(sizes),
+    )
+    model = CaseCohortCox(method).fit(*design.align(d[["age", "male", "log_kappa"]]))
+    assert_allclose(model.coef_, stored["fits"][name]["coef"], rtol=1e-6)
+    assert_allclose(model.standard_errors_, stored["fits"][name]["se"], rtol=0.05)
+
+
+@CCH_METHODS
 def test_agrees_with_cch(shared_reference, name, method, strata):
     answer = pd.DataFrame(json.loads((shared_reference / "wilms.json").read_text())[name])
     d = pd.read_csv(shared_reference / "wilms.csv", index_col="id")
