@@ -1,5 +1,7 @@
 """Immutable bundles of arrays, and the digest of their content."""
 
+from __future__ import annotations
+
 import dataclasses
 import hashlib
 from numbers import Integral

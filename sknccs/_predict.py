@@ -1,5 +1,7 @@
 """Absolute risk from any fitted model, inside any of scikit-learn's wrappers."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,8 +22,7 @@ from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
 from sknccs._numerics.ties import just_after
 from sknccs._tables import read_numbers
 from sknccs._typing import Floats, Ints
-from sknccs.outcome._horizon import read_horizons
-from sknccs.outcome._order import check_same_order
+from sknccs.outcome._api import check_same_order, read_horizons
 
 _CHUNK_CELLS = 1 << 21  # the most survival probabilities held at once
 _BOOSTING = (ComponentwiseGradientBoostingSurvivalAnalysis, GradientBoostingSurvivalAnalysis)
@@ -180,6 +181,29 @@ def predict_score(model: Any, X: Any) -> Floats:
     *_, final = layers(model)
     score = model.predict(X)
     return score if getattr(final, "_predict_risk_score", True) else -score
+
+
+def final_input_names(wrappers: list[Any], names: Any = None) -> Any:
+    """The names of the columns that reach the innermost estimator through these wrappers.
+
+    `names` are those that enter the outermost one, if known. None if a step cannot name its output.
+    """
+    for pipeline in wrappers:
+        if isinstance(pipeline, Pipeline) and len(pipeline) > 1:
+            try:
+                names = pipeline[:-1].get_feature_names_out(names)
+            except (AttributeError, ValueError):
+                names = None
+    return names
+
+
+def note_sample_weight(model: Any, sample_weight: ArrayLike | None) -> None:
+    """Record whether a fit got `sample_weight`, so that scoring without it can warn."""
+    model._fitted_with_sample_weight = sample_weight is not None
+
+
+def fitted_with_sample_weight(model: Any) -> bool:
+    return getattr(model, "_fitted_with_sample_weight", False)
 
 
 def _is_search(model: Any) -> bool:

@@ -1,9 +1,5 @@
 """The warnings that sknccs gives. Bad input raises `ValueError` or `TypeError`."""
 
-import sys
-import warnings
-from types import FrameType
-
 __all__ = ["DesignWarning", "ExtrapolationWarning", "NoDesignWarning", "SknccsWarning"]
 
 
@@ -30,12 +26,3 @@ class DesignWarning(SknccsWarning):
 
 class ExtrapolationWarning(SknccsWarning):
     """A prediction reaches times or strata that the training data say nothing about."""
-
-
-def _warn(message: str, category: type[Warning] = SknccsWarning) -> None:
-    """Warn at the first caller outside this package."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "sknccs":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)

@@ -7,6 +7,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Without this, scikit-learn skips its check of array inputs.
+os.environ.setdefault("SCIPY_ARRAY_API", "1")
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -1,5 +1,7 @@
 """The Kaplan-Meier curve of censoring."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 

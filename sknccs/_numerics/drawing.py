@@ -1,5 +1,7 @@
 """Random draws without replacement, for all sets or strata at once."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

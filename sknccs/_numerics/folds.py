@@ -1,5 +1,7 @@
 """Sharing people out among the folds of a cross-validation."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +19,7 @@ class Groups:
     time: Floats
 
     @classmethod
-    def of(cls, group: Ints, cause: Array, time: Floats) -> "Groups":
+    def of(cls, group: Ints, cause: Array, time: Floats) -> Groups:
         """From the rows' values; the groups are numbered from 0, with none left out."""
         n = int(group.max()) + 1
         highest, last = np.zeros(n, dtype=np.intp), np.full(n, -np.inf)

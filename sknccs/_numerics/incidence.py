@@ -1,5 +1,7 @@
 """The cumulative incidence of one cause among several, and its derivatives."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from functools import cached_property
 

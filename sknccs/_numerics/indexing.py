@@ -1,16 +1,19 @@
 """Sorting, searching and grouping."""
 
+from __future__ import annotations
+
 from typing import Literal
 
 import numpy as np
 from scipy import sparse
 
-from sknccs._typing import Array, Floats, Ints
+from sknccs._typing import Array, Bools, Floats, Ints
 
 _CACHED_KEYS = 1 << 14  # a longer sorted array falls out of the processor's cache
 _BLOCK_QUERIES = 1 << 14
 _FEW_QUERIES = 1 << 11
 
+EVERYONE = slice(None)
 Side = Literal["left", "right"]
 
 
@@ -121,3 +124,16 @@ def group_sum(group: Ints, values: Array, n_groups: int) -> Floats:
 def by_row(factor: Array, values: Array) -> Floats:
     """Multiply each entry, or row, of `values` by its factor."""
     return factor * values if values.ndim == 1 else factor[:, None] * values
+
+
+def mask_of(positions: Ints, n: int) -> Bools:
+    """A Boolean array of length `n` that is True at these positions."""
+    mask = np.zeros(n, dtype=bool)
+    mask[positions] = True
+    return mask
+
+
+def places(values: Ints, among: Ints) -> Ints:
+    """The position of each of `values` in the sorted array `among`, or -1."""
+    place = np.minimum(search(among, values), len(among) - 1)
+    return np.where(among[place] == values, place, -1)

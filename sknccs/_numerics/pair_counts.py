@@ -1,5 +1,7 @@
 """Weighted counts of concordant pairs, in time n log n."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from sknccs._numerics.indexing import count_below, order_by

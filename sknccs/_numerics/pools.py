@@ -1,5 +1,7 @@
 """Who is eligible for which set: at risk, within every caliper, and not the set's own case."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,7 +28,7 @@ class Caliper:
     n_cells: int
 
     @classmethod
-    def around(cls, centre: Floats, width: float, values: Floats) -> "Caliper":
+    def around(cls, centre: Floats, width: float, values: Floats) -> Caliper:
         """The people whose `values` are within `width` of each set's `centre`, or nearly so."""
         reach = width + 1e-10 * width + 1e-11 * np.abs(centre)
         edges, rank = np.unique(

@@ -1,8 +1,10 @@
 """Raking: the smallest multiplicative change of weights that meets given totals."""
 
+from __future__ import annotations
+
 import numpy as np
 
-from sknccs._numerics.newton import Scaling
+from sknccs._numerics.fitting.newton import Scaling
 from sknccs._typing import Floats, Ints
 
 _MAX_ITERATIONS = 60

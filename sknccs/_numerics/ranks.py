@@ -1,5 +1,7 @@
 """Ranks and weighted quantile groups of risk scores."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from sknccs._typing import Bools, Floats, Ints

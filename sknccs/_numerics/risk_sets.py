@@ -1,5 +1,7 @@
 """Sums over risk sets, in time linear in the rows and the sets."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -56,7 +58,7 @@ class RiskSets:
         return total
 
     @cached_property
-    def without_subtraction(self) -> "RiskSets":
+    def without_subtraction(self) -> RiskSets:
         """The same sets, summed more slowly but accurately however far apart the values are."""
         return (
             self if self._all_from_start else _BlockedRiskSets(self.first, self.stop, self.n_sets)
@@ -120,7 +122,7 @@ class SetTimes:
     time: Floats
 
     @classmethod
-    def of_events(cls, stratum: Ints, time: Floats) -> tuple["SetTimes", Ints]:
+    def of_events(cls, stratum: Ints, time: Floats) -> tuple[SetTimes, Ints]:
         """One set for each distinct stratum and time, and the set of each event."""
         times, rank = np.unique(time, return_inverse=True)
         if not stratum.any():

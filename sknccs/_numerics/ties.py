@@ -1,5 +1,7 @@
 """Times that are equal but for rounding."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from sknccs._numerics.indexing import search

@@ -4,25 +4,30 @@ Every reader gives the result that a clean table would give, or an error that na
 the cause. A `name` argument is a phrase ready for a message, such as "`time`" or "column 'bmi'".
 """
 
-from sknccs._tables._containers import as_column, as_frame
+from sknccs._tables._containers import as_column, as_frame, is_numeric
 from sknccs._tables._covariates import Covariates
+from sknccs._tables._encoding import Encoding
 from sknccs._tables._events import read_causes, read_flags
 from sknccs._tables._labels import check_labels, find_labels, locate
 from sknccs._tables._messages import examples
 from sknccs._tables._names import column_positions
 from sknccs._tables._numbers import read_numbers
 from sknccs._tables._strata import match_strata, read_strata
+from sknccs._tables._text import as_text
 from sknccs._tables._times import is_dated, read_measure, read_times
 
 __all__ = [
     "Covariates",
+    "Encoding",
     "as_column",
     "as_frame",
+    "as_text",
     "check_labels",
     "column_positions",
     "examples",
     "find_labels",
     "is_dated",
+    "is_numeric",
     "locate",
     "match_strata",
     "read_causes",

@@ -1,5 +1,7 @@
 """Turn whatever holds a table or a column into pandas, with few enough types to reason about."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The models' reader of `X`."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +15,7 @@ from sknccs._tables._messages import MissingValuesError, count, empty_rows_hint,
 from sknccs._tables._names import near_miss
 from sknccs._tables._text import as_text
 from sknccs._typing import Floats, Ints
-from sknccs.exceptions import _warn
+from sknccs._warnings import warn
 
 
 @dataclass(eq=False)
@@ -39,15 +41,15 @@ class Covariates:
     references: dict[str, str]
     n_features: int
     feature_names: list[str] | None
-    _labels: list[Any]
-    _encodings: list[Encoding]
+    labels: list[Any]
+    encodings: list[Encoding]
     _owner: str
     _missing_hint: str
 
     @classmethod
     def learn(
         cls, X: Any, keys: Sequence[int] = (), *, missing_hint: str = "", owner: str = "the model"
-    ) -> tuple["Covariates", Floats]:
+    ) -> tuple[Covariates, Floats]:
         """The reader for tables like `X`, and the matrix of `X`, which may share its memory.
 
         The columns at the positions `keys` are stratum variables: each stays one column, of its
@@ -76,15 +78,15 @@ class Covariates:
             },
             n_features=len(labels),
             feature_names=labels if all(isinstance(label, str) for label in labels) else None,
-            _labels=labels,
-            _encodings=encodings,
+            labels=labels,
+            encodings=encodings,
             _owner=owner,
             _missing_hint=missing_hint,
         )
         matrix = reader._encode(frame, dtypes)
         for j, first, values in zip(reader.source, matrix[0].tolist(), matrix.T, strict=True):
             if first in (0, 1) and encodings[j] is NUMBER and ((values == 0) | (values == 1)).all():
-                reader._encodings[j] = BINARY
+                reader.encodings[j] = BINARY
         return reader, matrix
 
     def transform(self, X: Any) -> Floats:
@@ -92,23 +94,16 @@ class Covariates:
         frame = self._arrange(_read_frame(X), is_table=isinstance(X, pd.DataFrame))
         return self._encode(frame, frame.dtypes.tolist())
 
-    def describe_key(self, position: int, value: float) -> str:
-        """The readable form of a value in the matrix, for the key at this position of `X`."""
-        levels = self._encodings[position].levels
-        if levels is None:
-            return as_text(float(value))
-        return as_text(levels[int(value)]) if value >= 0 else "a level not seen in training"
-
     def _arrange(self, frame: pd.DataFrame, *, is_table: bool) -> pd.DataFrame:
         """The fitted columns in the fitted order: by name if both tables have names."""
         labels = frame.columns.tolist()
-        if labels == self._labels:
+        if labels == self.labels:
             return frame
         present = set(labels)
-        absent = [label for label in self._labels if label not in present]
-        named, was_named = _has_names(labels), _has_names(self._labels)
+        absent = [label for label in self.labels if label not in present]
+        named, was_named = _has_names(labels), _has_names(self.labels)
         if not absent and (named or (is_table and len(labels) == self.n_features)):
-            return frame[self._labels]
+            return frame[self.labels]
         if named and was_named:
             raise ValueError(
                 f"`X` lacks {count(len(absent), 'column')} that {self._owner} was fitted on: "
@@ -121,20 +116,20 @@ class Covariates:
                 f"{self.n_features} features as input."
             )
         if was_named:
-            _warn(
+            warn(
                 f"X does not have valid feature names, but {self._owner} was fitted with feature "
                 "names",
                 UserWarning,
             )
         elif named:
-            _warn(
+            warn(
                 f"X has feature names, but {self._owner} was fitted without feature names",
                 UserWarning,
             )
         return frame
 
     def _encode(self, frame: pd.DataFrame, dtypes: list[Any]) -> Floats:
-        plain = all(encoding.kind in ("number", "binary") for encoding in self._encodings)
+        plain = all(encoding.kind in ("number", "binary") for encoding in self.encodings)
         if plain and all(map(is_numeric, dtypes)):
             matrix = frame.to_numpy(dtype=np.float64)
             if np.isfinite(matrix).all():
@@ -142,7 +137,7 @@ class Covariates:
         matrix = np.empty((len(frame), len(self.names)), order="F")
         faults, notes, gaps = [], [], np.zeros(len(frame), dtype=bool)
         start = 0
-        for j, encoding in enumerate(self._encodings):
+        for j, encoding in enumerate(self.encodings):
             column, name = _column(frame, j)
             try:
                 block = encoding.encode(column, name)

@@ -1,5 +1,7 @@
 """Recognise and read dates and durations, without ever guessing between day and month."""
 
+from __future__ import annotations
+
 import datetime
 import re
 from typing import Any, NamedTuple

@@ -1,5 +1,7 @@
 """How one column of covariates becomes numbers."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Literal
 

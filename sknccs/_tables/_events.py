@@ -1,5 +1,7 @@
 """Read who had an event, and of which cause."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from typing import Any
 

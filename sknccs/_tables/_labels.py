@@ -1,5 +1,7 @@
 """Subjects' labels: check them, and find one table's in another."""
 
+from __future__ import annotations
+
 import re
 from typing import Any
 

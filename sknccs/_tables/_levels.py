@@ -1,5 +1,7 @@
 """The levels of one column, and which values mean the same level."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

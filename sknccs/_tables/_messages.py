@@ -1,5 +1,7 @@
 """Phrases that the readers' errors share."""
 
+from __future__ import annotations
+
 import datetime
 from collections.abc import Iterable, Sized
 from itertools import islice

@@ -1,5 +1,7 @@
 """Find the columns that a user names."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Read a column of numbers."""
 
+from __future__ import annotations
+
 import re
 from typing import Any
 

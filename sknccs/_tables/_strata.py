@@ -1,5 +1,7 @@
 """Strata: the combinations of values in some columns."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 
 import numpy as np

@@ -3,6 +3,8 @@
 Text is read once for each distinct value, never once for each row.
 """
 
+from __future__ import annotations
+
 import datetime
 import decimal
 import re

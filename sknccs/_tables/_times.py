@@ -1,5 +1,7 @@
 """Put numbers, dates and durations on one numeric time scale."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

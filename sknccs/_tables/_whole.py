@@ -1,5 +1,7 @@
 """Numbering whole numbers of a narrow range by counting, which is faster than hashing them."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from sknccs._typing import Array, Ints

@@ -1,5 +1,7 @@
 """The serum free light chain cohort."""
 
+from __future__ import annotations
+
 from functools import cache
 
 import numpy as np

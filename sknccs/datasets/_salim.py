@@ -1,5 +1,7 @@
 """The simulated cohort of Salim et al. (2017): coronary heart disease and its risk factors."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

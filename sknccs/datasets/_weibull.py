@@ -1,5 +1,7 @@
 """What the simulated cohorts share: a Weibull proportional hazards model, and their seeding."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypeAlias
@@ -10,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from sknccs._numerics.drawing import as_generator
 from sknccs._typing import Array, Floats
-from sknccs.outcome._make import pack
+from sknccs.outcome._api import pack
 
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 

@@ -1,5 +1,7 @@
 """The simulated cohort of Zhou et al. (2022): a clinical marker and a biomarker."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The design of a case-cohort study."""
 
+from __future__ import annotations
+
 from typing import Any, Self
 
 import numpy as np
@@ -8,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from sknccs._tables import column_positions, read_strata
 from sknccs._typing import Array, Ints
-from sknccs.design._cases import events_of, per_stratum
-from sknccs.design._design import Design
-from sknccs.design._matching import read_people
-from sknccs.design._recipe import Recipe
-from sknccs.design._selections import read_mask
-from sknccs.design._studies import SubcohortStudy
+from sknccs.design._design import Design, new_design
+from sknccs.design._reading.case_arguments import events_of, per_stratum
+from sknccs.design._reading.labelled_rows import read_mask
+from sknccs.design._reading.people import read_people
+from sknccs.design._studies.recipe import Recipe
+from sknccs.design._studies.subcohort import SubcohortStudy
 
 
 class CaseCohortDesign(Design):
@@ -36,7 +38,7 @@ class CaseCohortDesign(Design):
     @property
     def subcohort(self) -> pd.Index:
         """The labels of the subcohort as drawn, its cases included."""
-        return self._recipe.labels[self._recipe.parts[0].study.control]
+        return self._recipe.labels[self._recipe.study.control]
 
     @classmethod
     def from_indicator(
@@ -89,9 +91,7 @@ class CaseCohortDesign(Design):
             )
         study = SubcohortStudy(follow_up, stratum, levels, size, case, members)
         cohort = follow_up if size.sum() == len(frame) else None
-        return cls._from(
-            Recipe.of_study(frame.index, study, follow_up, cohort), check_coverage=True
-        )
+        return new_design(cls, Recipe.of_study(frame.index, study, follow_up, cohort))
 
 
 def _read_cohort_size(value: Any, levels: pd.DataFrame, listed: Ints, only_sampled: bool) -> Ints:

@@ -1,34 +1,32 @@
-"""The public face of every design."""
+"""The base class of the public designs, and `combine_designs`."""
+
+from __future__ import annotations
 
 import os
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
-import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from sknccs._numerics.censoring import CensoringCurve
-from sknccs._tables import as_frame, column_positions
 from sknccs._typing import Array, Floats, Ints
-from sknccs.design import _changes, _reuse
-from sknccs.design._calibration import auxiliary_variables
-from sknccs.design._carrier import Carrier
-from sknccs.design._checks import warn_if_glm_misfits, warn_if_unrepresented
-from sknccs.design._diagnostics import summarise
-from sknccs.design._recipe import Recipe
-from sknccs.design._sample import Perturbation, Sample
-from sknccs.design._selections import table_rows
-from sknccs.design._storage._file import save
-from sknccs.design._studies import BareSets
-from sknccs.design._summary import DesignSummary
-from sknccs.outcome._follow_up import FollowUp
-from sknccs.outcome._read import Outcome
+from sknccs.design._checks.diagnostics import summarise, time_grid
+from sknccs.design._checks.protocol import warn_if_glm_misfits, warn_if_short, warn_if_unrepresented
+from sknccs.design._checks.summary import DesignSummary
+from sknccs.design._reading import reuse, reweighting
+from sknccs.design._reading.labelled_rows import aligned_rows
+from sknccs.design._reading.raking_variables import raking_variables
+from sknccs.design._storage.file import save
+from sknccs.design._studies.recipe import Recipe
+from sknccs.design._studies.sets_only import NO_WEIGHTS
+from sknccs.design._weights.chain import Perturbation, WeightChain
+from sknccs.outcome._api import DesignBase, FollowUp
 
 
-class Design(Carrier):
+class Design(DesignBase):
     """Who was sampled from a cohort, and how.
 
     The base class of `NCCDesign` and `CaseCohortDesign`, and what `combine_designs` returns. Get
@@ -57,7 +55,7 @@ class Design(Carrier):
                 f"`{type(self).__name__}` is not called directly. Use a sampler's `design_`, or "
                 "a constructor such as `NCCDesign.from_sets`."
             )
-        self._recipe, self._perturbation, self._sample = _recipe, _perturbation, Sample(_recipe)
+        self._recipe, self._perturbation, self._chain = _recipe, _perturbation, WeightChain(_recipe)
 
     @property
     def subjects(self) -> pd.Index:
@@ -88,7 +86,7 @@ class Design(Carrier):
         It is that of the sampling itself, before failed assays and calibration.
         """
         self._require_weights()
-        chance = self._sample.protocol.inclusion_probability()
+        chance = self._chain.protocol.inclusion_probability()
         return pd.Series(chance, index=self._recipe.labels.copy(), name="inclusion_probability")
 
     def align(self, table: Any, *, subject: Any = None) -> tuple[Any, Array]:
@@ -109,17 +107,7 @@ class Design(Carrier):
         X : DataFrame or array
         y : structured array
         """
-        if subject is not None:
-            table = as_frame(table, "table")
-            positions = column_positions(table.columns, subject, "subject")
-            table = table.set_index(list(table.columns[positions]))
-        people = self._recipe.subjects[self._row_person]
-        frame, rows = table_rows(table, self._recipe.labels, people, "table")
-        if isinstance(table, np.ndarray):
-            return table[rows], self.y
-        if nw.dependencies.is_polars_dataframe(table):
-            return table[rows], self.y
-        return frame.take(rows).set_axis(self._recipe.labels[people]), self.y
+        return aligned_rows(table, self._recipe, self._row_person, subject), self.y
 
     def reweight(
         self, method: str | None = None, *, events: str | None = None, auxiliary: Any = None
@@ -148,8 +136,8 @@ class Design(Carrier):
         Design
         """
         self._require_weights()
-        design = self._from(_changes.reweight(self._recipe, method, events, auxiliary))
-        warn_if_glm_misfits(design._sample)
+        design = self._from(reweighting.reweight(self._recipe, method, events, auxiliary))
+        warn_if_glm_misfits(design._chain)
         return design
 
     def controls_only(self) -> Self:
@@ -163,7 +151,7 @@ class Design(Carrier):
         Design
         """
         self._require_weights()
-        return self._from(_changes.controls_only(self._recipe), check_coverage=True)
+        return self._from(reweighting.controls_only(self._recipe), check_coverage=True)
 
     def with_outcome(self, y: Array, *, subject: ArrayLike | None = None) -> Self:
         """Analyse another outcome, or finer rows of the same one, with the same sample.
@@ -183,7 +171,7 @@ class Design(Carrier):
         Design
         """
         self._require_weights()
-        recipe = _reuse.with_outcome(self._recipe, y, subject)
+        recipe = reuse.with_outcome(self._recipe, y, subject)
         return self._from(recipe, check_coverage=recipe.reused)
 
     def add_cases(
@@ -208,7 +196,7 @@ class Design(Carrier):
         Design
         """
         self._require_weights()
-        return self._from(_reuse.add_cases(self._recipe, mask, y, drop_duplicates))
+        return self._from(reuse.add_cases(self._recipe, mask, y, drop_duplicates))
 
     def drop_unmeasured(self, subjects: ArrayLike, *, by_stratum: bool = True) -> Self:
         """Leave out subjects whose assay failed, and let those like them stand for them.
@@ -228,7 +216,7 @@ class Design(Carrier):
         -------
         Design
         """
-        return self._from(_changes.drop_unmeasured(self._recipe, subjects, by_stratum))
+        return self._from(reweighting.drop_unmeasured(self._recipe, subjects, by_stratum))
 
     def calibrate(self, X: Any, *, estimator: Any = None, proxies: Any = None) -> Self:
         """Tune the weights to what is known for the whole cohort, for more precise estimates.
@@ -276,11 +264,11 @@ class Design(Carrier):
         True
         """
         self._require_weights()
-        sample = self._sample
-        if self._recipe.calibration is not None:
-            sample = Sample(replace(self._recipe, calibration=None))
-        variables = auxiliary_variables(self._recipe, sample.weights, X, estimator, proxies)
-        return self._from(replace(self._recipe, calibration=variables))
+        chain = self._chain
+        if self._recipe.raking_variables is not None:
+            chain = WeightChain(replace(self._recipe, raking_variables=None))
+        variables = raking_variables(self._recipe, chain.weights, X, estimator, proxies)
+        return self._from(replace(self._recipe, raking_variables=variables))
 
     def summary(
         self, *, by: Any = None, times: ArrayLike | None = None, register_by: Any = None
@@ -306,7 +294,7 @@ class Design(Carrier):
         -------
         DesignSummary
         """
-        return summarise(repr(self)[1:-1], self._sample, self._weights, by, times, register_by)
+        return summarise(repr(self)[1:-1], self._chain, self._weights, by, times, register_by)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the design to a file that `load_design` opens, in this release or a later one.
@@ -325,7 +313,7 @@ class Design(Carrier):
                 "This design is one perturbed replicate, whose weights are random, and is not "
                 "saved. Save the design that it was made from."
             )
-        save(self._sample, path)
+        save(self._chain, path)
 
     def __repr__(self) -> str:
         recipe = self._recipe
@@ -341,7 +329,7 @@ class Design(Carrier):
             f"{recipe.method} weights": recipe.method != "km",
             f"{recipe.events} weights for events": recipe.events != "horvitz-thompson",
             f"{len(recipe.unmeasured):,} unmeasured": len(recipe.unmeasured),
-            "calibrated": recipe.calibration is not None,
+            "calibrated": recipe.raking_variables is not None,
             "perturbed": self._perturbation is not None,
         }
         terms = [sample, *studies, *(note for note, holds in notes.items() if holds)]
@@ -351,9 +339,9 @@ class Design(Carrier):
     def _from(cls, recipe: Recipe, *, check_coverage: bool = False) -> Self:
         """A design whose weights are computed, so that any error comes now."""
         design = cls(recipe)
-        design._sample.weights  # noqa: B018
+        design._chain.weights  # noqa: B018
         if check_coverage:
-            warn_if_unrepresented(design._sample)
+            warn_if_unrepresented(design._chain)
         return design
 
     def _content(self) -> tuple[Any, ...]:
@@ -367,15 +355,15 @@ class Design(Carrier):
 
     @property
     def _weights(self) -> Floats:
-        return (self._perturbation or self._sample).weights
+        return (self._perturbation or self._chain).weights
 
     @property
     def _row_follow_up(self) -> FollowUp:
-        return self._sample.rows[0]
+        return self._chain.rows[0]
 
     @property
     def _row_person(self) -> Ints:
-        return self._sample.rows[1]
+        return self._chain.rows[1]
 
     @cached_property
     def _row_weights(self) -> Floats:
@@ -383,15 +371,10 @@ class Design(Carrier):
 
     def _require_weights(self) -> None:
         if not self._recipe.has_weights:
-            raise ValueError(
-                "This design has only matched sets, so it has no weights: the cohort, or the "
-                "number at risk for each set, and the subjects' follow-up are missing. "
-                "`LangholzBorgan` can give hazard ratios; for weights and absolute risks use "
-                "`NCCDesign.from_sets`."
-            )
+            raise ValueError(NO_WEIGHTS)
 
     def _covariance(self, contributions: Floats) -> Floats:
-        return self._sample.covariance(contributions)
+        return self._chain.covariance(contributions)
 
     def _fit_censoring_curve(self, since_entry: bool) -> CensoringCurve | None:
         if self._recipe.census is None:
@@ -401,15 +384,32 @@ class Design(Carrier):
         return table.curve(None if perturbation is None else perturbation.census_multiplier)
 
     def _replicate(self, rng: np.random.Generator) -> Self:
-        replicate = type(self)(self._recipe, self._sample.perturb(rng))
-        replicate._sample, replicate._labels = self._sample, self._labels
+        replicate = type(self)(self._recipe, self._chain.perturb(rng))
+        replicate._chain, replicate._labels = self._chain, self._labels
         return replicate
 
-    def _was_drawn_from(self, outcome: Outcome) -> bool:
-        study = self._recipe.parts[0].study
-        assert not isinstance(study, BareSets)
-        cohort = study.follow_up
-        return len(cohort) == len(outcome) and bool(cohort.agrees_with(outcome.follow_up).all())
+    def _was_drawn_from(self, follow_up: FollowUp) -> bool:
+        cohort = self._recipe.study.follow_up
+        return len(cohort) == len(follow_up) and bool(cohort.agrees_with(follow_up).all())
+
+
+D = TypeVar("D", bound=Design)
+
+
+def new_design(kind: type[D], recipe: Recipe) -> D:
+    """The design of a study that was just drawn or described, with the warnings that it needs."""
+    warn_if_short(recipe.study)
+    return kind._from(recipe, check_coverage=True)
+
+
+def subject_positions(design: Design) -> Ints:
+    """The position of each of ``design.subjects`` in the table that the design was built from."""
+    return design._recipe.subjects
+
+
+def follow_up_grid(design: Design, most: int) -> Floats:
+    """At most so many round times, evenly spread over the design's follow-up."""
+    return time_grid(design._chain, most)
 
 
 def combine_designs(designs: list[Design]) -> Design:
@@ -442,4 +442,4 @@ def combine_designs(designs: list[Design]) -> Design:
     designs = list(designs) if isinstance(designs, list | tuple) else [designs]
     if len(designs) < 2 or not all(isinstance(design, Design) for design in designs):
         raise TypeError("`designs` must be a list of two or more designs.")
-    return Design._from(_reuse.combine([design._recipe for design in designs]))
+    return Design._from(reuse.combine([design._recipe for design in designs]))

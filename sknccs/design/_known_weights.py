@@ -1,5 +1,7 @@
 """Outcomes whose weights come from the user: a full cohort, or weights worked out elsewhere."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,9 +14,7 @@ from sknccs._frozen import Frozen
 from sknccs._numerics.censoring import CensoringCurve
 from sknccs._tables import as_column, read_strata
 from sknccs._typing import Array, Floats, Ints
-from sknccs.design._carrier import Carrier
-from sknccs.outcome._follow_up import FollowUp, Units
-from sknccs.outcome._read import Outcome, read_outcome, read_weights
+from sknccs.outcome._api import DesignBase, FollowUp, Outcome, Units, read_outcome, read_weights
 
 
 def full_cohort(y: Array, *, subject: ArrayLike | None = None) -> Array:
@@ -75,7 +75,7 @@ def with_weights(y: Array, weights: ArrayLike, *, subject: ArrayLike | None = No
 
 def _read_unweighted(y: Array, function: str) -> Outcome:
     outcome = read_outcome(y)
-    if outcome.design is not None and not outcome.design._is_everyone:
+    if outcome.is_sample:
         raise ValueError(
             f"`y` already carries weights, which `{function}` would discard. Use `y` as it is, "
             "or pass the plain outcome."
@@ -96,7 +96,7 @@ class _Rows(Frozen):
         return Units.join(self.follow_up, self.person if several else None)
 
 
-class KnownWeights(Carrier):
+class KnownWeights(DesignBase):
     """The design of independent people with given weights."""
 
     _labels = None
@@ -107,7 +107,7 @@ class KnownWeights(Carrier):
     @classmethod
     def build(
         cls, outcome: Outcome, weight: Floats, subject: Any, *, is_cohort: bool
-    ) -> "KnownWeights":
+    ) -> KnownWeights:
         person = np.arange(len(outcome))
         if subject is not None:
             column = as_column(subject, "`subject`")[0]
@@ -161,5 +161,5 @@ class KnownWeights(Carrier):
         units = self._rows.units
         return units.follow_up.censoring(since_entry).curve(self._row_weights[units.first])
 
-    def _replicate(self, rng: np.random.Generator) -> "KnownWeights":
+    def _replicate(self, rng: np.random.Generator) -> KnownWeights:
         return KnownWeights(self._rows, rng.standard_exponential(self._row_person.max() + 1))

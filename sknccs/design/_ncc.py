@@ -1,5 +1,7 @@
 """The design of a nested case-control study."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -9,16 +11,13 @@ from numpy.typing import ArrayLike
 
 from sknccs._tables import as_frame
 from sknccs._typing import Array
-from sknccs.design._cases import EventGroups
-from sknccs.design._checks import warn_if_short
-from sknccs.design._design import Design
-from sknccs.design._from_indicator import Roles, place_in_register, recipe_from_roles
-from sknccs.design._from_sets import recipe_from_matched, recipe_from_sets
-from sknccs.design._matching import read_matching, read_people
-from sknccs.design._recipe import Recipe
-from sknccs.design._selections import read_mask
-from sknccs.design._set_tables import SetTable, write_sets
-from sknccs.design._studies import BareSets, NestedStudy
+from sknccs.design._design import Design, new_design
+from sknccs.design._reading.case_arguments import EventGroups
+from sknccs.design._reading.from_indicator import Roles, place_in_register, recipe_from_roles
+from sknccs.design._reading.from_sets import recipe_from_matched, recipe_from_sets
+from sknccs.design._reading.labelled_rows import read_mask
+from sknccs.design._reading.people import read_matching, read_people
+from sknccs.design._reading.set_tables import UserSetTable, write_sets
 
 
 class NCCDesign(Design):
@@ -41,9 +40,7 @@ class NCCDesign(Design):
     @property
     def sets(self) -> pd.DataFrame:
         """The matched sets as drawn: `set`, `subject`, `is_case`, `time` and `n_at_risk`."""
-        study = self._recipe.parts[0].study
-        assert isinstance(study, NestedStudy | BareSets)
-        return write_sets(study, self._recipe.labels)
+        return write_sets(self._recipe.study, self._recipe.labels)
 
     @classmethod
     def from_sets(
@@ -99,13 +96,14 @@ class NCCDesign(Design):
         frame, follow_up = read_people(X, y)
         matching, roster = read_matching(frame, follow_up, match, caliper, tied_cases)
         groups = EventGroups.read(frame, follow_up, case_strata)
-        table = SetTable.read(sets, set_column, case_column)
+        table = UserSetTable.read(sets, set_column, case_column)
         person = table.people(frame.index, subject_column, first_row_number)
         n_at_risk = table.n_at_risk(n_at_risk_column)
-        return cls._of_new_study(
+        return new_design(
+            cls,
             recipe_from_sets(
                 frame, matching, roster, table, person, n_at_risk, groups, case_fraction
-            )
+            ),
         )
 
     @classmethod
@@ -133,7 +131,7 @@ class NCCDesign(Design):
         -------
         NCCDesign
         """
-        table = SetTable.read(sets, set_column, case_column)
+        table = UserSetTable.read(sets, set_column, case_column)
         return cls(recipe_from_matched(table, subject_column))
 
     @classmethod
@@ -182,8 +180,8 @@ class NCCDesign(Design):
         is_sampled = read_mask(sampled, frame.index, "`sampled`")
         roles = Roles.read(frame.index, follow_up, is_sampled, cases, controls)
         selection = groups.selection(roles.case)
-        return cls._of_new_study(
-            recipe_from_roles(frame.index, matching, roster, roles, n_controls, selection)
+        return new_design(
+            cls, recipe_from_roles(frame.index, matching, roster, roles, n_controls, selection)
         )
 
     @classmethod
@@ -229,13 +227,9 @@ class NCCDesign(Design):
         selection = groups.in_sample(frame, follow_up, case_strata).selection(
             roles.case, groups.count()
         )
-        return cls._of_new_study(
-            recipe_from_roles(frame.index, matching, roster, roles, n_controls, selection, register)
+        return new_design(
+            cls,
+            recipe_from_roles(
+                frame.index, matching, roster, roles, n_controls, selection, register
+            ),
         )
-
-    @classmethod
-    def _of_new_study(cls, recipe: Recipe) -> Self:
-        study = recipe.parts[0].study
-        assert isinstance(study, NestedStudy)
-        warn_if_short(study)
-        return cls._from(recipe, check_coverage=True)

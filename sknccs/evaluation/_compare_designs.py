@@ -1,5 +1,7 @@
 """Planning a study: what each design would cost, and how much precision it would keep."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,15 +14,22 @@ from sklearn.base import clone
 from sknccs._numerics.drawing import as_generator
 from sknccs._tables import as_frame, examples
 from sknccs._typing import Array, Floats
+from sknccs._warnings import warn
 from sknccs.design import Design, full_cohort
 from sknccs.evaluation._design_comparison import DesignComparison, summarise_draws
 from sknccs.evaluation._estimands import Estimands
-from sknccs.evaluation._parallel import Failure, Seed, WarnOnce, read_count, run, spawn_seeds
-from sknccs.evaluation._replicates import Perturber, check_responds, replicate
-from sknccs.evaluation._study import check_takes_design, refit, seeded
-from sknccs.exceptions import _warn
-from sknccs.outcome._read import read_outcome
-from sknccs.sampling._base import Sampler
+from sknccs.evaluation._resampling.parallel import (
+    Failure,
+    Seed,
+    WarnOnce,
+    read_count,
+    run,
+    spawn_seeds,
+)
+from sknccs.evaluation._resampling.refitting import check_takes_design, refit, seeded
+from sknccs.evaluation._resampling.replicates import Perturber, check_responds, replicate
+from sknccs.outcome._api import read_outcome
+from sknccs.sampling._api import Sampler
 
 
 def compare_designs(
@@ -114,8 +123,7 @@ def compare_designs(
     check_takes_design(estimator, "compare_designs")
     for other in others.values():
         check_takes_design(other, "compare_designs", "estimators")
-    design = read_outcome(y, need_weights=False).design
-    if design is not None and not design._is_everyone:
+    if read_outcome(y, need_weights=False).is_sample:
         raise ValueError(
             "`y` is already a sample, and designs are drawn from a whole cohort. Pass the cohort's "
             "`X` and `y`, or simulate one."
@@ -154,7 +162,7 @@ def compare_designs(
             draws = np.array([result for result in results if not isinstance(result, Failure)])
             tables[name] = summarise_draws(reference, draws[:, 1:], draws[:, 0], len(failures))
         if troubles:
-            _warn(f"Failed draws are left out, which flatters their design. {' '.join(troubles)}")
+            warn(f"Failed draws are left out, which flatters their design. {' '.join(troubles)}")
     return DesignComparison(pd.concat(tables, names=["design"]), len(X), n_draws)
 
 

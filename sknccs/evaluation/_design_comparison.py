@@ -1,11 +1,14 @@
 """The result of comparing designs."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sknccs._typing import Floats
+from sknccs.plotting import DesignComparisonDisplay
 
 
 class DesignComparison:
@@ -54,8 +57,6 @@ class DesignComparison:
         -------
         sknccs.plotting.DesignComparisonDisplay
         """
-        from sknccs.plotting import DesignComparisonDisplay
-
         return DesignComparisonDisplay(table=self.to_frame()).plot(ax, statistics=statistics)
 
     def _heading(self) -> str:

@@ -1,5 +1,7 @@
 """The coefficients, risks and scores on which designs are compared."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -11,11 +13,15 @@ from sklearn.utils import _safe_indexing
 from sknccs._predict import layers, predict_cumulative_risk, predict_risk_interval
 from sknccs._tables import as_frame
 from sknccs._typing import Array, Floats
-from sknccs.evaluation._statistics import coefficients, evaluate, has_coefficients, read_statistics
-from sknccs.metrics._model_risks import Entries
-from sknccs.models._intervals import normal_quantile
-from sknccs.outcome._horizon import read_horizons
-from sknccs.outcome._read import read_outcome
+from sknccs.evaluation._resampling.statistics import (
+    coefficients,
+    evaluate,
+    has_coefficients,
+    read_statistics,
+)
+from sknccs.metrics._api import Entries
+from sknccs.models._api import normal_quantile
+from sknccs.outcome._api import read_horizons, read_outcome
 
 _PERCENTILES = (10, 50, 90)
 # So narrow an interval is symmetric, and its width gives the delta method's standard error.
@@ -51,7 +57,7 @@ class Estimands:
     @classmethod
     def read(
         cls, model: Any, X: Any, y: Array, times: Any, profiles: Any, start: Any, scoring: Any
-    ) -> "Estimands":
+    ) -> Estimands:
         """Check a user's choices; `model` is fitted to the full cohort."""
         scorers = {} if scoring is None else read_statistics(scoring, "scoring")
         if times is None:

@@ -1,5 +1,7 @@
 """The Grønnesby-Borgan test of a Cox model's fit."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,8 +15,9 @@ from sknccs._numerics.ranks import count_exceeded, weighted_quantile_groups
 from sknccs._predict import layers, unwrap
 from sknccs._tables import as_frame, column_positions
 from sknccs._typing import Array, Bools, Floats, Ints
-from sknccs.evaluation._parallel import WarnOnce, read_count
-from sknccs.evaluation._study import (
+from sknccs._warnings import warn
+from sknccs.evaluation._resampling.parallel import WarnOnce, read_count
+from sknccs.evaluation._resampling.refitting import (
     check_takes_design,
     designed_outcome,
     draw_study,
@@ -22,10 +25,8 @@ from sknccs.evaluation._study import (
     refit,
 )
 from sknccs.evaluation._wald import residuals, wald_test
-from sknccs.exceptions import _warn
-from sknccs.models._matched_fit import MatchedFit
-from sknccs.models._proportional import ProportionalHazardsModel
-from sknccs.outcome._read import Outcome, read_outcome
+from sknccs.models._api import FittedHazards, MatchedFit, ProportionalHazardsModel
+from sknccs.outcome._api import Outcome, read_outcome
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,7 +104,7 @@ def gronnesby_borgan_test(
         _check_estimator(estimator)
         y = designed_outcome(X, y, "gronnesby_borgan_test")
         model, X = unwrap(refit(estimator, X, y), X)
-        if model._hazard.penalised:
+        if FittedHazards(model).fit.penalised:
             raise ValueError(
                 "`estimator` is penalised, and the test would take its shrinkage for a lack of "
                 "fit. Test the model with `alpha=0`."
@@ -111,12 +112,12 @@ def gronnesby_borgan_test(
         outcome = read_outcome(y, need_weights=False)
         if np.isnan(outcome.weight).any():  # matched sets alone
             outcome = replace(outcome, weight=np.ones(len(outcome)))
-        matrix = model._matrix(X)
+        matrix = FittedHazards(model).matrix(X)
         score = matrix @ np.nan_to_num(model.coef_)
         observed, expected = _observed_and_expected(model, X, score, outcome)
         group = _risk_groups(score, observed > 0, outcome, n_groups)
         indicators = (group[:, None] == np.arange(group.max() + 1)).astype(float)
-        novel = _unexplained(indicators, matrix, model._strata_of(matrix, X), outcome)
+        novel = _unexplained(indicators, matrix, FittedHazards(model).strata(matrix, X), outcome)
         tested = _independent(novel)
         if not tested:
             raise ValueError(
@@ -161,7 +162,7 @@ def _risk_groups(score: Floats, event: Bools, outcome: Outcome, n_groups: int) -
     group = count_exceeded(limits[:-1], score)
     eventful = np.unique(group[event])
     if len(eventful) < len(limits):
-        _warn(
+        warn(
             f"{len(limits) - len(eventful)} of the {len(limits)} risk groups have no event, and "
             "were merged with their neighbours. Use a smaller `n_groups`."
         )
@@ -210,7 +211,7 @@ def _observed_and_expected(
     model: Any, X: Any, score: Floats, outcome: Outcome
 ) -> tuple[Floats, Floats]:
     """Each row's weighted event, and what the model expects of that."""
-    fit, follow_up, n = model._hazard, outcome.follow_up, len(outcome)
+    fit, follow_up, n = FittedHazards(model).fit, outcome.follow_up, len(outcome)
     if isinstance(fit, MatchedFit):
         # A set's cases are shared out among its members, by their relative hazards.
         sets = fit.sets
@@ -222,7 +223,7 @@ def _observed_and_expected(
         per_hazard = np.bincount(sets.case_set, sets.case_weight) / np.bincount(member_set, hazard)
         expected = np.bincount(row, hazard * per_hazard[member_set], n)
         return np.bincount(sets.case_row, sets.case_weight, n), expected  # type: ignore[return-value]
-    rows = model._rows(X)
+    rows = FittedHazards(model).rows(X)
     steps = fit.baseline.step_ranges(rows.stratum, follow_up.entry, follow_up.time)
     hazard = rows.relative_hazard * fit.baseline.increase(*steps)
     return outcome.weight * follow_up.event, outcome.weight * hazard

@@ -1,5 +1,7 @@
 """Folds that share out the cases and keep people whole."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -11,9 +13,9 @@ from sknccs._numerics.drawing import as_generator
 from sknccs._numerics.folds import Groups
 from sknccs._tables import as_column, read_strata
 from sknccs._typing import Array, Ints
-from sknccs.evaluation._parallel import read_count
-from sknccs.exceptions import _warn
-from sknccs.outcome._read import Outcome, read_outcome
+from sknccs._warnings import warn
+from sknccs.evaluation._resampling.parallel import read_count
+from sknccs.outcome._api import Outcome, read_outcome
 
 Folds = list[tuple[Ints, Ints]]
 
@@ -93,7 +95,7 @@ class DesignKFold(BaseCrossValidator):
             raise ValueError(f"`n_splits` is {self.n_splits}, but `y` has only {n} people.")
         counts = np.bincount(groups.cause, minlength=2)[1:]
         if (fewest := counts[counts > 0].min(initial=counts.max())) < self.n_splits:
-            _warn(
+            warn(
                 f"`y` has only {fewest} cases{' of some cause' * (len(counts) > 1)}, so some of "
                 f"the {self.n_splits} test folds get none. Use fewer folds."
             )
@@ -125,7 +127,7 @@ def _people(outcome: Outcome) -> Ints:
     """Each row's person, numbered from 0. A bootstrap's copies of someone count as one."""
     if outcome.design is None:
         return np.arange(len(outcome))
-    return pd.factorize(outcome.design._row_person[outcome.row])[0]
+    return pd.factorize(outcome.subject)[0]
 
 
 def _read_groups(groups: Any, outcome: Outcome) -> Ints:

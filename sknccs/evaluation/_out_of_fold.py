@@ -1,5 +1,7 @@
 """Absolute risks for people whom the model has not seen."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +12,10 @@ from sklearn.utils import _safe_indexing
 from sknccs._tables import as_frame
 from sknccs._typing import Array, Floats, Ints
 from sknccs.evaluation._kfold import read_folds
-from sknccs.evaluation._parallel import run
-from sknccs.evaluation._study import refit
-from sknccs.metrics._model_risks import Entries
-from sknccs.outcome._alignment import check_aligned, training_outcome
-from sknccs.outcome._horizon import read_horizons
-from sknccs.outcome._read import read_outcome
+from sknccs.evaluation._resampling.parallel import run
+from sknccs.evaluation._resampling.refitting import refit
+from sknccs.metrics._api import Entries
+from sknccs.outcome._api import check_aligned, read_horizons, read_outcome, training_outcome
 
 
 def cross_val_predict_risk(

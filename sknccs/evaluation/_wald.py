@@ -1,5 +1,7 @@
 """The joint Wald test of added columns."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The time-dependent area under the ROC curve."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -10,9 +12,14 @@ from sknccs._numerics.ranks import rank_scores
 from sknccs._tables import as_frame
 from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_risk
-from sknccs.outcome._horizon import CensoringCovariates, Horizon, read_horizons, status_at
-from sknccs.outcome._order import check_same_order
-from sknccs.outcome._read import read_outcome
+from sknccs.outcome._api import (
+    CensoringCovariates,
+    Horizon,
+    check_same_order,
+    read_horizons,
+    read_outcome,
+    status_at,
+)
 
 
 def time_dependent_auc(

@@ -1,13 +1,15 @@
 """The calibration slope."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logit
 
-from sknccs._numerics.binomial import BinomialPoint
-from sknccs._numerics.newton import Scaling, maximise
+from sknccs._numerics.fitting.binomial import BinomialPoint
+from sknccs._numerics.fitting.newton import Scaling, maximise
 from sknccs._typing import Array
 from sknccs.metrics._inputs import read_at_horizon
 

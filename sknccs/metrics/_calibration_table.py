@@ -1,5 +1,7 @@
 """Observed and predicted risk in groups of predicted risk."""
 
+from __future__ import annotations
+
 from numbers import Integral
 from typing import Any
 
@@ -10,7 +12,7 @@ from numpy.typing import ArrayLike
 from sknccs._numerics.ranks import weighted_quantile_groups
 from sknccs._tables import examples
 from sknccs._typing import Array
-from sknccs.exceptions import _warn
+from sknccs._warnings import warn
 from sknccs.metrics._inputs import read_at_horizon
 
 
@@ -77,7 +79,7 @@ def calibration_table(
         for values in (horizon.sampling_weight, horizon.weight, horizon.event_weight)
     )
     if not known.all():
-        _warn(
+        warn(
             f"Everyone in group {examples(np.flatnonzero(known == 0) + 1)} was censored before "
             "the horizon, so `observed` is NaN there. Lower `n_groups`."
         )

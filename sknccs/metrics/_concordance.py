@@ -1,5 +1,7 @@
 """The weighted concordance index."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -14,10 +16,7 @@ from sknccs._numerics.ties import just_after
 from sknccs._tables import as_column, as_frame, read_numbers, read_strata
 from sknccs._typing import Array, Floats, Ints
 from sknccs.metrics._inputs import read_risk
-from sknccs.outcome._alignment import check_aligned
-from sknccs.outcome._horizon import choose_cause
-from sknccs.outcome._order import check_same_order
-from sknccs.outcome._read import Outcome, read_outcome
+from sknccs.outcome._api import Outcome, check_aligned, check_same_order, choose_cause, read_outcome
 
 
 def weighted_concordance_index(

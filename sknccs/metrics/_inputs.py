@@ -1,5 +1,7 @@
 """The checks that the metrics share."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -7,10 +9,16 @@ from numpy.typing import ArrayLike
 
 from sknccs._tables import read_numbers
 from sknccs._typing import Array, Floats
-from sknccs.outcome._alignment import check_aligned
-from sknccs.outcome._horizon import CensoringCovariates, Horizon, read_horizon, status_at
-from sknccs.outcome._order import check_same_order
-from sknccs.outcome._read import Outcome, read_outcome
+from sknccs.outcome._api import (
+    CensoringCovariates,
+    Horizon,
+    Outcome,
+    check_aligned,
+    check_same_order,
+    read_horizon,
+    read_outcome,
+    status_at,
+)
 
 
 def read_risk(

@@ -1,5 +1,7 @@
 """Net benefit: the decision curve."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

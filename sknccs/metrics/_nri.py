@@ -1,5 +1,7 @@
 """The net reclassification improvement."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise

@@ -1,5 +1,7 @@
 """Calibration in the large: observed over expected risk."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

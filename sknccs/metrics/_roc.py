@@ -1,5 +1,7 @@
 """The time-dependent ROC curve."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +10,7 @@ from numpy.typing import ArrayLike
 from sknccs._typing import Array, Floats
 from sknccs.metrics._auc import weights_by_risk
 from sknccs.metrics._inputs import read_at_horizon
-from sknccs.outcome._horizon import Horizon
+from sknccs.outcome._api import Horizon
 
 
 class ROCCurve(NamedTuple):

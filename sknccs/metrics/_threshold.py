@@ -1,5 +1,7 @@
 """The accuracy of a rule that calls risks above a threshold positive."""
 
+from __future__ import annotations
+
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -8,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from sknccs._numerics.ranks import exceeds
 from sknccs._typing import Array
-from sknccs.exceptions import _warn
+from sknccs._warnings import warn
 from sknccs.metrics._inputs import read_at_horizon
 from sknccs.metrics._roc import roc_curve
 
@@ -101,7 +103,7 @@ def threshold_accuracy(
     positive, negative = true_positive + false_positive, true_negative + false_negative
     if not positive or not negative:
         side, undefined = ("at or below", "npv") if positive else ("above", "ppv")
-        _warn(
+        warn(
             f"No subject of known status has a risk {side} the threshold {threshold:g}, so "
             f"`{undefined}` is NaN. The risks run from {score.min():g} to {score.max():g}."
         )

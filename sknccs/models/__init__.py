@@ -1,14 +1,14 @@
 """The estimators."""
 
-from sknccs.models._case_cohort_cox import CaseCohortCox
-from sknccs.models._competing_risks import CompetingRisks
-from sknccs.models._equation import RiskEquation
+from sknccs.models._competing.competing_risks import CompetingRisks
+from sknccs.models._cox.case_cohort_cox import CaseCohortCox
+from sknccs.models._cox.ipw_cox import IPWCoxRegressor
+from sknccs.models._equation.risk_equation import RiskEquation
+from sknccs.models._horizon.time_specific_glm import TimeSpecificGLM
 from sknccs.models._intervals import RiskInterval
-from sknccs.models._ipw_cox import IPWCoxRegressor
-from sknccs.models._ipw_estimator import IPWEstimator
-from sknccs.models._langholz_borgan import LangholzBorgan
+from sknccs.models._matched.langholz_borgan import LangholzBorgan
 from sknccs.models._pair import ModelPair
-from sknccs.models._time_specific import TimeSpecificGLM
+from sknccs.models._wrapped.ipw_estimator import IPWEstimator
 
 __all__ = [
     "CaseCohortCox",

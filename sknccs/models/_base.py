@@ -1,5 +1,7 @@
 """What every estimator shares: reading `X` and `y`, scoring, and scikit-learn's tags."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,12 +11,19 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from sknccs._predict import fitted_with_sample_weight, note_sample_weight
 from sknccs._tables import Covariates, as_frame, examples
 from sknccs._typing import Array, Floats
-from sknccs.exceptions import NoDesignWarning, _warn
+from sknccs._warnings import warn
+from sknccs.exceptions import NoDesignWarning
 from sknccs.metrics import weighted_concordance_index
-from sknccs.outcome._alignment import check_aligned, training_outcome
-from sknccs.outcome._read import Outcome, carries_design, read_outcome
+from sknccs.outcome._api import (
+    Outcome,
+    carries_design,
+    check_aligned,
+    read_outcome,
+    training_outcome,
+)
 
 _MISSING_HINT = (
     "If assays failed, call `design.drop_unmeasured(subjects)` and align again, or impute them in "
@@ -38,13 +47,13 @@ class SurvivalEstimator(BaseEstimator):
         outcome = read_outcome(y, sample_weight, need_weights=need_weights)
         check_aligned(X if hasattr(X, "shape") else as_frame(X), y, outcome)
         if outcome.design is None and sample_weight is None:
-            _warn(
+            warn(
                 f"`y` carries no design, so {type(self).__name__} treats its rows as a full "
                 "cohort. If they are a sample, pass `design.y` or `with_weights(y, weights)`; "
                 "if they are everyone, say so with `full_cohort(y)`.",
                 NoDesignWarning,
             )
-        self._fitted_with_sample_weight = sample_weight is not None
+        note_sample_weight(self, sample_weight)
         return y, outcome
 
     def _read_covariates(self, X: Any, keys: Sequence[int] = ()) -> Floats:
@@ -100,8 +109,8 @@ class SurvivalEstimator(BaseEstimator):
         risk = self.predict(X)
         y = training_outcome(X, y)
         check_aligned(X if hasattr(X, "shape") else risk, y, read_outcome(y))
-        if self._fitted_with_sample_weight and sample_weight is None and not carries_design(y):
-            _warn(
+        if fitted_with_sample_weight(self) and sample_weight is None and not carries_design(y):
+            warn(
                 "The model was fitted with `sample_weight` but is scored without. Use "
                 "`with_weights(y, weights)` as `y`, so that the weights reach both; or "
                 "`full_cohort(y)` if these rows are everyone.",

@@ -1,5 +1,7 @@
 """Confidence intervals for risks and for coefficients."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from numbers import Real
 from typing import NamedTuple

@@ -1,5 +1,7 @@
 """A base model and an extended one, fitted side by side."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -13,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sknccs._predict import (
     layers,
+    note_sample_weight,
     predict_cumulative_risk,
     predict_risk_interval,
     predict_score,
@@ -21,11 +24,11 @@ from sknccs._predict import (
 from sknccs._typing import Array, Floats
 from sknccs.models._base import SurvivalEstimator
 from sknccs.models._intervals import RiskInterval
-from sknccs.outcome._alignment import training_outcome
+from sknccs.outcome._api import training_outcome
 
 
-def _extended_has(method: str) -> Callable[["ModelPair"], bool]:
-    def check(pair: "ModelPair") -> bool:
+def _extended_has(method: str) -> Callable[[ModelPair], bool]:
+    def check(pair: ModelPair) -> bool:
         *_, final = layers(getattr(pair, "extended_", pair.extended))
         return hasattr(final, method)
 
@@ -96,7 +99,7 @@ class ModelPair(SurvivalEstimator):
             for model in (self.base, self.extended)
         )
         self._note_columns(X)
-        self._fitted_with_sample_weight = sample_weight is not None
+        note_sample_weight(self, sample_weight)
         return self
 
     def predict(self, X: Any) -> Floats:

@@ -1,5 +1,7 @@
 """The stretches of time that risks are asked for, and whether follow-up covers them."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +11,9 @@ from numpy.typing import ArrayLike
 from sknccs._numerics.ties import just_after
 from sknccs._tables import read_times
 from sknccs._typing import Array, Bools, Floats, Ints
-from sknccs.exceptions import ExtrapolationWarning, _warn
-from sknccs.outcome._horizon import read_horizons
-from sknccs.outcome._order import check_same_order
-from sknccs.outcome._read import Outcome
+from sknccs._warnings import warn
+from sknccs.exceptions import ExtrapolationWarning
+from sknccs.outcome._api import Outcome, check_same_order, read_horizons
 
 # The share of a window that may precede all follow-up. In cross-validation the first entrant is
 # always in some test fold, a moment ahead of the training rows.
@@ -36,7 +37,7 @@ class Windows:
     scalar: bool
 
     @classmethod
-    def read(cls, X: Any, n: int, times: ArrayLike, start: Any, *, need_start: bool) -> "Windows":
+    def read(cls, X: Any, n: int, times: ArrayLike, start: Any, *, need_start: bool) -> Windows:
         """Check a user's `times` and `start` for the `n` rows of `X`."""
         horizons = read_horizons(times)
         if start is None and need_start:
@@ -85,7 +86,7 @@ class Span:
     delayed: bool
 
     @classmethod
-    def of(cls, outcome: Outcome, stratum: Ints | None = None, n_strata: int = 1) -> "Span":
+    def of(cls, outcome: Outcome, stratum: Ints | None = None, n_strata: int = 1) -> Span:
         """The span of the rows that have weight, in each stratum."""
         used = outcome.weight > 0
         entry, time = outcome.follow_up.entry[used], outcome.follow_up.time[used]
@@ -139,7 +140,7 @@ class Span:
             if rows.any()
         ]
         if faults:
-            _warn(
+            warn(
                 f"{' and '.join(faults)}. No hazard is counted outside follow-up, so their risks "
                 "are too low. Shorten `times`, or leave those rows out.",
                 ExtrapolationWarning,

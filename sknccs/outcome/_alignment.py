@@ -1,5 +1,7 @@
 """Checking that the rows of `X` are the rows of `y`."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,8 @@ import pandas as pd
 
 from sknccs._tables import find_labels
 from sknccs._typing import Array
-from sknccs.outcome._read import Outcome, read_outcome
+from sknccs.outcome._outcome import Outcome
+from sknccs.outcome._read import read_outcome
 
 DESIGN_LEVEL = "sknccs_design"
 
@@ -34,7 +37,7 @@ def training_outcome(X: Any, y: Any) -> Any:
     if not isinstance(index, pd.MultiIndex) or DESIGN_LEVEL not in index.names:
         return y
     design = index.levels[index.names.index(DESIGN_LEVEL)][0]
-    if y is None or not design._was_drawn_from(read_outcome(y)):
+    if y is None or not design._was_drawn_from(read_outcome(y).follow_up):
         if y is not None and len(y) == len(index) and read_outcome(y).design == design:
             return y
         raise ValueError(

@@ -1,5 +1,7 @@
 """Follow-up as plain arrays: its checks, and the joining of a person's consecutive rows."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,7 +26,7 @@ class FollowUp(Frozen):
     cause: Ints
 
     @classmethod
-    def checked(cls, entry: Floats | None, time: Floats, cause: Ints | Bools) -> "FollowUp":
+    def checked(cls, entry: Floats | None, time: Floats, cause: Ints | Bools) -> FollowUp:
         """A copy in which times equal but for rounding are equal; refuses impossible rows."""
         if entry is None or not np.isfinite(entry).any():
             entry, time = np.full(len(time), -np.inf), snap_ties(np.array(time, dtype=float))
@@ -47,7 +49,7 @@ class FollowUp(Frozen):
     def __len__(self) -> int:
         return len(self.time)
 
-    def take(self, rows: Array) -> "FollowUp":
+    def take(self, rows: Array) -> FollowUp:
         return FollowUp(self.entry[rows], self.time[rows], self.cause[rows])
 
     @cached_property
@@ -68,7 +70,7 @@ class FollowUp(Frozen):
         return snap_ties(self.time - start) if start.any() else self.time
 
     @classmethod
-    def concatenate(cls, first: "FollowUp", second: "FollowUp") -> "FollowUp":
+    def concatenate(cls, first: FollowUp, second: FollowUp) -> FollowUp:
         """The rows of both, with times that are equal but for rounding made equal."""
         return cls.checked(
             np.r_[first.entry, second.entry],
@@ -88,7 +90,7 @@ class FollowUp(Frozen):
     def _censoring_on_time_scale(self) -> CensoringTable:
         return CensoringTable(self.time, self.event, self.entry)
 
-    def agrees_with(self, other: "FollowUp") -> Bools:
+    def agrees_with(self, other: FollowUp) -> Bools:
         """Row by row, whether the two are the same but for rounding."""
         scale = 1e-9 * np.abs(self.time).max(initial=0)
         same_times = np.maximum(abs(self.time - other.time), abs(self.start - other.start)) <= scale
@@ -116,7 +118,7 @@ class Units:
     follow_up: FollowUp
 
     @classmethod
-    def join(cls, rows: FollowUp, person: Ints | None) -> "Units":
+    def join(cls, rows: FollowUp, person: Ints | None) -> Units:
         """Join each row to the row of the same person that ends, censored, where it begins."""
         n = len(rows)
         if person is None:

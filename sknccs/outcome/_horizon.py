@@ -1,5 +1,7 @@
 """Who has had the event by a horizon, and the weights that make up for censoring."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -8,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sknccs._numerics.censoring import CensoringCurve
-from sknccs._numerics.newton import Scaling, maximise
-from sknccs._numerics.partial_likelihood import PartialLikelihood
+from sknccs._numerics.fitting.newton import Scaling, maximise
+from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 from sknccs._numerics.ties import just_after
 from sknccs._tables import Covariates, read_times
 from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs.outcome._alignment import check_aligned
-from sknccs.outcome._read import Outcome
+from sknccs.outcome._outcome import Outcome
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,7 @@ class CensoringCovariates:
     matrix: Floats
 
     @classmethod
-    def read(cls, table: Any, y: Array, outcome: Outcome) -> "CensoringCovariates | None":
+    def read(cls, table: Any, y: Array, outcome: Outcome) -> CensoringCovariates | None:
         """Check a user's table, or one column; None stays None."""
         if table is None:
             return None

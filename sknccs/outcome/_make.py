@@ -1,5 +1,7 @@
 """Building a `y` from a table's columns."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Checking that labelled arguments list their rows in one order."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import pandas as pd

@@ -1,5 +1,7 @@
 """Observed against predicted risk."""
 
+from __future__ import annotations
+
 from typing import Any, Self
 
 import numpy as np

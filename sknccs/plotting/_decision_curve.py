@@ -1,5 +1,7 @@
 """Net benefit against the threshold for treatment."""
 
+from __future__ import annotations
+
 from typing import Any, Self
 
 import numpy as np
@@ -8,8 +10,8 @@ from numpy.typing import ArrayLike
 from sknccs._numerics.ranks import weighted_quantile_groups
 from sknccs._typing import Array, Floats
 from sknccs.metrics import net_benefit
-from sknccs.metrics._inputs import read_risk
-from sknccs.outcome._read import read_outcome
+from sknccs.metrics._api import read_risk
+from sknccs.outcome._api import read_outcome
 from sknccs.plotting import _style
 from sknccs.plotting._risks import name_of, risks_for
 

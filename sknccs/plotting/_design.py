@@ -1,5 +1,7 @@
 """A design's diagnostics: the numbers at risk that its weights recover, and their spread."""
 
+from __future__ import annotations
+
 from typing import Any, Self
 
 import numpy as np
@@ -7,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sknccs.design import Design
-from sknccs.design._diagnostics import time_grid
+from sknccs.design._api import follow_up_grid
 from sknccs.plotting import _style
 
 _MOST_GROUPS = 12
@@ -153,7 +155,7 @@ class DesignDisplay:
                 f"{type(design).__name__}."
             )
         weights = design.weights.to_numpy()
-        grid = time_grid(design._sample, 250) if times is None else times
+        grid = follow_up_grid(design, 250) if times is None else times
         summary = design.summary(by=by, times=grid, register_by=register_by)
         at_risk = summary.at_risk if by is None else summary.at_risk_by_group
         return cls(at_risk=at_risk, weights=weights).plot(ax, name=name, **style)

@@ -1,5 +1,7 @@
 """What candidate designs cost, against the precision that they keep."""
 
+from __future__ import annotations
+
 from itertools import cycle
 from typing import Any, Self
 

@@ -1,14 +1,15 @@
 """A forest plot of hazard ratios."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from sknccs._predict import layers
+from sknccs._predict import final_input_names, layers
 from sknccs._tables import column_positions
 from sknccs.plotting import _style
 from sknccs.plotting._risks import name_of
@@ -138,12 +139,7 @@ def _summary(model: Any, confidence: float, cause: int | None, names: Any) -> pd
     """The summary of the innermost estimator, under the names that a pipeline gave its columns."""
     *wrappers, final = layers(model)
     check_is_fitted(final)
-    for pipeline in wrappers:
-        if isinstance(pipeline, Pipeline) and len(pipeline) > 1:
-            try:
-                names = pipeline[:-1].get_feature_names_out(names)
-            except (AttributeError, ValueError):
-                names = None
+    names = final_input_names(wrappers, names)
     if hasattr(final, "extended_"):
         return _summary(final.extended_, confidence, cause, names)
     if hasattr(final, "cause") and hasattr(final, "estimators_"):

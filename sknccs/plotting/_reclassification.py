@@ -1,5 +1,7 @@
 """Who moves between risk categories when a model is extended."""
 
+from __future__ import annotations
+
 from typing import Any, Self
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Absolute risk over time, with confidence bands."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -8,9 +10,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sknccs._predict import layers, predict_cumulative_risk, predict_risk_interval
-from sknccs.exceptions import _warn
-from sknccs.models._intervals import normal_quantile
-from sknccs.outcome._horizon import read_horizons
+from sknccs._warnings import warn
+from sknccs.models._api import normal_quantile
+from sknccs.outcome._api import read_horizons
 from sknccs.plotting import _style
 
 _MOST_CURVES = 35  # as many as there are looks
@@ -163,7 +165,7 @@ class RiskCurveDisplay:
             # If the fault was in the input, it is raised here.
             risk = predict_cumulative_risk(estimator, X, grid, start=start)
         if refusal is not None:
-            _warn(f"The curves have no bands; `confidence=None` asks for none. {refusal}")
+            warn(f"The curves have no bands; `confidence=None` asks for none. {refusal}")
         if names is None:
             rows = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(risk))
             numbered = pd.api.types.is_numeric_dtype(rows)

@@ -1,5 +1,7 @@
 """A fitted model's risks at a horizon, got as the scorers get them."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -7,10 +9,8 @@ from numpy.typing import ArrayLike
 
 from sknccs._predict import layers
 from sknccs._typing import Array
-from sknccs.metrics._model_risks import predicted_cause, select_columns
-from sknccs.metrics._scorer_classes import HorizonScorer
-from sknccs.outcome._horizon import read_horizon
-from sknccs.outcome._read import Outcome
+from sknccs.metrics._api import HorizonScorer, predicted_cause, select_columns
+from sknccs.outcome._api import Outcome, read_horizon
 
 
 class _RiskCollector(HorizonScorer):

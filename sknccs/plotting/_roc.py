@@ -1,5 +1,7 @@
 """The time-dependent ROC curve."""
 
+from __future__ import annotations
+
 from typing import Any, Self
 
 import numpy as np

@@ -1,5 +1,7 @@
 """What the displays share: the Axes, the look of each model, and labels that stay text."""
 
+from __future__ import annotations
+
 from types import ModuleType
 from typing import Any
 

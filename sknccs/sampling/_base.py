@@ -1,5 +1,7 @@
 """How a sampler behaves as a transformer."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
@@ -12,11 +14,11 @@ from sklearn.utils.validation import check_is_fitted
 from sknccs._numerics.drawing import as_generator
 from sknccs._tables import as_frame, examples
 from sknccs._typing import Array
-from sknccs.design._design import Design
-from sknccs.design._matching import read_people
-from sknccs.exceptions import DesignWarning, _warn
-from sknccs.outcome._alignment import carry_design
-from sknccs.outcome._follow_up import FollowUp
+from sknccs._warnings import warn
+from sknccs.design import Design
+from sknccs.design._api import read_people, subject_positions
+from sknccs.exceptions import DesignWarning
+from sknccs.outcome._api import FollowUp, carry_design
 
 
 # scikit-learn's wrapping of the output would put the cohort's index back on the sampled rows.
@@ -87,10 +89,10 @@ class Sampler(TransformerMixin, BaseEstimator, ABC, auto_wrap_output_keys=None):
         -------
         DataFrame
         """
-        rows = self._fit(X, y).take(self.design_._recipe.subjects)  # type: ignore[arg-type]
+        rows = self._fit(X, y).take(subject_positions(self.design_))  # type: ignore[arg-type]
         gaps = rows.isna().sum()
         if gaps.any():
-            _warn(
+            warn(
                 f"The sampled rows have NaN in {examples(gaps.index[gaps > 0])} ({gaps.sum():,} "
                 "values). If only an earlier sample was measured, a fresh draw picks controls who "
                 "were not, and imputing them hides it. Describe that sample instead, with "

@@ -1,5 +1,7 @@
 """Drawing a case-cohort study."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
@@ -10,11 +12,9 @@ import pandas as pd
 from sknccs._numerics.drawing import draw_from_groups
 from sknccs._tables import column_positions, read_strata
 from sknccs._typing import Floats, Ints
-from sknccs.design._case_cohort import CaseCohortDesign
-from sknccs.design._cases import events_of, per_stratum
-from sknccs.design._recipe import Recipe
-from sknccs.design._studies import SubcohortStudy
-from sknccs.outcome._follow_up import FollowUp
+from sknccs.design import CaseCohortDesign
+from sknccs.design._api import Recipe, SubcohortStudy, events_of, new_design, per_stratum
+from sknccs.outcome._api import FollowUp
 from sknccs.sampling._base import Sampler
 
 # With fewer, the variance within a stratum cannot be estimated.
@@ -95,7 +95,7 @@ class CaseCohortSampler(Sampler):
         members = draw_from_groups(stratum, n_drawn, rng)
         study = SubcohortStudy(follow_up, stratum, levels, size, case, members)
         recipe = Recipe.of_study(frame.index, study, follow_up, follow_up)
-        return CaseCohortDesign._from(recipe, check_coverage=True)
+        return new_design(CaseCohortDesign, recipe)
 
     def _total(self, size: Ints) -> int:
         wanted: Any = self.subcohort_size

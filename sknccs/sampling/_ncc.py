@@ -1,5 +1,7 @@
 """Drawing a nested case-control study."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,12 +10,18 @@ import pandas as pd
 
 from sknccs._numerics.drawing import draw_from_groups, draw_from_pools
 from sknccs._typing import Ints
-from sknccs.design._cases import EventGroups, events_of, read_n_controls
-from sknccs.design._matching import read_matching
-from sknccs.design._ncc import NCCDesign
-from sknccs.design._recipe import Recipe
-from sknccs.design._studies import CaseSets, NestedStudy
-from sknccs.outcome._follow_up import FollowUp
+from sknccs.design import NCCDesign
+from sknccs.design._api import (
+    CasePools,
+    EventGroups,
+    NestedStudy,
+    Recipe,
+    events_of,
+    new_design,
+    read_matching,
+    read_n_controls,
+)
+from sknccs.outcome._api import FollowUp
 from sknccs.sampling._base import Sampler
 
 
@@ -91,7 +99,7 @@ class NCCSampler(Sampler):
         by_match = self.case_strata is None and not np.isscalar(self.case_fraction)
         groups = EventGroups.read(frame, follow_up, self.match if by_match else self.case_strata)
         case = self._draw_cases(groups, events_of(follow_up, self.cause), rng)
-        sets = CaseSets.one_each(matching, roster, case)
+        sets = CasePools.one_each(matching, roster, case)
         wanted = read_n_controls(self.n_controls, frame.index, sets.case)
         n_eligible = np.rint(sets.pools.sum()).astype(np.intp)
         n_drawn = np.minimum(wanted, n_eligible)
@@ -104,7 +112,7 @@ class NCCSampler(Sampler):
             *draw_from_pools(sets.pools, n_eligible, n_drawn, rng),
             set_labels=pd.Index(np.argsort(np.argsort(sets.times.time, kind="stable"))),
         )
-        return NCCDesign._of_new_study(Recipe.of_study(frame.index, study, follow_up, follow_up))
+        return new_design(NCCDesign, Recipe.of_study(frame.index, study, follow_up, follow_up))
 
     def _draw_cases(self, groups: EventGroups, events: Ints, rng: np.random.Generator) -> Ints:
         fraction = groups.fractions(self.case_fraction)

@@ -22,7 +22,7 @@ from sknccs import (
     full_cohort,
     make_outcome,
 )
-from sknccs.design._imputation import Imputer
+from sknccs.design._reading.proxy_regression import Imputer
 from sknccs.outcome._read import rewrite
 
 COVARIATES = ["age", "sex", "marker"]

@@ -26,7 +26,7 @@ from sknccs import (
     make_outcome,
     perturb,
 )
-from sknccs.evaluation import _parallel
+from sknccs.evaluation._resampling import parallel as _parallel
 from sknccs.metrics import make_auc_scorer, make_brier_scorer
 
 FEW = {"n_resamples": 5, "random_state": 0}

@@ -21,6 +21,7 @@ from sknccs import (
 )
 
 UNPENALISED = {
+    "check_array_api_input": "its columns are collinear",
     "check_sample_weight_equivalence_on_dense_data": "it has more columns than rows",
     "check_fit2d_1sample": "one row is refused in other words than those looked for",
 }

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sknccs._numerics.elastic_net import maximise_elastic_net
-from sknccs._numerics.partial_likelihood import PartialLikelihood
+from sknccs._numerics.fitting.elastic_net import maximise_elastic_net
+from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 
 
 @pytest.mark.parametrize(

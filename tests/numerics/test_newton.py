@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
-from sknccs._numerics.newton import Scaling, maximise
+from sknccs._numerics.fitting.newton import Scaling, maximise
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(200, 3))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sknccs._numerics.partial_likelihood import PartialLikelihood
+from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 
 COEF = np.array([0.4, -0.7])
 

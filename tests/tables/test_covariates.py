@@ -178,5 +178,3 @@ def test_a_stratum_variable_stays_one_column():
     reader, matrix = learn(["Oslo", "Bergen", "Tromso"], keys=[0])
     assert (reader.names, matrix.tolist()) == (["x"], [[1], [0], [2]])
     assert reader.transform(pd.DataFrame({"x": ["oslo", "Bodo"]})).tolist() == [[1], [-1]]
-    assert reader.describe_key(0, 1.0) == "Oslo"
-    assert learn([1999, 2001], keys=[0])[0].describe_key(0, 2001.0) == "2001"

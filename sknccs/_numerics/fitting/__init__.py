@@ -1,0 +1,1 @@
+"""Likelihoods and the solvers that maximise them."""

@@ -1,0 +1,142 @@
+"""Newton's method for concave likelihoods, and the checks that a maximum exists."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from sknccs._typing import Floats
+
+MAX_ITERATIONS = 100
+_MAX_HALVINGS = 30
+_STEP_TOLERANCE = 1e-5  # convergence is quadratic: the error after such a step is near 1e-10
+_SINGULAR = 1e-10
+
+
+class Evaluation(Protocol):
+    """A log likelihood and its derivatives at one point."""
+
+    @property
+    def value(self) -> float: ...
+    @property
+    def score(self) -> Floats: ...
+    @property
+    def information(self) -> Floats: ...
+
+
+E = TypeVar("E", bound=Evaluation)
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Centres and scales that keep the solver's numbers near 1."""
+
+    center: Floats
+    scale: Floats
+
+    @classmethod
+    def standardise(cls, X: Floats) -> tuple[Scaling, Floats]:
+        """The scaling of `X`, and a scaled copy in which a constant column is exactly 0."""
+        center = np.ones(len(X)) @ X / len(X)
+        Z = np.subtract(X, center, order="C")
+        scale = np.sqrt(np.einsum("ij,ij->j", Z, Z) / len(X))
+        constant = scale <= 1e-11 * np.abs(center)
+        scale[constant] = 1.0
+        Z *= np.where(constant, 0.0, 1.0 / scale)
+        return cls(center, scale), Z
+
+
+class NewtonSearch(Generic[E]):
+    """The current point of Newton's method on ``value - coef @ penalty @ coef / 2``.
+
+    The caller decides when to stop, and may change the penalty matrix between steps.
+    """
+
+    def __init__(self, evaluate: Callable[[Floats], E], start: Floats) -> None:
+        self._evaluate, self.coef, self.point = evaluate, start, evaluate(start)
+
+    @property
+    def rounding(self) -> float:
+        """The change in the log likelihood that rounding error can cause."""
+        return 1e-12 * (1 + abs(self.point.value))
+
+    def step(self, penalty: Floats) -> tuple[Floats, float]:
+        """The full Newton step, and twice the gain that it promises."""
+        gradient = self.point.score - penalty @ self.coef
+        step = np.linalg.solve(self.point.information + penalty, gradient).astype(float)
+        return step, float(gradient @ step)
+
+    def advance(self, step: Floats, penalty: Floats) -> bool:
+        """Take the step, halved until the objective does not fall. False if that never happens."""
+        least = self.point.value - self.coef @ penalty @ self.coef / 2 - self.rounding
+        for halving in range(_MAX_HALVINGS):
+            trial = self.coef + step / 2**halving
+            point = self._evaluate(trial)
+            if point.value - trial @ penalty @ trial / 2 >= least:
+                self.coef, self.point = trial, point
+                return True
+        return False
+
+
+def maximise(
+    evaluate: Callable[[Floats], E], names: Sequence[str], ridge: Floats | None = None
+) -> tuple[Floats, E]:
+    """Maximise ``value - sum(ridge * coef**2) / 2`` over coefficients of standardised columns.
+
+    Raises `ValueError`, with the names of the columns at fault, when the maximum is not unique
+    or not finite.
+    """
+    ridge = np.zeros(len(names)) if ridge is None else ridge
+    search = NewtonSearch(evaluate, np.zeros(len(names)))
+    point, penalty = search.point, np.diag(ridge)
+    if not len(names):
+        return search.coef, point
+    # A ridge makes its own columns estimable, unless it is lost in rounding.
+    bare = np.flatnonzero(ridge <= _SINGULAR * np.abs(np.diag(point.information)))
+    if len(bare):
+        check_identified(point.information[np.ix_(bare, bare)], [names[j] for j in bare.tolist()])
+    step: Floats = np.ones(len(names))
+    for _ in range(MAX_ITERATIONS):
+        try:
+            step, gain = search.step(penalty)
+        except np.linalg.LinAlgError:
+            break
+        if np.abs(step).max() < _STEP_TOLERANCE:
+            return search.coef + step, evaluate(search.coef + step)
+        # Long steps that gain nothing: the likelihood has flattened out towards infinity.
+        if gain < search.rounding and np.abs(step).max() > 1e-2:
+            break
+        if not search.advance(step, penalty):
+            break
+    runaway = np.abs(step) >= 0.1 * np.abs(step).max()
+    raise ValueError(
+        f"The coefficient of {_listed(names, runaway)} runs to infinity: the likelihood has no "
+        "maximum, because the events are separated from the others (a category with no events, "
+        "or with nothing else). Merge or drop that column, or penalise it with `alpha`."
+    )
+
+
+def check_identified(information: Floats, names: Sequence[str]) -> None:
+    """Refuse columns that are constant, or collinear, within the risk sets."""
+    spread = np.diag(information)
+    constant = spread <= _SINGULAR * max(np.median(spread), 1e-3)
+    if constant.any():
+        raise ValueError(
+            f"No coefficient can be estimated for {_listed(names, constant)}: constant among "
+            "the subjects who are compared, so collinear with the baseline. Drop it from `X`."
+        )
+    values, vectors = np.linalg.eigh(information / np.sqrt(np.outer(spread, spread)))
+    if values[0] < _SINGULAR:
+        involved = np.abs(vectors[:, values < _SINGULAR]).max(axis=1) > 1e-4
+        raise ValueError(
+            f"The columns {_listed(names, involved)} are collinear. Drop one of them (with "
+            "`OneHotEncoder`, pass `drop='first'`), or set `alpha` above 0."
+        )
+
+
+def _listed(names: Sequence[str], chosen: np.ndarray) -> str:
+    listed = [repr(names[j]) for j in np.flatnonzero(chosen).tolist()]
+    return ", ".join(listed[:10]) + (f" and {len(listed) - 10} more" if len(listed) > 10 else "")

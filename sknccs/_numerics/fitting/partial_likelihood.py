@@ -1,0 +1,222 @@
+"""The weighted partial likelihood behind every proportional hazards model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sknccs._numerics.indexing import by_row, group_sum, order_by, place_in_run
+from sknccs._numerics.risk_sets import RiskSets, SetTimes
+from sknccs._typing import Array, Floats, Ints
+
+# Running sums lose as many digits as the terms that they add and subtract are apart.
+_MAX_SPREAD = 1e7
+_MAX_SQUARED_SPREAD = 1e5  # the baseline's influence divides by squared denominators
+_BLOCK_ROWS = 4096  # few enough to stay in the processor's cache
+_FEW_COLUMNS = 16
+
+
+@dataclass(frozen=True)
+class PartialLikelihood:
+    """``sum over events of w_i [eta_i - log(sum over the event's set of v_j exp(eta_j))]``.
+
+    Attributes
+    ----------
+    risk_sets : RiskSets
+        The rows in each denominator. Every set has an event.
+    risk_weight : array of shape (n_rows,)
+        ``v``.
+    event_row, event_set, event_weight : arrays of shape (n_events,)
+        Each event's row, its set, and ``w``.
+    group : array of shape (n_rows,)
+        Rows of different groups never share a set.
+    efron : bool
+        Whether tied events leave the denominator gradually.
+    """
+
+    risk_sets: RiskSets
+    risk_weight: Floats
+    event_row: Ints
+    event_set: Ints
+    event_weight: Floats
+    group: Ints
+    efron: bool = False
+
+    @classmethod
+    def of_cox(
+        cls,
+        stratum: Ints,
+        entry: Floats,
+        time: Floats,
+        event_weight: Floats,
+        risk_weight: Floats,
+        efron: bool = False,
+    ) -> tuple[PartialLikelihood, SetTimes]:
+        """Cox's likelihood, in which the rows of positive `event_weight` are the events."""
+        rows = np.flatnonzero(event_weight > 0)
+        sets, event_set = SetTimes.of_events(stratum[rows], time[rows])
+        risk_sets = sets.risk_sets(stratum, entry, time)
+        return cls(
+            risk_sets, risk_weight, rows, event_set, event_weight[rows], stratum, efron
+        ), sets
+
+    @cached_property
+    def terms(self) -> _Terms:
+        """The logarithms in the sum: one for each set, or for each event under Efron's rule."""
+        n_sets = self.risk_sets.n_sets
+        total = group_sum(self.event_set, self.event_weight, n_sets)
+        if not self.efron or len(self.event_set) == n_sets:
+            return _Terms(total, n_sets)
+        owner = self.event_set[order_by(self.event_set, n_sets)]
+        tied = np.bincount(owner)[owner]
+        return _Terms(total[owner] / tied, n_sets, owner, place_in_run(owner) / tied)
+
+    @cached_property
+    def n_groups(self) -> int:
+        return int(self.group.max()) + 1
+
+    def at(self, X: Floats, coef: Floats, offset: Floats | None = None) -> LikelihoodPoint:
+        """Evaluate at the linear predictor ``X @ coef + offset``."""
+        return LikelihoodPoint(self, X, X @ coef if offset is None else X @ coef + offset)
+
+
+@dataclass(frozen=True)
+class _Terms:
+    weight: Floats
+    n_sets: int
+    owner: Ints | None = None
+    departed: Floats | None = None  # the share of the tied events gone from the denominator
+
+    def to_sets(self, values: Floats) -> Floats:
+        return values if self.owner is None else group_sum(self.owner, values, self.n_sets)
+
+    def from_sets(self, values: Floats) -> Floats:
+        return values if self.owner is None else values[self.owner]
+
+
+class LikelihoodPoint:
+    """A partial likelihood, its derivatives and its residuals at one linear predictor.
+
+    Each group's largest predictor, `shift`, is taken out before exponentiating. So `increments`
+    are those of the hazard of a row whose predictor is its group's `shift`.
+    """
+
+    def __init__(self, likelihood: PartialLikelihood, X: Floats, predictor: Floats) -> None:
+        self.likelihood, self.X, self._terms = likelihood, X, likelihood.terms
+        if likelihood.n_groups == 1:
+            self.shift = np.array([predictor.max()])
+            predictor = predictor - self.shift[0]
+        else:
+            self.shift = np.full(likelihood.n_groups, -np.inf)
+            np.maximum.at(self.shift, likelihood.group, predictor)
+            predictor = predictor - self.shift[likelihood.group]
+        self.risk = likelihood.risk_weight * np.exp(predictor)
+        self._risk_sets = likelihood.risk_sets
+        self._denominator = self._sum(self.risk)
+        if self._spread_exceeds(_MAX_SPREAD):
+            self._risk_sets = likelihood.risk_sets.without_subtraction
+            self._denominator = self._sum(self.risk)
+        self.value = -np.inf
+        if self._denominator.min() > 1e-150:
+            self.value = float(
+                likelihood.event_weight @ predictor[likelihood.event_row]
+                - self._terms.weight @ np.log(self._denominator)
+            )
+
+    def _spread_exceeds(self, limit: float) -> bool:
+        return bool(self._denominator.max() > limit * self._denominator.min())
+
+    def _sum(self, values: Floats) -> Floats:
+        """Sum rows' values over each term's denominator."""
+        likelihood, terms = self.likelihood, self._terms
+        total = terms.from_sets(self._risk_sets.sum(values))
+        if terms.departed is None:
+            return total
+        tied = group_sum(likelihood.event_set, values[likelihood.event_row], terms.n_sets)
+        return total - by_row(terms.departed, terms.from_sets(tied))
+
+    def _accumulate(self, values: Floats, risk_sets: RiskSets | None = None) -> Floats:
+        """Sum terms' values over the denominators that hold each row: `_sum` transposed."""
+        likelihood, terms = self.likelihood, self._terms
+        total = (risk_sets or self._risk_sets).accumulate(terms.to_sets(values))
+        if terms.departed is not None:
+            gone = terms.to_sets(by_row(terms.departed, values))
+            total[likelihood.event_row] -= gone[likelihood.event_set]
+        return total
+
+    def _at_events(self, values: Floats) -> Floats:
+        """Share each set's total of the terms' values among its events, by weight."""
+        likelihood, terms = self.likelihood, self._terms
+        share = likelihood.event_weight / terms.to_sets(terms.weight)[likelihood.event_set]
+        rows = np.zeros((len(self.risk), *values.shape[1:]))
+        rows[likelihood.event_row] = by_row(share, terms.to_sets(values)[likelihood.event_set])
+        return rows
+
+    @cached_property
+    def _hazard(self) -> Floats:
+        return self._terms.weight / self._denominator
+
+    @cached_property
+    def _means(self) -> Floats:
+        return self._sum(self.risk[:, None] * self.X) / self._denominator[:, None]
+
+    @cached_property
+    def expected(self) -> Floats:
+        """Each row's weighted expected number of events."""
+        return self.risk * self._accumulate(self._hazard)
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """Weighted observed minus expected events: the derivative in each row's predictor."""
+        residuals = -self.expected
+        residuals[self.likelihood.event_row] += self.likelihood.event_weight
+        return residuals
+
+    @property
+    def score(self) -> Floats:
+        return self.residuals @ self.X
+
+    @cached_property
+    def information(self) -> Floats:
+        return _gram(self.X, np.maximum(self.expected, 0)) - _gram(self._means, self._terms.weight)
+
+    def score_contributions(self) -> Floats:
+        """Each row's weight times its influence on the score."""
+        return (
+            self.residuals[:, None] * self.X
+            - self._at_events(self._terms.weight[:, None] * self._means)
+            + self.risk[:, None] * self._accumulate(self._hazard[:, None] * self._means)
+        )
+
+    @property
+    def increments(self) -> Floats:
+        """The step of the baseline cumulative hazard at each set."""
+        return self._terms.to_sets(self._hazard)
+
+    @property
+    def increment_slopes(self) -> Floats:
+        """The derivatives of `increments` in the coefficients, with `shift` held fixed."""
+        return -self._terms.to_sets(self._hazard[:, None] * self._means)
+
+    def increment_contributions(self, factors: Array) -> Floats:
+        """Each row's weight times its influence on ``factors.T @ increments``, at fixed `coef`."""
+        steps = self._hazard[:, None] * self._terms.from_sets(factors)
+        risk_sets = self.likelihood.risk_sets
+        if self._spread_exceeds(_MAX_SQUARED_SPREAD):
+            risk_sets = risk_sets.without_subtraction
+        through_denominators = self._accumulate(steps / self._denominator[:, None], risk_sets)
+        return self._at_events(steps) - self.risk[:, None] * through_denominators
+
+
+def _gram(X: Floats, weight: Floats) -> Floats:
+    """``X.T @ diag(weight) @ X``."""
+    total, is_wide = np.zeros((X.shape[1], X.shape[1])), X.shape[1] > _FEW_COLUMNS
+    # A matrix times its own transpose takes half the work, but BLAS is slow at it if narrow.
+    factor = (np.sqrt(weight) if is_wide else weight)[:, None]
+    for begin in range(0, len(X), _BLOCK_ROWS):
+        rows = X[begin : begin + _BLOCK_ROWS]
+        weighted = factor[begin : begin + _BLOCK_ROWS] * rows
+        total += weighted.T @ (weighted if is_wide else rows)
+    return (total + total.T) / 2

@@ -1,0 +1,1 @@
+"""Checks that a study fits its description, and the diagnostics of `Design.summary`."""

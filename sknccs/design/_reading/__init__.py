@@ -1,0 +1,1 @@
+"""Readers that turn users' sets, masks and arguments into a recipe, or into a changed one."""

@@ -1,0 +1,225 @@
+"""Reusing a sample: another outcome, more cases, several studies."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sknccs._frozen import digest
+from sknccs._numerics.indexing import mask_of
+from sknccs._tables import as_column, check_labels, examples, find_labels, locate
+from sknccs._typing import Array, Ints
+from sknccs._warnings import warn
+from sknccs.design._reading.labelled_rows import has_row_numbers, is_mask, read_mask
+from sknccs.design._reading.reweighting import require_cohort
+from sknccs.design._studies.recipe import Recipe, Records
+from sknccs.exceptions import DesignWarning
+from sknccs.outcome._api import FollowUp, Units, read_outcome
+
+
+def with_outcome(recipe: Recipe, y: Array, subject: Any) -> Recipe:
+    follow_up, n = _read_follow_up(y), len(recipe.labels)
+    if subject is not None:
+        person = locate(subject, recipe.labels, name="`subject`", within="the design")
+        if len(person) != len(follow_up):
+            raise ValueError(
+                f"`subject` has {len(person):,} labels but `y` has {len(follow_up):,} rows."
+            )
+        records = Records(follow_up, person)
+    elif len(follow_up) in (n, len(recipe.subjects)):
+        records = Records(follow_up, None if len(follow_up) == n else recipe.subjects)
+    else:
+        raise ValueError(
+            f"`y` has {len(follow_up):,} rows, but the design has {len(recipe.subjects):,} "
+            f"subjects among {n:,} people. Give one row for each of either, in order, or label "
+            "the rows with `subject=`."
+        )
+    covered = mask_of(records.owner, n)
+    if len(absent := recipe.subjects[~covered[recipe.subjects]]):
+        raise ValueError(
+            f"`y` has no row for {len(absent):,} subjects: {examples(recipe.labels[absent])}. "
+            "Give everyone a row, and leave out those not at risk by selecting rows after `align`."
+        )
+    units = Units.join(follow_up, records.person)
+    joined = Records(units.follow_up, None if subject is None else records.owner[units.first])
+    original, census = _original_outcome(recipe)
+    owner = records.owner[units.first]
+    reused = not (
+        original is not None
+        and owner.max() < len(original)
+        and np.bincount(owner).max() == 1
+        and original.take(owner).agrees_with(units.follow_up).all()
+    )
+    if reused:
+        census = joined if recipe.is_cohort and covered.all() else None
+    return replace(recipe, records=records, census=census, reused=reused)
+
+
+def _original_outcome(recipe: Recipe) -> tuple[FollowUp | None, Records | None]:
+    """The people's outcome as the sample was drawn for it, and the census that goes with it."""
+    study, census = recipe.study, recipe.census
+    if len(recipe.parts) > 1:
+        return census.follow_up if census and census.person is None else None, census
+    if study.register is not None:
+        return study.follow_up, Records(study.register.follow_up)
+    return study.follow_up, Records(study.follow_up) if recipe.is_cohort else None
+
+
+def _read_follow_up(y: Array) -> FollowUp:
+    outcome = read_outcome(y)
+    if outcome.is_sample or outcome.person is not None:
+        raise ValueError(
+            "`y` carries a design of its own. Pass a plain outcome from `make_outcome`, with "
+            "`subject=` if people have several rows."
+        )
+    return outcome.follow_up
+
+
+def add_cases(recipe: Recipe, mask: Any, y: Array | None, drop_duplicates: bool) -> Recipe:
+    labels, added = _read_added(recipe, mask)
+    records = recipe.records
+    if y is not None:
+        records = _add_records(labels, records, added, _read_follow_up(y))
+    elif records is not None:
+        absent = added[~mask_of(records.owner, len(labels))[added]]
+        if len(absent):
+            raise ValueError(
+                f"The design has no outcome for {len(absent):,} of the added people: "
+                f"{examples(labels[absent])}. Pass theirs as `y=`, or give `with_outcome` the "
+                "whole cohort's."
+            )
+    changed = replace(
+        recipe, labels=labels, records=records, certain=np.union1d(recipe.certain, added)
+    )
+    if len(labels) == len(recipe.labels):
+        return changed
+    assert records is not None
+    cause, is_added = records.follow_up.cause, np.isin(records.owner, changed.certain)
+    causes = np.setdiff1d(cause[np.isin(records.owner, added)], [0])
+    twice = np.intersect1d(records.owner[np.isin(cause, causes) & ~is_added], changed.sampled)
+    if len(twice) and not drop_duplicates:
+        raise ValueError(
+            f"{len(twice):,} sampled people have the event but are not among the added labels: "
+            f"{examples(labels[twice])}. If the added table holds all the cohort's cases they "
+            "would count twice: pass `drop_duplicates=True`. If it leaves them out, add their "
+            "labels to it. If this is not yet the new outcome, call `with_outcome` first."
+        )
+    return replace(changed, replaced=np.union1d(recipe.replaced, twice))
+
+
+def _read_added(recipe: Recipe, mask: Any) -> tuple[pd.Index, Ints]:
+    """The design's labels with any new ones appended, and the positions of the added people."""
+    labels = recipe.labels
+    if is_mask(mask, "`mask`", (len(labels),)):
+        return labels, np.flatnonzero(read_mask(mask, labels, "`mask`"))
+    given = mask.index if isinstance(mask, pd.DataFrame) else mask
+    if not isinstance(given, pd.Index):
+        given = pd.Index(as_column(list(given) if isinstance(given, set) else given, "`mask`")[0])
+    check_labels(given, "`mask`")
+    if recipe.is_cohort:
+        return labels, locate(given, labels, name="`mask`", within="the cohort")
+    return _extend(labels, given)
+
+
+def _extend(labels: pd.Index, others: pd.Index) -> tuple[pd.Index, Ints]:
+    place = find_labels(others, labels)
+    new = place < 0
+    place[new] = len(labels) + np.arange(np.count_nonzero(new))
+    return labels.append(others[new]) if new.any() else labels, place
+
+
+def _add_records(
+    labels: pd.Index, records: Records | None, added: Ints, follow_up: FollowUp
+) -> Records:
+    if len(follow_up) != len(added):
+        raise ValueError(f"`y` has {len(follow_up):,} rows for {len(added):,} added people.")
+    if records is None:
+        raise ValueError("Give the combined studies an outcome with `with_outcome` first.")
+    merged, differs = _merge(records, Records(follow_up, added), len(labels))
+    if len(differs):
+        raise ValueError(
+            f"The labels {examples(labels[differs])} are in the design already, with another "
+            "outcome than in `y`. If they are other people, give them labels of their own; if "
+            "this is a new outcome, call `with_outcome` first."
+        )
+    return merged
+
+
+def _merge(first: Records, second: Records, n: int) -> tuple[Records, Ints]:
+    """`first` and the rows of the people only `second` has; and who they disagree about."""
+    units = Units.join(first.follow_up, first.person)
+    unit_of = np.full(n, -1)
+    unit_of[first.owner[units.first]] = np.arange(len(units.first))
+    known = unit_of[second.owner] >= 0
+    agrees = units.follow_up.take(unit_of[second.owner[known]]).agrees_with(
+        second.follow_up.take(known)
+    )
+    follow_up = FollowUp.concatenate(first.follow_up, second.follow_up.take(~known))
+    person = np.r_[first.owner, second.owner[~known]]
+    in_order = np.array_equal(person, np.arange(n))
+    return Records(follow_up, None if in_order else person), second.owner[known][~agrees]
+
+
+def combine(recipes: list[Recipe]) -> Recipe:
+    _check_combinable(recipes)
+    first = recipes[0]
+    labels, parts, certain = first.labels, list(first.parts), first.certain
+    records, census = first.records, first.census
+    for recipe in recipes[1:]:
+        n_before = len(labels)
+        labels, place = _extend(labels, recipe.labels)
+        for part in recipe.parts:
+            members = part.to_design(np.arange(len(part.study.stratum)))
+            parts.append(replace(part, members=place[members]))
+        certain = np.union1d(certain, place[recipe.certain])
+        n = len(labels)
+        merged = _merge_if_agreed(records, recipe.records, place, n)
+        if merged is None and len(recipe.labels) != len(first.labels):
+            _warn_of_row_numbers(first.labels, recipe.labels)
+        covers_sample = records is not None and mask_of(records.owner, n)[place].all()
+        if n > n_before or not covers_sample:
+            records, census = merged, _merge_if_agreed(census, recipe.census, place, n)
+    return Recipe(labels, True, tuple(parts), records, census, first.reused, certain=certain)
+
+
+def _merge_if_agreed(
+    first: Records | None, second: Records | None, place: Ints, n: int
+) -> Records | None:
+    if first is None or second is None:
+        return None
+    merged, differs = _merge(first, Records(second.follow_up, place[second.owner]), n)
+    return merged if not len(differs) and mask_of(merged.owner, n).all() else None
+
+
+def _warn_of_row_numbers(*indexes: pd.Index) -> None:
+    if all(map(has_row_numbers, indexes)):
+        warn(
+            "The cohorts are labelled by row number, and differ in size and in follow-up, so the "
+            "same number may be different people. Give each cohort the subjects' identifiers with "
+            "`set_index` before you build its design.",
+            DesignWarning,
+        )
+
+
+def _check_combinable(recipes: list[Recipe]) -> None:
+    for recipe in recipes:
+        require_cohort(recipe, "`combine_designs` needs each study to have")
+        adjusted = {
+            "reweight": (recipe.method, recipe.events) != ("km", "horvitz-thompson"),
+            "drop_unmeasured": len(recipe.unmeasured) > 0,
+            "calibrate": recipe.raking_variables is not None,
+        }
+        for method, was_called in adjusted.items():
+            if was_called:
+                raise ValueError(
+                    f"One of the designs came from `{method}`, whose weights would be lost. "
+                    f"Combine the designs first, and call `{method}` on the result."
+                )
+    studies = [digest((r.labels, part.study)) for r in recipes for part in r.parts]
+    if len(set(studies)) < len(studies):
+        raise ValueError(
+            "The same study is in `designs` twice, but the studies must be independent draws."
+        )

@@ -1,0 +1,146 @@
+"""Tables of matched sets, in and out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sknccs._numerics.indexing import order_by
+from sknccs._tables import (
+    as_column,
+    as_frame,
+    column_positions,
+    examples,
+    locate,
+    read_flags,
+    read_numbers,
+    read_strata,
+)
+from sknccs._typing import Bools, Floats, Ints
+from sknccs.design._studies.study import Study, UnsupportedError
+
+ROW_NUMBER_HINT = (
+    " If `sets` holds row numbers that start at 1, as `Epi::ccwc` writes them, pass "
+    "`first_row_number=1`."
+)
+
+
+@dataclass(frozen=True)
+class UserSetTable:
+    """A user's table of sets: one row for each member of each set."""
+
+    frame: pd.DataFrame
+    member_set: Ints
+    set_labels: pd.Index
+    is_case: Bools
+
+    @classmethod
+    def read(cls, sets: Any, set_column: Any, case_column: Any) -> UserSetTable:
+        frame = as_frame(sets, "sets")
+        if not len(frame):
+            raise ValueError("`sets` has no rows.")
+        position = column_positions(frame.columns, set_column, "set_column")
+        member_set, levels = read_strata(frame, position, "`sets`")
+        set_labels = (
+            pd.MultiIndex.from_frame(levels) if len(position) > 1 else pd.Index(levels.iloc[:, 0])
+        )
+        is_case = read_flags(_column(frame, case_column, "case_column"), "`sets`")
+        if len(caseless := np.flatnonzero(np.bincount(member_set, is_case) == 0)):
+            raise ValueError(
+                f"{len(caseless):,} of the sets have no case: {examples(set_labels[caseless])}. "
+                "Keep every sampled person in `sets`, and use `drop_unmeasured` for failed assays."
+            )
+        return cls(
+            frame,
+            member_set,
+            set_labels.rename([None] * len(position) if len(position) > 1 else None),
+            is_case,
+        )
+
+    def subjects(self, subject_column: Any) -> Any:
+        positions = column_positions(self.frame.columns, subject_column, "subject_column")
+        return self.frame.iloc[:, positions if len(positions) > 1 else positions[0]]
+
+    def people(self, labels: pd.Index, subject_column: Any, first_row_number: int | None) -> Ints:
+        """The position in `labels` of each member."""
+        within, hint = "`X`", ROW_NUMBER_HINT
+        if first_row_number is not None:
+            labels = pd.RangeIndex(first_row_number, first_row_number + len(labels))
+            within, hint = "the row numbers of `X`", ""
+        subjects = self.subjects(subject_column)
+        person = locate(subjects, labels, name="`sets`", within=within, further_hint=hint)
+        self.refuse_repeats(person, labels)
+        return person
+
+    def refuse_repeats(self, person: Ints, labels: pd.Index) -> None:
+        twice = pd.Index(self.member_set * len(labels) + person).duplicated()
+        if twice.any():
+            raise ValueError(
+                f"`sets` lists {examples(labels[person[twice]])} twice in one set "
+                f"({examples(self.set_labels[self.member_set[twice]])}). Drop the repeated rows."
+            )
+        cases = person[self.is_case]
+        if (twice := pd.Index(cases).duplicated()).any():
+            raise ValueError(
+                f"`sets` has {examples(labels[cases[twice]])} as the case of more than one set. "
+                "Keep each person's first event; sets for different outcomes go into designs of "
+                "their own, joined by `combine_designs`."
+            )
+
+    def n_at_risk(self, column: Any) -> Floats | None:
+        """The number at risk for each set, if the table has it."""
+        if column is None or (column == "n_at_risk" and column not in self.frame.columns):
+            return None
+        values = as_column(_column(self.frame, column, "n_at_risk_column"), "`sets`")[0]
+        # It may stand on the case's row alone.
+        stated = self.is_case | values.notna().to_numpy()
+        numbers, owner = read_numbers(values[stated], "`sets`"), self.member_set[stated]
+        n_at_risk = np.empty(len(self.set_labels))
+        n_at_risk[owner] = numbers
+        bad = (numbers != n_at_risk[owner]) | (numbers != np.rint(numbers))
+        if bad.any():
+            raise ValueError(
+                f"Column {column!r} of `sets` must hold one whole number for each set, but does "
+                f"not for {examples(self.set_labels[np.unique(owner[bad])])}."
+            )
+        return n_at_risk
+
+    def members(self, person: Ints, number: Ints, cases: bool) -> tuple[Ints, Ints]:
+        """The cases, or the controls, and their sets once set k has become `number[k]`."""
+        chosen = self.is_case == cases
+        person, member_set = person[chosen], number[self.member_set[chosen]]
+        order = np.lexsort((person, member_set))
+        return person[order], member_set[order]
+
+
+def _column(frame: pd.DataFrame, name: Any, argument: str) -> pd.Series:
+    positions = column_positions(frame.columns, name, argument)
+    if len(positions) != 1:
+        raise ValueError(f"`{argument}` must name one column of `sets`, not {name!r}.")
+    return frame.iloc[:, positions[0]]
+
+
+def write_sets(study: Study, labels: pd.Index) -> pd.DataFrame:
+    """The study's sets in order of label, each with its cases first."""
+    try:
+        sets = study.set_members()
+    except UnsupportedError:
+        raise AttributeError(
+            "This design knows who was sampled, but not the matched sets. Build it with "
+            "`NCCDesign.from_sets` to have them."
+        ) from None
+    person, member_set = np.r_[study.case, study.control], np.r_[sets.case_set, sets.control_set]
+    rank = np.argsort(sets.labels.argsort())
+    order = order_by(rank[member_set], len(rank))
+    person, member_set = person[order], member_set[order]
+    columns = {
+        "set": sets.labels[member_set].to_flat_index(),
+        "subject": labels[person].to_flat_index(),
+        "is_case": order < len(sets.case_set),
+    }
+    return pd.DataFrame(
+        columns | {name: of_set[member_set] for name, of_set in sets.columns.items()}
+    )

@@ -1,0 +1,1 @@
+"""The record of each kind of draw, behind the `Study` protocol, and the recipe that joins them."""

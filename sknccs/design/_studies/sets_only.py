@@ -1,0 +1,94 @@
+"""Matched sets that came without a cohort or follow-up."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from sknccs._frozen import Frozen
+from sknccs._numerics.indexing import mask_of
+from sknccs._typing import Floats, Ints
+from sknccs.design._studies.case_selection import CaseSelection
+from sknccs.design._studies.draws import Draws
+from sknccs.design._studies.study import SetMembers, UnsupportedError
+from sknccs.outcome._api import FollowUp
+
+NO_WEIGHTS = (
+    "This design has only matched sets, so it has no weights: the cohort, or the number at risk "
+    "for each set, and the subjects' follow-up are missing. `LangholzBorgan` can give hazard "
+    "ratios; for weights and absolute risks use `NCCDesign.from_sets`."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class SetsOnlyStudy(Frozen):
+    """Matched sets of `n_people` people whose times are unknown, so that there are no weights."""
+
+    n_people: int
+    case: Ints
+    case_set: Ints
+    control: Ints
+    control_set: Ints
+    set_labels: pd.Index
+
+    has_weights = False
+    has_event_weight_choice = False
+    knows_cases_as_controls = True
+    register = None
+    cohort_size = None
+
+    @cached_property
+    def follow_up(self) -> FollowUp:
+        n = self.n_people
+        return FollowUp(np.full(n, -np.inf), np.full(n, np.nan), mask_of(self.case, n) * 1)
+
+    @property
+    def stratum(self) -> Ints:
+        return np.zeros(self.n_people, dtype=np.intp)
+
+    @property
+    def levels(self) -> pd.DataFrame:
+        return pd.DataFrame(index=pd.RangeIndex(1))
+
+    @property
+    def measures(self) -> Floats:
+        return np.empty((self.n_people, 0))
+
+    @cached_property
+    def selection(self) -> CaseSelection:
+        return CaseSelection.of_every_event(self.case, self.n_people)
+
+    def control_probability(self, controls_only: bool) -> Floats:
+        raise ValueError(NO_WEIGHTS)
+
+    def control_draws(self, people: Ints, controls_only: bool) -> Draws:
+        raise ValueError(NO_WEIGHTS)
+
+    def register_probability(self) -> Floats:
+        return np.empty(0)
+
+    def draw_exponents(
+        self, controls_only: bool, multiplier: Floats, rng: np.random.Generator
+    ) -> None:
+        return None
+
+    def set_members(self) -> SetMembers:
+        return SetMembers(self.case_set, self.control_set, self.set_labels, None, {})
+
+    def stratum_at_risk(self, pooled: bool, has_cohort: bool) -> None:
+        return None
+
+    def subcohort_frame_sizes(self) -> Ints:
+        raise UnsupportedError(
+            "a nested case-control design, which has no subcohort", "Use `LangholzBorgan`."
+        )
+
+    def counts(self) -> dict[str, int]:
+        n_sets = len(self.set_labels)
+        return {"sets": n_sets, "empty_sets": n_sets - len(np.unique(self.control_set))}
+
+    def describe(self) -> str:
+        return f"{len(self.case):,} cases in {len(self.set_labels):,} sets, without follow-up"

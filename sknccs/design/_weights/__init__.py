@@ -1,0 +1,1 @@
+"""Weights, their variance and their replicates: sampling, then failed assays, then raking."""

@@ -1,0 +1,1 @@
+"""The report of `incremental_value`: its scores, tests, tables and figure."""

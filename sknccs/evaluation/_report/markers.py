@@ -1,0 +1,113 @@
+"""The hazard ratios of what an extended model adds, and their Wald test."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sknccs._predict import layers, unwrap
+from sknccs._tables import Covariates, as_frame, column_positions, examples
+from sknccs._typing import Array, Bools, Floats, Ints
+from sknccs.evaluation._report.paired_scores import Arm
+from sknccs.evaluation._resampling.refitting import is_fixed, refit
+from sknccs.evaluation._resampling.statistics import coefficients
+from sknccs.evaluation._wald import WaldTest, residuals, wald_test
+from sknccs.models._api import FittedHazards, ProportionalHazardsModel
+
+
+class MarkerEvidence(NamedTuple):
+    """The markers' rows of the extended model's summary, their test, and why either is absent."""
+
+    hazard_ratios: pd.DataFrame | None
+    test: WaldTest | None
+    note: str = ""
+
+
+def weigh_markers(
+    base: Arm, extended: Arm, y: Array, markers: Any, confidence: float
+) -> MarkerEvidence:
+    """Fit both models to all the rows, and test the coefficients that only the extended has."""
+    if any(map(is_fixed, layers(extended.estimator))):
+        return _absent("the extended model is not fitted here, so its variance is not known.")
+    fitted = refit(extended.estimator, extended.X, y)
+    model, X = _hazard_model(fitted, extended.X)
+    if not isinstance(model, ProportionalHazardsModel):
+        return _absent(f"the extended model, {type(model).__name__}, has no hazard ratios.")
+    if FittedHazards(model).fit.penalised:
+        return _absent("the extended model is penalised, and a test would ignore its shrinkage.")
+    matrix, nested = FittedHazards(model).matrix(X), True
+    table = model.summary(confidence)
+    if model is unwrap(fitted, extended.X)[0]:
+        table = table.set_axis(pd.Index(list(coefficients(fitted)), name=table.index.name))
+    if markers is not None:
+        added = _named(markers, table.index, model, X)
+    else:
+        known = _base_matrix(base, y)
+        if known is None:
+            return _absent(
+                "it is not known which columns the base model lacks. Name them in `markers`."
+            )
+        # Columns are compared by value, since a pipeline may rename or rescale them.
+        added = np.flatnonzero(_outside_span(matrix, known))
+        nested = not _outside_span(known, np.delete(matrix, added, axis=1)).any()
+    if not len(added):
+        return _absent("the extended model has no column that the base model lacks.")
+    table = table.iloc[added]
+    if (unestimated := table["coefficient"].isna()).any():
+        return _absent(
+            f"{examples(table.index[unestimated])} has no coefficient in the extended model, "
+            "being matched or stratified on."
+        )
+    if not nested:
+        return _absent(
+            "the models are not nested, since the extended model lacks some of the base model's "
+            "columns. If it should have them, add them to `extended`.",
+            table,
+        )
+    try:
+        test = wald_test(model.coef_[added], model.covariance_[np.ix_(added, added)])
+    except ValueError as error:
+        return MarkerEvidence(table, None, f"No Wald test. {error}")
+    return MarkerEvidence(table, test)
+
+
+def _absent(reason: str, table: pd.DataFrame | None = None) -> MarkerEvidence:
+    return MarkerEvidence(table, None, f"No Wald test: {reason}")
+
+
+def _hazard_model(fitted: Any, X: Any) -> tuple[Any, Any]:
+    """The innermost estimator and its input; under competing risks, the cause-specific one."""
+    model, X = unwrap(fitted, X)
+    if hasattr(model, "estimators_") and hasattr(model, "cause"):
+        return unwrap(model.estimators_[model.cause], X)
+    return model, X
+
+
+def _base_matrix(base: Arm, y: Array) -> Floats | None:
+    """The columns that the base model's last step gets, if it is fitted here."""
+    if is_fixed(base.estimator):
+        return None
+    model, X = _hazard_model(refit(base.estimator, base.X, y), base.X)
+    if not hasattr(model, "coef_"):
+        return None
+    try:
+        return Covariates.learn(X)[1]
+    except ValueError:
+        return None
+
+
+def _outside_span(columns: Floats, others: Floats) -> Bools:
+    """Whether each column is more than a constant plus a combination of the others."""
+    columns, others = columns - columns.mean(axis=0), others - others.mean(axis=0)
+    left = np.linalg.norm(residuals(columns, others), axis=0)
+    return left > 1e-6 * np.linalg.norm(columns, axis=0)
+
+
+def _named(markers: Any, names: pd.Index, model: Any, X: Any) -> Ints:
+    """The positions of the coefficients of these columns; a categorical one has several."""
+    if not hasattr(model, "feature_names_in_") and len(names) == model.n_features_in_:
+        return np.array(column_positions(names, markers, "markers"), dtype=np.intp)
+    positions = column_positions(as_frame(X).columns, markers, "markers")
+    return np.flatnonzero(np.isin(FittedHazards(model).covariates.source, positions))

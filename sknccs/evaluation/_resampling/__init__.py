@@ -1,0 +1,1 @@
+"""Refitting an estimator many times: perturbation, seeds and parallel runs."""

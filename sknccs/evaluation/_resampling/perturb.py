@@ -1,0 +1,210 @@
+"""Standard errors and intervals for anything, by perturbing the design."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sknccs._numerics.drawing import as_generator
+from sknccs._tables import examples
+from sknccs._typing import Array, Floats
+from sknccs._warnings import warn
+from sknccs.evaluation._resampling.parallel import WarnOnce, read_count
+from sknccs.evaluation._resampling.refitting import (
+    check_takes_design,
+    designed_outcome,
+    draw_study,
+    refit,
+    seeded,
+)
+from sknccs.evaluation._resampling.replicates import Perturber, check_responds, replicate
+from sknccs.evaluation._resampling.statistics import evaluate, read_statistics
+from sknccs.models._api import normal_quantile
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PerturbationResult:
+    """What `perturb` returns.
+
+    Attributes
+    ----------
+    estimate : Series
+        Each statistic on the data as they are.
+    replicates : DataFrame
+        One column for each statistic, and one row for each replicate that did not fail.
+    n_failed : int
+        How many replicates raised an error or gave a missing value, and were left out.
+    """
+
+    estimate: pd.Series
+    replicates: pd.DataFrame
+    n_failed: int
+
+    @property
+    def standard_error(self) -> pd.Series:
+        """The standard deviation of each statistic over the replicates."""
+        return self.replicates.std().rename("standard_error")
+
+    def confidence_interval(
+        self, confidence: float = 0.95, *, method: str = "normal"
+    ) -> pd.DataFrame:
+        """Two-sided confidence intervals.
+
+        Parameters
+        ----------
+        confidence : float, default=0.95
+        method : {"normal", "percentile"}, default="normal"
+            "normal" is the estimate plus or minus a multiple of its standard error.
+            "percentile" takes quantiles of the replicates. It never leaves a statistic's range,
+            but needs more replicates.
+
+        Returns
+        -------
+        DataFrame
+            The columns `lower` and `upper`, with one row for each statistic.
+        """
+        margin = normal_quantile(confidence) * self.standard_error
+        if method == "normal":
+            lower, upper = self.estimate - margin, self.estimate + margin
+        elif method == "percentile":
+            # With this rule the limits hold the stated share of further replicates, on average.
+            tails = [(1 - confidence) / 2, (1 + confidence) / 2]
+            lower, upper = np.quantile(self.replicates, tails, axis=0, method="weibull")
+        else:
+            raise ValueError(f"`method` must be 'normal' or 'percentile', not {method!r}.")
+        return pd.DataFrame({"lower": lower, "upper": upper}, index=self.estimate.index)
+
+    def to_frame(self, confidence: float = 0.95, *, method: str = "normal") -> pd.DataFrame:
+        """The columns `estimate`, `standard_error`, `lower` and `upper`.
+
+        The parameters are those of `confidence_interval`.
+        """
+        interval = self.confidence_interval(confidence, method=method)
+        return pd.concat([self.estimate, self.standard_error, interval], axis=1)
+
+    def __repr__(self) -> str:
+        failed = f" ({self.n_failed:,} more failed)" if self.n_failed else ""
+        heading = f"{len(self.replicates):,} perturbed replicates{failed}, 95% intervals"
+        return f"{heading}\n{self.to_frame()!r}"
+
+
+def perturb(
+    estimator: Any,
+    X: Any,
+    y: Array,
+    statistics: Any = None,
+    *,
+    n_resamples: int = 500,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    progress: bool = True,
+) -> PerturbationResult:
+    """Estimate the standard errors of coefficients, scores or risks by perturbation resampling.
+
+    Each replicate gives every person a random positive multiplier, and recomputes from those the
+    design's weights, the censoring curve, the fit and the statistics (Zhou et al. 2022). Unlike
+    a bootstrap of the rows, this allows for how the sample was drawn.
+
+    Scores are computed on the rows that the model was fitted to, so those of a flexible model
+    are optimistic. `incremental_value` gives out-of-fold scores with intervals.
+
+    Parameters
+    ----------
+    estimator : estimator or pipeline
+        A clone is fitted to the data and to each replicate; any `random_state` that it leaves
+        at None gets one seed for all of them. A `FrozenEstimator` or a `RiskEquation` is only
+        scored, which validates a published model. If a pipeline starts with a sampler, one study
+        is drawn, and it is that study's rows that are fitted, scored and perturbed.
+    X : DataFrame or array of shape (n, n_features)
+    y : structured array of shape (n,)
+        A design's `y`, or a subset of its rows. A plain outcome is taken as a full cohort.
+    statistics : dict of scorers, or one scorer, optional
+        Each is called as ``scorer(fitted, X, y)`` and must use the weights in that `y`, as the
+        scorers of `sknccs.metrics` do. It returns a number, or a Series, dict or 1-D array whose
+        entries are then named ``name[label]``. The text "coefficients" may stand for a scorer,
+        and is the default.
+    n_resamples : int, default=500
+        With 500, a standard error is itself uncertain by about 3%.
+    n_jobs : int, optional
+        The number of joblib workers. Neither it nor the backend changes the result.
+    random_state : int, RandomState or Generator, optional
+    progress : bool, default=True
+        Whether to show a progress bar once the run has taken a few seconds.
+
+    Returns
+    -------
+    PerturbationResult
+        With `estimate`, `standard_error`, `replicates`, `n_failed` and `confidence_interval`.
+        Failed replicates give one warning, or an error if they are more than a tenth.
+
+    Examples
+    --------
+    >>> from sknccs import IPWCoxRegressor, NCCSampler, perturb
+    >>> from sknccs.datasets import load_flchain
+    >>> from sknccs.metrics import make_auc_scorer
+    >>> cohort, y = load_flchain()
+    >>> X, y_ncc = NCCSampler(match="sex", random_state=0).fit_resample(cohort[["age", "sex"]], y)
+    >>> statistics = {"coef": "coefficients", "auc": make_auc_scorer(10)}
+    >>> result = perturb(IPWCoxRegressor(), X, y_ncc, statistics, n_resamples=20, random_state=0)
+    >>> result.estimate.index.tolist()
+    ['coef[age]', 'coef[sex]', 'auc']
+    >>> lower, upper = result.confidence_interval().loc["auc"]
+    >>> bool(0.5 < lower < result.estimate["auc"] < upper < 1)
+    True
+    """
+    n_resamples = read_count(n_resamples, "n_resamples", 2)
+    scorers = read_statistics("coefficients" if statistics is None else statistics, "statistics")
+    rng = as_generator(random_state)
+    with WarnOnce():
+        estimator, X, y = draw_study(estimator, X, y, rng)
+        check_takes_design(estimator, "perturb")
+        estimator = seeded(estimator, rng)
+        perturber = Perturber.of(designed_outcome(X, y, "perturb"))
+        values = evaluate(scorers, refit(estimator, X, perturber.y), X, perturber.y)
+        check_responds(estimator, X, perturber)
+        estimate = pd.Series(values, name="estimate", dtype=float).rename_axis("statistic")
+        compute = _Statistics(estimator, X, scorers, list(values))
+        replicates, kept = replicate(
+            compute,
+            perturber,
+            estimate.to_numpy(),
+            n_resamples,
+            rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        _check_variation(estimate, replicates)
+    frame = pd.DataFrame(replicates, pd.Index(kept, name="replicate"), estimate.index)
+    return PerturbationResult(estimate, frame, n_resamples - len(kept))
+
+
+@dataclass(frozen=True, eq=False)
+class _Statistics:
+    estimator: Any
+    X: Any
+    scorers: dict[str | None, Any]
+    labels: list[str]
+
+    def __call__(self, y: Array) -> Floats:
+        values = evaluate(self.scorers, refit(self.estimator, self.X, y), self.X, y)
+        return np.array([values.get(label, np.nan) for label in self.labels])
+
+
+def _check_variation(estimate: pd.Series, replicates: Floats) -> None:
+    still = (replicates == estimate.to_numpy()).all(axis=0)
+    if (still | estimate.isna()).all():
+        raise ValueError(
+            f"None of the statistics ({examples(estimate.index)}) changed when the weights were "
+            "perturbed, so every standard error would be 0. The estimator or the scorer must use "
+            "the weights in `y`; for a fixed model, ask for a score from `sknccs.metrics`."
+        )
+    # A coefficient that the lasso always drops is rightly still.
+    if (suspect := still & (estimate != 0)).any():
+        warn(
+            f"The statistics {examples(estimate.index[suspect])} are the same in every replicate. "
+            "Their standard error of 0 is not to be trusted: check that they use the weights in "
+            "`y`, and are not at the edge of their range."
+        )

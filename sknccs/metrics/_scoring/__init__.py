@@ -1,0 +1,1 @@
+"""Scorers: the metrics applied to a fitted model's predictions."""

@@ -1,0 +1,1 @@
+"""Cause-specific hazard models joined into cumulative incidences."""

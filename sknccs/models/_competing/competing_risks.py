@@ -1,0 +1,454 @@
+"""Cause-specific hazard models, joined into a cumulative incidence."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.validation import check_is_fitted
+
+from sknccs._numerics.ties import just_after
+from sknccs._predict import layers, unwrap
+from sknccs._typing import Array, Floats
+from sknccs._warnings import warn
+from sknccs.design._api import KnownWeights
+from sknccs.models._base import SurvivalEstimator
+from sknccs.models._competing.cohort_data import (
+    CohortLink,
+    cohort_columns,
+    cohort_model_columns,
+    is_whole_cohort,
+    read_cohort,
+)
+from sknccs.models._competing.joint_hazards import Gradients, JointHazards
+from sknccs.models._cox.ipw_cox import IPWCoxRegressor
+from sknccs.models._hazards.baseline import warn_if_eventless, warn_if_no_hazard
+from sknccs.models._hazards.curves import as_curves
+from sknccs.models._hazards.model import ProportionalHazardsModel
+from sknccs.models._intervals import RiskInterval, interval_from_hazard, normal_quantile
+from sknccs.models._matched.langholz_borgan import LangholzBorgan
+from sknccs.models._pair import weight_argument
+from sknccs.models._windows import Windows
+from sknccs.outcome._api import DESIGN_LEVEL, choose_cause, rewrite
+
+_FROM_THE_START = np.full((1, 1), -np.inf)
+
+
+def _of_chosen_cause(name: str) -> property:
+    def read(self: CompetingRisks) -> Any:
+        check_is_fitted(self)
+        return getattr(self._models[self._position(None)], name)
+
+    return property(read, doc=f"The `{name}` of the model for `cause`.")
+
+
+class CompetingRisks(SurvivalEstimator):
+    """The risk of one cause of events, allowing for the others that may come first.
+
+    A proportional hazards model is fitted for each cause, with the others as censoring. With
+    their cumulative hazards H_k, the cumulative incidence of cause k is::
+
+        F_k(t) = integral from 0 to t of exp(-sum over causes j of H_j(u)) dH_k(u)
+
+    It is lower than ``1 - exp(-H_k(t))``, which pretends that nobody dies of anything else. The
+    causes' risks and the chance of no event add up to 1, whatever the covariates.
+
+    Controls may have been drawn for one cause only. The other causes' events are then those among
+    the controls. They are few and heavily weighted, so in a small study 95% intervals may cover
+    under 90%. `cohort` uses all of those events.
+
+    Parameters
+    ----------
+    estimator : estimator or pipeline
+        One of this package's proportional hazards models, or a pipeline or search that ends in
+        one. A sampler goes before `CompetingRisks`, not in here.
+    cause : int, default=1
+        The cause of interest, as coded in `y`.
+    competing_estimator : estimator or pipeline, optional
+        The model for each other cause. By default `estimator`; with `cohort`, an
+        `IPWCoxRegressor`. `LangholzBorgan` can fit only causes that sets were drawn for.
+    cohort : DataFrame, optional
+        Columns known for the whole cohort, labelled by subject. The other causes are then fitted
+        on these columns and on every member, whose outcomes come from the design; `X` must hold
+        the same columns, unchanged. This assumes that, given them, the other columns of `X` do
+        not predict the other causes. If a marker predicts both, the risks of those with high
+        values are overstated: in the light chain cohort, the mean 10-year risk by 3%.
+
+    Attributes
+    ----------
+    causes_ : ndarray of shape (n_causes,)
+    estimators_ : dict
+        The fitted model of each cause.
+    coef_, coef_names_, covariance_, standard_errors_ : ndarray
+        Those of the model for `cause`: effects on its hazard, not on its incidence.
+    reference_time_ : float
+        The median time of that cause's events.
+    unique_times_ : ndarray
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features,)
+        Defined when the columns of `X` have names that are all strings.
+
+    Notes
+    -----
+    Intervals and `perturb` allow for the error of the models fitted on `cohort`. Those models use
+    the design's whole cohort also when `y` is a fold or a subgroup, so cross-validation holds
+    nobody out of them, unless the sampler is in the pipeline. The cohort's members do not get
+    `sample_weight`.
+
+    Examples
+    --------
+    >>> from sknccs import CompetingRisks, IPWCoxRegressor, NCCSampler
+    >>> from sknccs.datasets import load_flchain
+    >>> cohort, y = load_flchain("competing")
+    >>> design = NCCSampler(n_controls=2, cause=1, random_state=0).fit(cohort, y).design_
+    >>> X, y_ncc = design.align(cohort)
+    >>> model = CompetingRisks(IPWCoxRegressor(), cohort=cohort[["age", "sex"]]).fit(X, y_ncc)
+    >>> model.predict_cumulative_risk(cohort.head(2), times=10).round(2)
+    array([0.75, 0.17])
+
+    With the other deaths taken as censoring, the risks of these two, aged over 90, are far higher:
+
+    >>> model.estimators_[1].predict_cumulative_risk(cohort.head(2), times=10).round(2)
+    array([1.  , 0.34])
+    """
+
+    coef_ = _of_chosen_cause("coef_")
+    coef_names_ = _of_chosen_cause("coef_names_")
+    covariance_ = _of_chosen_cause("covariance_")
+    standard_errors_ = _of_chosen_cause("standard_errors_")
+    reference_time_ = _of_chosen_cause("reference_time_")
+
+    def __init__(
+        self,
+        estimator: Any,
+        *,
+        cause: int = 1,
+        competing_estimator: Any = None,
+        cohort: pd.DataFrame | None = None,
+    ) -> None:
+        self.estimator = estimator
+        self.cause = cause
+        self.competing_estimator = competing_estimator
+        self.cohort = cohort
+
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit a model for each cause.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, n_features)
+        y : structured array of shape (n,)
+            A design's `y`, for an outcome with integer causes: see `make_outcome`.
+        sample_weight : array-like of shape (n,), optional
+            Known sampling weights for a plain `y`; with a design, they multiply its weights.
+
+        Returns
+        -------
+        self
+        """
+        self.__dict__.pop("estimators_", None)
+        competing = self._check_parameters()
+        y, outcome = self._read_outcome(X, y, sample_weight)
+        cause = choose_cause(outcome, self.cause)
+        weighted = sample_weight is not None
+        if outcome.design is None:
+            y = KnownWeights.build(outcome, outcome.weight, None, is_cohort=not weighted).y
+            sample_weight = None
+        if isinstance(X, pd.DataFrame) and DESIGN_LEVEL in X.index.names:
+            X = X.droplevel(DESIGN_LEVEL)
+
+        others = X, y, sample_weight
+        self._link: CohortLink | None = None
+        self._columns = None if self.cohort is None else cohort_columns(self.cohort)
+        if self._columns is not None and is_whole_cohort(outcome, weighted):
+            others = cohort_model_columns(X, self._columns), y, sample_weight
+        elif self._columns is not None:
+            table, y_cohort, self._link = read_cohort(self.cohort, X, outcome)
+            others = table, y_cohort, None
+        counted = outcome.weight > 0 if self._link is None else slice(None)
+        causes = np.union1d(_causes(others[1])[counted], [0, cause])[1:]
+        if len(causes) == 1:
+            warn(
+                f"`y` has events of cause {cause} only, so nothing competes with it. Code the "
+                "other causes as 2, 3, ... in `make_outcome`; if none was sampled, give `cohort`."
+            )
+        estimators = {
+            k: _fit_cause(self.estimator, k, X, y, sample_weight)
+            if k == cause
+            else _fit_cause(competing, k, *others)
+            for k in causes.tolist()
+        }
+        self._note_columns(X)
+        self.causes_, self._sampled_cause, self.estimators_ = causes, cause, estimators
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "estimators_")
+
+    @property
+    def unique_times_(self) -> Floats:
+        """The distinct times in the training data, at which whole curves are given."""
+        check_is_fitted(self)
+        return np.unique(np.concatenate([model.unique_times_ for model in self._models]))
+
+    def summary(self, confidence: float = 0.95) -> pd.DataFrame:
+        """Tabulate the cause-specific hazard ratios.
+
+        Parameters
+        ----------
+        confidence : float, default=0.95
+
+        Returns
+        -------
+        DataFrame
+            The models' own summaries, indexed by `cause` and `covariate`.
+        """
+        check_is_fitted(self)
+        tables = [model.summary(confidence) for model in self._models]
+        table = pd.concat(tables, keys=list(self.estimators_), names=["cause"])
+        return table.fillna({"note": ""})
+
+    def predict(self, X: Any) -> Floats:
+        """Predict a risk score: the incidence of `cause` by `reference_time_`.
+
+        It counts from the start of follow-up: with delayed entry, from the earliest entry. A
+        linear predictor would rank people differently, since it ignores the other causes.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        position = self._position(None)
+        until = just_after(np.full((1, 1), self.reference_time_))
+        return self._hazards(X).incidence(position, _FROM_THE_START, until)[:, 0]
+
+    def predict_cumulative_risk(
+        self, X: Any, times: ArrayLike, *, start: Any = None, cause: int | None = None
+    ) -> Floats:
+        """Predict the chance of an event of one cause in ``(start, start + t]``.
+
+        It is conditional on no event of any cause by `start`. Close event times are summed in
+        groups, which changes a risk by at most a few parts in a million.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, n_features)
+        times : float or array-like of shape (n_times,)
+            Horizons, counted from `start`, in the unit of `y`.
+        start : float or array-like of shape (n,), optional
+            A point on the time scale, required after a fit with delayed entry.
+        cause : int, optional
+            One of `causes_`, in place of the estimator's `cause`.
+
+        Returns
+        -------
+        ndarray of shape (n,) for one number, else (n, n_times)
+        """
+        position = self._position(cause)
+        risk, _, windows, _ = self._incidence(X, times, start, position)
+        return windows.shaped(risk)
+
+    def predict_risk_interval(
+        self,
+        X: Any,
+        times: ArrayLike,
+        *,
+        start: Any = None,
+        cause: int | None = None,
+        confidence: float = 0.95,
+    ) -> RiskInterval:
+        """Predict cumulative incidences with pointwise confidence intervals.
+
+        An interval is symmetric in ``log(-log(1 - risk))``. It allows for the error of every
+        cause's coefficients and baseline, and for their being estimated from the same people.
+        Each interval takes a pass over the training rows, so ask for the rows that you need.
+
+        Parameters
+        ----------
+        X, times, start, cause
+            As in `predict_cumulative_risk`.
+        confidence : float, default=0.95
+
+        Returns
+        -------
+        RiskInterval
+            A named tuple of `risk`, `lower` and `upper`.
+        """
+        z, position = normal_quantile(confidence), self._position(cause)
+        for model in self._models:
+            model._refuse_if_penalised()
+        risk, hazards, windows, bounds = self._incidence(X, times, start, position)
+        at_once = min(model._hazard.windows_at_once for model in self._models)
+        variance = hazards.variance(position, *bounds, self._variance, at_once)
+        hazard = -np.log1p(-risk)
+        slope = np.where(risk > 1e-150, (1 - risk) * hazard, np.inf)
+        _, lower, upper = interval_from_hazard(hazard, variance / slope**2, z)
+        limits = np.minimum(lower, risk), np.maximum(upper, risk)
+        return RiskInterval(*map(windows.shaped, (risk, *limits)))
+
+    def predict_cumulative_incidence_function(
+        self, X: Any, return_array: bool = False, *, cause: int | None = None
+    ) -> Array:
+        """Predict each row's whole cumulative incidence of one cause.
+
+        The curves run on the time scale of `y`, from the start of follow-up: with delayed entry,
+        from the earliest entry. For a few horizons, `predict_cumulative_risk` needs far less
+        memory.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, n_features)
+        return_array : bool, default=False
+            Whether to return the values at `unique_times_` in place of functions.
+        cause : int, optional
+            One of `causes_`, in place of the estimator's `cause`.
+
+        Returns
+        -------
+        ndarray of shape (n,) of `StepFunction`, or of shape (n, n_unique_times)
+        """
+        position, times = self._position(cause), self.unique_times_
+        risk = self._hazards(X).incidence(position, _FROM_THE_START, times[None], merge=False)
+        return risk if return_array else as_curves(times, risk, 0.0)
+
+    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> Array:
+        """Predict each row's cumulative hazard of an event of any cause.
+
+        `X`, `return_array` and the result are as in `predict_cumulative_incidence_function`.
+        """
+        times = self.unique_times_
+        hazard = self._hazards(X).total_hazard(times)
+        return hazard if return_array else as_curves(times, hazard, 0.0)
+
+    def predict_survival_function(self, X: Any, return_array: bool = False) -> Array:
+        """Predict each row's chance of no event of any cause: one minus all the causes' risks.
+
+        `X`, `return_array` and the result are as in `predict_cumulative_incidence_function`.
+        """
+        survival = np.exp(-self.predict_cumulative_hazard_function(X, return_array=True))
+        return survival if return_array else as_curves(self.unique_times_, survival, 1.0)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        if hasattr(self.estimator, "__sklearn_tags__"):
+            tags.input_tags.allow_nan = get_tags(self.estimator).input_tags.allow_nan
+        return tags
+
+    def _check_parameters(self) -> Any:
+        """Check the parameters, and return the model for the other causes."""
+        if isinstance(self.cause, bool) or not isinstance(self.cause, Integral):
+            raise ValueError(
+                f"`cause` must be a cause's code in `y`, such as 1, not {self.cause!r}."
+            )
+        _check_model(self.estimator, "estimator")
+        if self.competing_estimator is None:
+            return self.estimator if self.cohort is None else IPWCoxRegressor()
+        _check_model(self.competing_estimator, "competing_estimator")
+        return self.competing_estimator
+
+    @property
+    def _models(self) -> list[Any]:
+        """The innermost estimator of each cause."""
+        return [list(layers(estimator))[-1] for estimator in self.estimators_.values()]
+
+    def _position(self, cause: int | None) -> int:
+        check_is_fitted(self)
+        causes, cause = self.causes_.tolist(), self.cause if cause is None else cause
+        if not isinstance(cause, Integral) or cause not in causes:
+            raise ValueError(f"`cause` is {cause!r}, but the model has the causes {causes}.")
+        return causes.index(cause)
+
+    def _hazards(self, X: Any) -> JointHazards:
+        known = X if self._columns is None else cohort_model_columns(X, self._columns)
+        rows = []
+        for cause, estimator in self.estimators_.items():
+            model, table = unwrap(estimator, X if cause == self._sampled_cause else known)
+            rows.append(model._rows(table, quiet=True))
+        return JointHazards([model._hazard.baseline for model in self._models], rows)
+
+    def _incidence(
+        self, X: Any, times: ArrayLike, start: Any, position: int
+    ) -> tuple[Floats, JointHazards, Windows, tuple[Floats, Floats]]:
+        """The risks of the cause at this position, and what they were computed from."""
+        hazards = self._hazards(X)
+        has_steps, stratum = hazards.baselines[position].has_steps, hazards.rows[position].stratum
+        warn_if_eventless(has_steps, stratum)
+        # A risk needs every cause's hazard, so the model with the least follow-up sets the limit.
+        limiting = min(range(len(hazards.rows)), key=lambda k: _covered(hazards, k))
+        span, rows = hazards.baselines[limiting].span, hazards.rows[limiting]
+        windows = span.windows(X, len(rows), times, start, rows.stratum)
+        bounds = span.bounds(windows)
+        risk = hazards.incidence(position, *bounds)
+        warn_if_no_hazard(risk, windows.times, has_steps[stratum])
+        return risk, hazards, windows, bounds
+
+    def _variance(self, gradients: Gradients) -> Floats:
+        """The variances of m risks, from their derivatives in each cause's model."""
+        fits = [model._hazard for model in self._models]
+        parts = [
+            fit.step_contributions(in_steps) + fit.coef_contributions @ in_coef
+            for fit, (in_steps, in_coef) in zip(fits, gradients, strict=True)
+        ]
+        own = self._position(self._sampled_cause)
+        if self._link is not None and len(parts) > 1:
+            in_sample = parts.pop(own)
+            added = self._link.added_variance(np.sum(parts, axis=0), in_sample)
+            return np.diag(fits[own].covariance_of(in_sample)) + added
+        # A fit to matched sets has the sets' terms below those of the rows, and knows both rules.
+        fullest = max(range(len(parts)), key=lambda k: (len(parts[k]), k == own))
+        total = np.zeros_like(parts[fullest])
+        for part in parts:
+            total[: len(part)] += part
+        return np.diag(fits[fullest].covariance_of(total))
+
+
+def _check_model(estimator: Any, name: str) -> None:
+    *wrappers, final = layers(estimator)
+    if not isinstance(final, ProportionalHazardsModel):
+        raise TypeError(
+            f"`{name}` must be a proportional hazards model of this package, such as "
+            f"`IPWCoxRegressor()`, or a pipeline that ends in one, not {type(final).__name__}."
+        )
+    if any(isinstance(wrapper, FrozenEstimator) for wrapper in wrappers):
+        raise TypeError(f"`{name}` is frozen, so it cannot be fitted to a cause. Pass it unfrozen.")
+    steps = (step for w in wrappers if isinstance(w, Pipeline) for _, step in w.steps)
+    if any(hasattr(step, "fit_resample") for step in steps):
+        raise ValueError(
+            f"`{name}` holds a sampler, which would draw another study for each cause. Use "
+            "`make_pipeline(sampler, CompetingRisks(...))`."
+        )
+
+
+def _causes(y: Array) -> Array:
+    return np.where(y["event"], np.maximum(y["cause"], 1), 0)
+
+
+def _fit_cause(estimator: Any, cause: int, X: Any, y: Array, sample_weight: Any) -> Any:
+    only = rewrite(y, event=_causes(y) == cause)
+    try:
+        return clone(estimator).fit(X, only, **weight_argument(estimator, sample_weight))
+    except ValueError as error:
+        note = f"That is in the model for cause {cause}, with {only['event'].sum():,} events."
+        if isinstance(list(layers(estimator))[-1], LangholzBorgan):
+            note += (
+                " If no sets were drawn for it, give `competing_estimator=IPWCoxRegressor()`, or "
+                "`cohort`."
+            )
+        raise ValueError(f"{error} {note}") from error
+
+
+def _covered(hazards: JointHazards, k: int) -> float:
+    """How much follow-up the model at position k has for the rows, on average."""
+    span = hazards.baselines[k].span
+    return float((span.end - span.first_start)[hazards.rows[k].stratum].mean())

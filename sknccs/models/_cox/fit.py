@@ -1,0 +1,200 @@
+"""A Cox model fitted to weighted rows: coefficients, baseline and influence values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sknccs._numerics.fitting.elastic_net import maximise_elastic_net
+from sknccs._numerics.fitting.newton import Scaling, maximise
+from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
+from sknccs._numerics.indexing import group_sum
+from sknccs._numerics.risk_sets import SetTimes
+from sknccs._typing import Floats, Ints
+from sknccs.models._hazards.baseline import Baseline
+from sknccs.models._hazards.penalty import Penalty
+from sknccs.models._hazards.strata import Strata
+from sknccs.models._windows import Span
+from sknccs.outcome._api import Outcome
+
+_CELLS_AT_ONCE = 2_000_000  # training rows times windows
+_MAX_WINDOWS_AT_ONCE = 48  # a batch's covariance matrix costs the square of its size
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodRows:
+    """The rows of a partial likelihood, at risk over ``(entry, time]``.
+
+    Attributes
+    ----------
+    source : array of int
+        The training row that each comes from. A training row may give none, or several.
+    entry, time : arrays
+    event_weight : array
+        The weight of the row's event, 0 if it has none.
+    risk_weight : array
+        Its weight in the denominators.
+    """
+
+    source: Ints
+    entry: Floats
+    time: Floats
+    event_weight: Floats
+    risk_weight: Floats
+
+    @classmethod
+    def weighted(cls, outcome: Outcome) -> LikelihoodRows:
+        """The training rows that have weight, with that weight in both roles."""
+        source = np.flatnonzero(outcome.weight > 0)
+        used = outcome if len(source) == len(outcome) else outcome.take(source)
+        rows = used.follow_up
+        return cls(source, rows.entry, rows.time, used.weight * rows.event, used.weight)
+
+    def likelihood(self, stratum: Ints, efron: bool) -> tuple[PartialLikelihood, SetTimes]:
+        """Their likelihood; `stratum` is that of each training row."""
+        return PartialLikelihood.of_cox(
+            stratum[self.source], self.entry, self.time, self.event_weight, self.risk_weight, efron
+        )
+
+
+class CoxFit:
+    """Maximises a partial likelihood, and serves as a `HazardFit`.
+
+    A *contribution* is a training row's weight times its influence on an estimate.
+
+    Parameters
+    ----------
+    matrix : array of shape (n, n_columns)
+    names : list of str
+    outcome : Outcome
+    strata_columns : array of int
+        Columns of `matrix` that define strata and get no coefficient.
+    rows : LikelihoodRows, optional
+        By default the training rows with their weights.
+    baseline_rows : LikelihoodRows, optional
+        The rows that estimate the baseline, if they are not `rows`.
+    penalty : Penalty, optional
+    efron, robust : bool
+    """
+
+    def __init__(
+        self,
+        matrix: Floats,
+        names: list[str],
+        outcome: Outcome,
+        strata_columns: Ints | tuple[int, ...] = (),
+        *,
+        rows: LikelihoodRows | None = None,
+        baseline_rows: LikelihoodRows | None = None,
+        penalty: Penalty | None = None,
+        efron: bool = False,
+        robust: bool = False,
+    ) -> None:
+        self.outcome, self._robust = outcome, robust
+        self._rows = rows = rows or LikelihoodRows.weighted(outcome)
+        self._baseline_rows = baseline_rows or rows
+        self.strata, self.stratum = Strata.learn(matrix, strata_columns, outcome.weight > 0)
+        self._free = free = np.delete(np.arange(len(names)), self.strata.columns)
+        if len(free) < len(names):
+            matrix = matrix[:, free]
+        self._scaling, Z = Scaling.standardise(self._of_rows(matrix, rows))
+        scale = self._scaling.scale
+        lasso = np.zeros(len(free)) if penalty is None else penalty.lasso[free] / scale
+        self._ridge = np.zeros(len(free)) if penalty is None else penalty.ridge[free] / scale**2
+        self._selects = bool(lasso.any())
+        self.penalised = self._selects or bool(self._ridge.any())
+
+        likelihood, self._steps = rows.likelihood(self.stratum, efron)
+        free_names = [names[j] for j in free]
+        if self._selects:
+            coef, self._point = maximise_elastic_net(likelihood, Z, free_names, lasso, self._ridge)
+        else:
+            coef, self._point = maximise(lambda b: likelihood.at(Z, b), free_names, self._ridge)
+        self.coef = np.full(len(names), np.nan)
+        self.coef[free] = coef / scale
+
+        self._baseline_point = self._point
+        if baseline_rows is not None:
+            likelihood, self._steps = baseline_rows.likelihood(self.stratum, efron)
+            Z = (matrix[baseline_rows.source] - self._scaling.center) / scale
+            self._baseline_point = likelihood.at(Z, coef)
+
+    @cached_property
+    def baseline(self) -> Baseline:
+        point, n_strata = self._baseline_point, len(self.strata)
+        center = self._widen(self._scaling.center)
+        span = Span.of(self.outcome, self.stratum, n_strata)
+        return Baseline(self._steps, point.increments, center, point.shift, span)
+
+    @property
+    def exit_times(self) -> Floats:
+        return self._baseline_rows.time
+
+    @cached_property
+    def coef_contributions(self) -> Floats:
+        """Contributions to `coef`, shape (n, n_columns); 0 where it is NaN."""
+        bread = np.linalg.inv(self._point.information + np.diag(self._ridge))
+        contributions = self._point.score_contributions() @ (bread / self._scaling.scale)
+        return self._widen(self._to_training_rows(contributions, self._rows))
+
+    def step_contributions(self, factors: Floats) -> Floats:
+        """Contributions to ``factors.T @ baseline.increments``, for factors of shape (n_steps, m).
+
+        The increments are those at ``baseline.center``, and the path through `coef` is included.
+        """
+        direct = self._baseline_point.increment_contributions(factors)
+        return self._to_training_rows(direct, self._baseline_rows) + self.coef_contributions @ (
+            self._increment_slopes.T @ factors
+        )
+
+    def covariance_of(self, contributions: Floats) -> Floats:
+        """The covariance of any estimates, by the variance that this fit was asked for."""
+        return self.outcome.covariance(contributions, robust=self._robust)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        if self._selects:
+            return np.full((len(self.coef), len(self.coef)), np.nan)
+        return self.covariance_of(self.coef_contributions)
+
+    @property
+    def windows_at_once(self) -> int:
+        return windows_at_once(len(self.outcome))
+
+    def window_covariance(self, first: Ints, stop: Ints) -> tuple[Floats, Floats]:
+        step = np.arange(len(self._steps))[:, None]
+        factors = ((first <= step) & (step < stop)) / self.baseline.increase(first, stop)
+        joint = self.covariance_of(
+            np.hstack([self.step_contributions(factors), self.coef_contributions])
+        )
+        return np.diag(joint)[: len(first)], joint[: len(first), len(first) :]
+
+    @cached_property
+    def _increment_slopes(self) -> Floats:
+        return self._widen(self._baseline_point.increment_slopes * self._scaling.scale)
+
+    def _widen(self, values: Floats) -> Floats:
+        """Put zeros in the places of the strata's columns, along the last axis."""
+        if len(self._free) == len(self.coef):
+            return values
+        wide = np.zeros((*values.shape[:-1], len(self.coef)))
+        wide[..., self._free] = values
+        return wide
+
+    def _is_every_row(self, rows: LikelihoodRows) -> bool:
+        return np.array_equal(rows.source, np.arange(len(self.outcome)))
+
+    def _of_rows(self, values: Floats, rows: LikelihoodRows) -> Floats:
+        return values if self._is_every_row(rows) else values[rows.source]
+
+    def _to_training_rows(self, values: Floats, rows: LikelihoodRows) -> Floats:
+        if self._is_every_row(rows):
+            return values
+        return group_sum(rows.source, values, len(self.outcome))
+
+
+def windows_at_once(n_rows: int) -> int:
+    """For how many windows the contributions of this many rows fit in bounded memory."""
+    return int(np.clip(_CELLS_AT_ONCE // n_rows, 4, _MAX_WINDOWS_AT_ONCE))

@@ -1,0 +1,117 @@
+"""The Cox model with inverse probability weights."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sknccs._tables import as_frame, column_positions
+from sknccs.design._api import RakingModel
+from sknccs.models._cox.fit import CoxFit
+from sknccs.models._hazards.model import ProportionalHazardsModel
+from sknccs.models._hazards.penalty import Penalty
+
+
+class IPWCoxRegressor(RakingModel, ProportionalHazardsModel):
+    """Cox regression in which each sampled person stands for others in the cohort.
+
+    With the design's weights w, the coefficients b maximise::
+
+        sum over events i of w_i [x_i b - log(sum over j at risk at t_i of w_j exp(x_j b))]
+        - sum over columns of alpha [l1_ratio |b| + (1 - l1_ratio) b^2 / 2]
+
+    The baseline is Breslow's estimator with the same weights, so absolute risks are those of
+    the cohort. The matched sets are not used, and matching variables can be covariates.
+
+    Parameters
+    ----------
+    alpha : float, array-like of shape (n_features,), dict or Series, default=0.0
+        The strength of the penalty: one number, one for each column of `X`, or one for each
+        named column, the others going unpenalised. It acts on the coefficients as they are, so
+        scale the columns first. The scale is that of scikit-survival's `CoxPHSurvivalAnalysis`;
+        an `alpha` of its `CoxnetSurvivalAnalysis` is this one divided by the number of rows (for
+        a sample, by the sum of the weights).
+    l1_ratio : float, default=0.0
+        0 is ridge, 1 is the lasso, and anything between is the elastic net.
+    ties : {"breslow", "efron"}, default="breslow"
+        How tied event times are handled, in the likelihood and in the baseline.
+    strata : column name or position, or a list of them, optional
+        Columns of `X` whose combinations each get a baseline hazard, and no coefficient.
+    variance : {"design", "robust"}, default="design"
+        "robust" is the sandwich estimator, clustered by person. "design" also allows for how the
+        sample was drawn, which under matching gives narrower intervals.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_coefficients,)
+        Log hazard ratios, NaN for the columns in `strata`.
+    coef_names_ : ndarray of shape (n_coefficients,)
+        The columns of `X`; a text or categorical one gives names such as ``"smoking[former]"``
+        for each level but its first.
+    covariance_ : ndarray of shape (n_coefficients, n_coefficients)
+        Under ridge it is the sampling variance of the shrunken coefficients, and says nothing
+        of their bias. Under the lasso or the elastic net it is NaN.
+    standard_errors_ : ndarray of shape (n_coefficients,)
+    reference_time_ : float
+    unique_times_ : ndarray
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features,)
+        Defined when the columns of `X` have names that are all strings.
+
+    Notes
+    -----
+    A fitted model holds its training rows and, through the design, follow-up data of the whole
+    cohort. Pass on the result of `to_risk_equation` in its place.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sknccs import IPWCoxRegressor, make_outcome
+    >>> X = pd.DataFrame({"marker": [2.1, 0.4, 1.7, 0.9, 1.2, 0.3, 1.9, 0.8]})
+    >>> y = make_outcome([1, 1, 1, 0, 1, 0, 0, 0], [1, 2, 3, 4, 5, 6, 7, 8])
+    >>> model = IPWCoxRegressor().fit(X, y, sample_weight=[1, 1, 1, 4, 1, 6, 2, 6])
+    >>> model.summary()[["hazard_ratio", "lower", "upper"]].round(1)
+               hazard_ratio  lower  upper
+    covariate
+    marker              4.7    0.6   38.6
+    >>> model.predict_cumulative_risk(X.head(2), times=5).round(2)
+    array([0.65, 0.07])
+    """
+
+    def __init__(
+        self,
+        *,
+        alpha: Any = 0.0,
+        l1_ratio: float = 0.0,
+        ties: str = "breslow",
+        strata: Any = None,
+        variance: str = "design",
+    ) -> None:
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.ties = ties
+        self.strata = strata
+        self.variance = variance
+
+    def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> CoxFit:
+        ties = self._check_option("ties", ("breslow", "efron"))
+        variance = self._check_option("variance", ("design", "robust"))
+        X = as_frame(X)
+        _, outcome = self._read_outcome(X, y, sample_weight)
+        keys = column_positions(X.columns, self.strata, "strata")
+        matrix = self._read_covariates(X, keys)
+        outcome.single_event(
+            type(self).__name__,
+            "Wrap it in `CompetingRisks`, or make the other causes censored with `make_outcome`.",
+        )
+        return CoxFit(
+            matrix,
+            self._covariates.names,
+            outcome,
+            np.searchsorted(self._covariates.source, keys),
+            penalty=Penalty.read(self.alpha, self.l1_ratio, self._covariates),
+            efron=ties == "efron",
+            robust=variance == "robust",
+        )

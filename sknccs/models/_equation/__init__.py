@@ -1,0 +1,1 @@
+"""Risk equations: fitted models exported without anyone's data."""

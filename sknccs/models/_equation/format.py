@@ -1,0 +1,140 @@
+"""The content of a `RiskEquation`, and its form as plain lists, numbers and text."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sknccs._tables import Covariates, Encoding, as_text
+from sknccs._typing import Floats
+from sknccs.models._hazards.strata import Strata
+from sknccs.models._windows import Span
+
+_FORMAT, _VERSION = "sknccs risk equation", 1
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """The cumulative hazard ``hazard[stratum] * exp((x - center) @ coef)`` at the times `grid`."""
+
+    covariates: Covariates
+    coef: Floats
+    center: Floats
+    strata: Strata
+    grid: Floats
+    hazard: Floats
+    span: Span
+    interpolate: bool
+
+    def to_document(self) -> dict[str, Any]:
+        reader, span = self.covariates, self.span
+        return {
+            "format": _FORMAT,
+            "version": _VERSION,
+            "columns": list(map(_describe_column, reader.labels, reader.encodings)),
+            "terms": [
+                {"name": name, "coefficient": float(coef), "center": float(center)}
+                for name, coef, center in zip(reader.names, self.coef, self.center, strict=True)
+            ],
+            "times": self.grid.tolist(),
+            "delayed_entry": span.delayed,
+            "interpolate": self.interpolate,
+            "stratified_by": [reader.names[j] for j in self.strata.columns],
+            "strata": [
+                {
+                    "values": self.strata.levels[s].tolist(),
+                    "followed": [float(span.begin[s]), float(span.end[s])],
+                    "cumulative_hazard": self.hazard[s].tolist(),
+                }
+                for s in range(len(self.strata))
+            ],
+        }
+
+    @classmethod
+    def from_document(cls, document: Any) -> Equation:
+        if not isinstance(document, dict) or document.get("format") != _FORMAT:
+            raise ValueError("`text` is not a risk equation. Pass what `to_json` wrote.")
+        if document.get("version") != _VERSION:
+            raise ValueError(
+                f"The equation has the format version {document.get('version')!r}, and this "
+                f"sknccs reads version {_VERSION}. Upgrade sknccs."
+            )
+        try:
+            return cls._read(document)
+        except (KeyError, TypeError, ValueError, IndexError) as error:
+            raise ValueError(
+                f"The equation is damaged ({type(error).__name__}: {error}). Write it again with "
+                "`to_json`."
+            ) from error
+
+    @classmethod
+    def _read(cls, document: dict[str, Any]) -> Equation:
+        terms, strata = document["terms"], document["strata"]
+        reader = _read_columns(document["columns"])
+        if [term["name"] for term in terms] != reader.names:
+            raise ValueError("its terms are not those of its columns")
+        keys = np.array([reader.names.index(name) for name in document["stratified_by"]], np.intp)
+        grid = _numbers(document["times"], len(document["times"]))
+        hazard = _numbers([s["cumulative_hazard"] for s in strata], len(strata), len(grid))
+        if len(grid) < 2 or (np.diff(grid) <= 0).any() or (np.diff(hazard) < 0).any():
+            raise ValueError("its times or its cumulative hazards do not increase")
+        levels = _numbers([s["values"] for s in strata], len(strata), len(keys))
+        if len(set(map(tuple, levels.tolist()))) < len(levels):
+            raise ValueError("a stratum is listed twice")
+        begin, end = _numbers([s["followed"] for s in strata], len(strata), 2).T
+        return cls(
+            reader,
+            _numbers([term["coefficient"] for term in terms], len(terms)),
+            _numbers([term["center"] for term in terms], len(terms)),
+            Strata(keys, levels),
+            grid,
+            hazard,
+            Span(begin, end, bool(document["delayed_entry"])),
+            bool(document["interpolate"]),
+        )
+
+
+def _describe_column(label: Any, encoding: Encoding) -> dict[str, Any]:
+    if not isinstance(label, str | int):
+        raise ValueError(f"The column {label!r} has no plain name. Refit with text column names.")
+    column: dict[str, Any] = {"name": label, "encoding": encoding.kind}
+    if encoding.levels is not None:
+        column["levels"] = [as_text(level) for level in encoding.levels]
+    return column
+
+
+def _read_columns(columns: list[dict[str, Any]]) -> Covariates:
+    encodings = []
+    for column in columns:
+        kind = column["encoding"]
+        if kind not in ("number", "binary", "flag", "indicators", "codes"):
+            raise ValueError(f"unknown encoding {kind!r}")
+        has_levels = kind in ("indicators", "codes")
+        levels = pd.Index(column["levels"], dtype=object) if has_levels else None
+        encodings.append(Encoding(kind, levels))
+    labels = [column["name"] for column in columns]
+    groups = [
+        encoding.names(f"x{label}" if isinstance(label, int) else label)
+        for label, encoding in zip(labels, encodings, strict=True)
+    ]
+    return Covariates(
+        names=[name for group in groups for name in group],
+        source=np.repeat(np.arange(len(groups)), [len(group) for group in groups]),
+        references={},
+        n_features=len(labels),
+        feature_names=labels if all(isinstance(label, str) for label in labels) else None,
+        labels=labels,
+        encodings=encodings,
+        _owner="the equation",
+        _missing_hint="",
+    )
+
+
+def _numbers(values: Any, *shape: int) -> Floats:
+    array = np.array(values, dtype=float)
+    if array.shape != shape or not np.isfinite(array).all():
+        raise ValueError("a list of numbers has a gap or the wrong length")
+    return array

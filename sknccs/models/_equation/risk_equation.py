@@ -1,0 +1,163 @@
+"""A fitted model reduced to what its predictions need, with no one's data in it."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sknccs._numerics.ties import just_after
+from sknccs._tables import Covariates, examples, read_times
+from sknccs._typing import Floats, Ints
+from sknccs.models._equation.format import Equation
+from sknccs.models._hazards.baseline import (
+    Baseline,
+    relative_hazard,
+    warn_if_eventless,
+    warn_if_no_hazard,
+)
+from sknccs.models._hazards.strata import Strata
+from sknccs.models._windows import EARLY_SLACK, Span, Windows
+
+
+class RiskEquation:
+    """Coefficients and a tabulated baseline hazard: a model that can be shared.
+
+    It predicts absolute risks, and holds no design, no training row and no event time. Get one
+    from a fitted model's `to_risk_equation`, or from `from_json`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sknccs import IPWCoxRegressor, RiskEquation, make_outcome
+    >>> X = pd.DataFrame({"marker": [2.1, 0.4, 1.7, 0.9, 1.2, 0.3, 1.9, 0.8]})
+    >>> y = make_outcome([1, 1, 1, 0, 1, 0, 0, 0], [1, 2, 3, 4, 5, 6, 7, 8])
+    >>> model = IPWCoxRegressor().fit(X, y, sample_weight=[1, 1, 1, 4, 1, 6, 2, 6])
+    >>> text = model.to_risk_equation(times=[2.5, 5]).to_json()
+    >>> RiskEquation.from_json(text).predict_cumulative_risk(X.head(2), times=5).round(2)
+    array([0.65, 0.07])
+    """
+
+    def __init__(self, _equation: Equation) -> None:
+        self._equation = _equation
+
+    def __repr__(self) -> str:
+        equation = self._equation
+        return (
+            f"<RiskEquation in {examples(equation.covariates.names)}, tabulated at "
+            f"{len(equation.grid)} times from {equation.grid[0]:g} to {equation.grid[-1]:g}>"
+        )
+
+    def predict_cumulative_risk(self, X: Any, times: ArrayLike, *, start: Any = None) -> Floats:
+        """Predict the chance of an event in ``(start, start + t]``, given none by `start`.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, n_features)
+            The columns that the model was fitted on.
+        times : float or array-like of shape (n_times,)
+        start : float or array-like of shape (n,), optional
+            Required if the model was fitted with delayed entry. Both ends of each window must be
+            among the tabulated times, unless the equation was made with ``interpolate=True``.
+
+        Returns
+        -------
+        ndarray of shape (n,) for one number, else (n, n_times)
+        """
+        equation = self._equation
+        matrix = equation.covariates.transform(X)
+        stratum = equation.strata.of_rows(matrix, X, equation.covariates)
+        warn_if_eventless(equation.hazard[:, -1] > 0, stratum)
+        windows = Windows.read(X, len(matrix), times, start, need_start=equation.span.delayed)
+        _refuse_outside(equation.grid, windows)
+        equation.span.check(windows, len(matrix), stratum)
+        increase = self._hazard_at(stratum, windows.stop) - self._hazard_at(stratum, windows.start)
+        warn_if_no_hazard(increase, windows.times, equation.hazard[stratum, -1] > 0)
+        factor = relative_hazard((matrix - equation.center) @ equation.coef)
+        return windows.shaped(-np.expm1(-factor[:, None] * increase))
+
+    def to_json(self) -> str:
+        """Write the equation as JSON text.
+
+        A row's cumulative hazard is its stratum's `cumulative_hazard` at the listed `times`,
+        multiplied by ``exp(sum of coefficient * (x - center))`` over the `terms`.
+        """
+        return json.dumps(self._equation.to_document(), indent=1, allow_nan=False)
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> RiskEquation:
+        """Read the text that `to_json` wrote."""
+        try:
+            document = json.loads(text)
+        except (json.JSONDecodeError, TypeError) as error:
+            raise ValueError(
+                f"`text` is not complete JSON ({error}). Pass what `to_json` wrote; for a file, "
+                "`Path(name).read_text()`."
+            ) from error
+        return cls(Equation.from_document(document))
+
+    def _hazard_at(self, stratum: Ints, time: Floats) -> Floats:
+        grid, hazard = self._equation.grid, self._equation.hazard
+        position = np.interp(time, grid, np.arange(len(grid)))
+        if not self._equation.interpolate:
+            position = np.rint(position)
+            missed = np.abs(grid[position.astype(np.intp)] - time) > 1e-9 * np.abs(grid).max()
+            if missed.any():
+                raise ValueError(
+                    f"The equation is tabulated at the times {examples(grid, 12)}, not at "
+                    f"{examples(np.unique(time[missed]))}. Keep `start` and `start + times` to "
+                    "those, or make the equation with `interpolate=True`."
+                )
+        left = np.minimum(position.astype(np.intp), len(grid) - 2)
+        before, after = hazard[stratum[:, None], left], hazard[stratum[:, None], left + 1]
+        return before + (position - left) * (after - before)
+
+
+def tabulate(
+    covariates: Covariates,
+    coef: Floats,
+    strata: Strata,
+    baseline: Baseline,
+    times: ArrayLike,
+    interpolate: bool,
+) -> RiskEquation:
+    """The equation of a fitted model, with its baseline at `times` on the time scale."""
+    span = baseline.span
+    grid = read_times(np.atleast_1d(times), "`times`")
+    grid = np.unique(grid if span.delayed else np.r_[0.0, grid])
+    if len(grid) < 2:
+        raise ValueError(
+            f"`times` must span some time, but holds only {examples(grid)}. After a fit with "
+            "delayed entry give points on the time scale, such as `range(50, 91)` for ages."
+        )
+    begins, slack = span.first_start, EARLY_SLACK * np.diff(grid, append=grid[-1])
+    # The first entry and the last exit are somebody's own, so only their place in the grid is kept.
+    first = np.searchsorted(just_after(grid) + slack, begins)
+    last = np.searchsorted(grid, just_after(span.end), side="right") - 1
+    if first.min() > 0 or last.max() < len(grid) - 1:
+        raise ValueError(
+            f"`times` runs from {grid[0]:g} to {grid[-1]:g}, but follow-up only from "
+            f"{begins.min():g} to {span.end.max():g}. Keep `times` within that."
+        )
+    covered = Span(grid[np.minimum(first, len(grid) - 1)], grid[np.maximum(last, 0)], span.delayed)
+    windows = Windows(grid[:1, None], grid - grid[0], scalar=False)
+    hazard = baseline.increase(*baseline.window_ranges(np.arange(len(strata)), windows))
+    hazard[:, 0] = 0.0  # any events at time 0 belong to the first interval
+    # `shift` is the predictor of one person in each stratum, so it is folded into the hazard.
+    hazard *= np.exp(-baseline.shift)[:, None]
+    center, coef = np.where(np.isnan(coef), 0.0, baseline.center), np.nan_to_num(coef)
+    equation = Equation(covariates, coef, center, strata, grid, hazard, covered, bool(interpolate))
+    # Through the document, so that the equation holds nothing that its JSON does not show.
+    return RiskEquation(Equation.from_document(equation.to_document()))
+
+
+def _refuse_outside(grid: Floats, windows: Windows) -> None:
+    begin, end = grid[0], grid[-1]
+    if just_after(windows.start.min()) < begin or windows.stop.max() > just_after(end):
+        raise ValueError(
+            f"`start` and `times` ask for risks between {windows.start.min():g} and "
+            f"{windows.stop.max():g}, but the equation is tabulated from {begin:g} to {end:g}. "
+            "Keep within that, or make an equation with a wider grid."
+        )

@@ -1,0 +1,1 @@
+"""What all proportional hazards models share: the base class, baselines, strata and penalties."""

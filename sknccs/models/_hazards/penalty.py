@@ -1,0 +1,67 @@
+"""Reading `alpha` and `l1_ratio`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sknccs._tables import Covariates, examples, read_numbers
+from sknccs._typing import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """``sum(lasso * |b|) + sum(ridge * b**2) / 2``, over the columns of the encoded matrix."""
+
+    lasso: Floats
+    ridge: Floats
+
+    @classmethod
+    def read(cls, alpha: Any, l1_ratio: float, covariates: Covariates) -> Penalty:
+        """Check an estimator's parameters against the columns that it was given."""
+        if not isinstance(l1_ratio, Real) or not 0 <= l1_ratio <= 1:
+            raise ValueError(
+                f"`l1_ratio` must be a number from 0 (ridge) to 1 (lasso), not {l1_ratio!r}."
+            )
+        strength = _per_column(alpha, covariates)
+        if strength.min() < 0:
+            raise ValueError(f"`alpha` must be 0 or more, but has {strength.min():g}.")
+        return cls(strength * l1_ratio, strength * (1 - l1_ratio))
+
+
+def _per_column(alpha: Any, covariates: Covariates) -> Floats:
+    if isinstance(alpha, Mapping) or (
+        isinstance(alpha, pd.Series) and not isinstance(alpha.index, pd.RangeIndex)
+    ):
+        return _by_name(dict(alpha), covariates)
+    if isinstance(alpha, str | bool) or alpha is None:
+        raise ValueError(f"`alpha` must be a number, or one for each column, not {alpha!r}.")
+    if np.ndim(alpha) == 0:
+        return np.repeat(read_numbers(np.atleast_1d(alpha), "`alpha`"), len(covariates.names))
+    values = read_numbers(alpha, "`alpha`")
+    if len(values) != covariates.n_features:
+        raise ValueError(
+            f"`alpha` has {len(values):,} values but `X` has {covariates.n_features:,} columns. "
+            "Give one number, one for each column, or a dict by column name."
+        )
+    return values[covariates.source]
+
+
+def _by_name(alpha: dict[Any, Any], covariates: Covariates) -> Floats:
+    """Columns that are not named go unpenalised; a level's name overrides its column's."""
+    columns = pd.Index(covariates.feature_names or range(covariates.n_features))
+    given = pd.Series(read_numbers(list(alpha.values()), "`alpha`"), index=list(alpha))
+    unknown = given.index[~(given.index.isin(columns) | given.index.isin(covariates.names))]
+    if len(unknown):
+        raise ValueError(
+            f"`alpha` names {examples(unknown)}, but the columns of `X` are "
+            f'{examples(columns, 20)}. In a pipeline, `set_output(transform="pandas")` keeps names.'
+        )
+    of_column = given.reindex(columns, fill_value=0.0).to_numpy()[covariates.source]
+    of_level = given.reindex(covariates.names).to_numpy()
+    return np.where(np.isnan(of_level), of_column, of_level)

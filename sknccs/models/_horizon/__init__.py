@@ -1,0 +1,1 @@
+"""Binary regression on the status at fixed horizons."""

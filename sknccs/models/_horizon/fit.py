@@ -1,0 +1,106 @@
+"""A binary regression on the status at one horizon, and its variance."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from sknccs._numerics.fitting.binomial import BinomialPoint
+from sknccs._numerics.fitting.newton import Scaling, maximise
+from sknccs._numerics.indexing import by_row, group_sum
+from sknccs._numerics.risk_sets import RiskSets
+from sknccs._numerics.ties import just_after
+from sknccs._typing import Floats
+from sknccs.outcome._api import Outcome, status_at
+
+
+class HorizonFit:
+    """Maximises the likelihood under double weights.
+
+    Attributes
+    ----------
+    center : array of shape (n_columns,)
+    params : array of shape (1 + n_columns,)
+        The linear predictor at `center`, and then the coefficients.
+    """
+
+    def __init__(
+        self,
+        matrix: Floats,
+        names: list[str],
+        outcome: Outcome,
+        time: float,
+        link: str,
+        cause: int | None,
+    ) -> None:
+        self._outcome = outcome
+        self._horizon = horizon = status_at(outcome, time, cause=cause)
+        self._known = known = horizon.weight > 0
+        scaling, Z = Scaling.standardise(matrix[horizon.rows[known]])
+        Z = np.column_stack([np.ones(len(Z)), Z])
+        event, weight = horizon.event[known], horizon.weight[known] / horizon.weight[known].mean()
+        try:
+            coef, self._point = maximise(
+                lambda b: BinomialPoint(link, Z, event, weight, b), ["intercept", *names]
+            )
+        except ValueError as error:
+            # The solver's own way out is a penalty, which this model does not have.
+            raise ValueError(
+                f"{str(error).rsplit('. ', 1)[0]}. This is at the horizon {time:g}, by which "
+                f"{event.sum():,} rows have the event. Merge or drop columns, or choose another."
+            ) from None
+        self.center, self._scale = scaling.center, np.r_[1.0, scaling.scale]
+        self.params = coef / self._scale
+
+    @property
+    def contributions(self) -> Floats:
+        """Each training row's weight times its influence on `params`, with G taken as known."""
+        bread = np.linalg.inv(self._point.information) / self._scale
+        contributions = np.zeros((len(self._outcome), len(self.params)))
+        contributions[self._horizon.rows[self._known]] = self._point.score_contributions() @ bread
+        return contributions
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """The covariance of `params`, allowing for the estimation of the censoring curve G."""
+        outcome, direct = self._outcome, self.contributions
+        if outcome.cohort_censoring_curve() is None:
+            through_curve = by_row(outcome.weight, self._curve_influence(outcome, direct))
+            return outcome.covariance(direct + through_curve)
+        # G comes from the whole cohort, so it changes the cohort's share of the variance and not
+        # that of sampling. All the design's rows stand for that cohort, even if `y` is a fold.
+        everyone = outcome.as_designed
+        person, weight = everyone.subject, everyone.weight
+        influence, n = self._curve_influence(everyone, direct), person.max() + 1
+        of_person = group_sum(person, influence, n)
+        cross = group_sum(person[outcome.row], direct, n).T @ of_person
+        own = by_row(weight, influence).T @ of_person[person]
+        return outcome.covariance(direct) + cross + cross.T + own
+
+    def _curve_influence(self, source: Outcome, direct: Floats) -> Floats:
+        """The influence on `params` of each row of `source`, through the G that they estimate.
+
+        A step in the hazard of censoring at s raises the weight of everyone who had to outlast s.
+        """
+        horizon, mine = self._horizon, self._outcome.units.follow_up
+        first, follow_up = source.units.first, source.units.follow_up
+        duration, weight, end = follow_up.duration, source.weight[first], just_after(horizon.time)
+        # Where the study closes at the horizon, those censored then count as followed to it.
+        if (self._known & ~mine.event & (mine.duration <= end)).any():
+            end = -just_after(-horizon.time)
+        lost = ~follow_up.event & (duration <= end) & (weight > 0)
+        times, step = np.unique(duration[lost], return_inverse=True)
+
+        def outlasting(duration: Floats, also_own: np.ndarray | int = 0) -> RiskSets:
+            stop = np.searchsorted(times, -just_after(-duration)) + also_own
+            return RiskSets(np.zeros_like(stop), stop, len(times))
+
+        at_risk = outlasting(duration, lost)
+        n_at_risk, n_lost = at_risk.sum(weight), group_sum(step, weight[lost], len(times))
+        remaining = np.maximum(n_at_risk - n_lost, 1e-12 * n_at_risk)
+        effect = by_row(1 / remaining, outlasting(mine.duration).sum(direct[horizon.rows]))
+        influence = np.zeros((len(source), len(self.params)))
+        influence[first] = -at_risk.accumulate(by_row(n_lost / n_at_risk, effect))
+        influence[first[lost]] += effect[step]
+        return influence

@@ -1,0 +1,1 @@
+"""The conditional likelihood of matched sets, with Langholz and Borgan's baseline."""

@@ -1,0 +1,232 @@
+"""Finding a design's matching variables among the columns of `X`."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import rankdata
+
+from sknccs._numerics.indexing import run_starts
+from sknccs._tables import Covariates, as_frame, examples, is_numeric, match_strata
+from sknccs._typing import Bools, Floats, Ints
+from sknccs.design._api import MatchedSetsView
+from sknccs.models._hazards.strata import Strata
+
+# Successive differences over the variance: 2 for an unrelated column, and this for one that a
+# variable explains to 95%. A column taken for a function in error costs precision, but no bias.
+_SMOOTH = 0.1
+
+
+def key_positions(frame: pd.DataFrame, sets: MatchedSetsView) -> list[int]:
+    """The columns of text or categories that matching held fixed, which need no indicators."""
+    positions = [j for j, dtype in enumerate(frame.dtypes) if not is_numeric(dtype)]
+    if not positions:
+        return []
+    try:
+        codes = np.column_stack([pd.factorize(frame.iloc[:, j])[0] for j in positions])
+    except TypeError:
+        return []  # cells that are not values, which the reader of covariates names
+    return np.array(positions)[_is_matched(codes.astype(float), sets)].tolist()
+
+
+def matched_columns(matrix: Floats, covariates: Covariates, sets: MatchedSetsView) -> Bools:
+    """The columns of the encoded matrix that exact matching leaves without a coefficient."""
+    matched, matching = _is_matched(matrix, sets), sets.matching
+    if matching is None:
+        return matched
+    if np.count_nonzero(np.bincount(sets.stratum)) == len(matching.levels):
+        # With every stratum here, a column that never varies cannot be telling them apart.
+        for j in np.flatnonzero(matched):
+            label = _labels(covariates)[covariates.source[j]]
+            named = any(_is_named(label, name) for name in matching.levels.columns)
+            matched[j] = named or np.ptp(matrix[:, j]) > 0
+    return matched
+
+
+def _is_matched(values: Floats, sets: MatchedSetsView) -> Bools:
+    """Which columns are constant within the matching strata or, if none are known, the sets."""
+    if sets.matching is None:
+        first = sets.case_row[sets.first_case]
+        own = values[np.r_[sets.case_row, sets.control_row]]
+        return _agree(own, values[first[np.r_[sets.case_set, sets.control_set]]])
+    if not sets.matching.levels.shape[1]:
+        return np.zeros(values.shape[1], dtype=bool)
+    return _agree(values, values[_example_rows(sets.stratum)[sets.stratum]])
+
+
+def _agree(a: Floats, b: Floats) -> Bools:
+    return np.array(
+        [np.abs(x - y).max() <= 1e-13 * np.abs(x).max() for x, y in zip(a.T, b.T, strict=True)]
+    )
+
+
+def _example_rows(group: Ints) -> Ints:
+    example = np.zeros(group.max() + 1, dtype=np.intp)
+    example[group] = np.arange(len(group))
+    return example
+
+
+def _labels(covariates: Covariates) -> list[Any]:
+    return covariates.feature_names or list(range(covariates.n_features))
+
+
+def _is_named(label: Any, name: Any) -> bool:
+    """Whether this is the column of that name, perhaps behind a `ColumnTransformer`'s prefix."""
+    return isinstance(label, str) and (label == name or label.endswith(f"__{name}"))
+
+
+@dataclass(frozen=True, eq=False)
+class MatchingStrata:
+    """Which baseline a row has: one for each matching stratum that has training rows.
+
+    Attributes
+    ----------
+    strata : Strata
+        Those strata, by their values in the encoded matrix.
+    of_training_rows : array of int
+    n_baselines : int
+        One more than there are strata, if the design has others: they share a last, empty one.
+    missing : list
+        The names of the matching variables, if `X` does not tell the strata apart.
+    levels : DataFrame or None
+        All the design's strata, if the columns of `X` at `positions` hold these very values.
+    positions : tuple of int
+    """
+
+    strata: Strata
+    of_training_rows: Ints
+    n_baselines: int
+    missing: list[Any]
+    levels: pd.DataFrame | None = None
+    positions: tuple[int, ...] = ()
+
+    @classmethod
+    def pooled(cls, matrix: Floats) -> MatchingStrata:
+        return cls(*Strata.learn(matrix), 1, [])
+
+    @classmethod
+    def learn(
+        cls,
+        frame: pd.DataFrame,
+        matrix: Floats,
+        covariates: Covariates,
+        matched: Bools,
+        sets: MatchedSetsView,
+    ) -> MatchingStrata:
+        if sets.matching is None or not sets.matching.levels.shape[1]:
+            return cls.pooled(matrix)
+        levels = sets.matching.levels
+        present = np.flatnonzero(np.bincount(sets.stratum))
+        rows, has_others = _example_rows(sets.stratum)[present], len(present) < len(levels)
+        columns = np.flatnonzero(matched)
+        sources = np.unique(covariates.source[columns]).tolist()
+        positions: tuple[int, ...] = ()
+        if has_others or len(sources) > levels.shape[1]:
+            positions = _untransformed(frame.iloc[rows], sources, levels.iloc[present])
+        if positions:
+            columns = columns[np.isin(covariates.source[columns], positions)]
+        strata, code = Strata.learn(matrix[rows], columns)
+        # One stratum needs no column if it is a subgroup, but does if it is all that had cases.
+        if len(strata) < len(present) or (has_others and sets.has_every_row and not len(columns)):
+            return cls(*Strata.learn(matrix), 1, levels.columns.tolist())
+        number = np.zeros(len(levels), dtype=np.intp)
+        number[present] = code
+        n_baselines = len(strata) + (has_others and len(columns) > 0)
+        return cls(
+            strata, number[sets.stratum], n_baselines, [], levels if positions else None, positions
+        )
+
+    def of_rows(self, matrix: Floats, X: Any, covariates: Covariates) -> Ints:
+        """The baseline of each row of `matrix`, which encodes `X`."""
+        strata = self.strata
+        if self.n_baselines == len(strata):
+            return strata.of_rows(matrix, X, covariates)
+        keys = pd.DataFrame(matrix[:, strata.columns])
+        stratum = match_strata(keys, range(keys.shape[1]), pd.DataFrame(strata.levels), "strata")
+        unseen = stratum < 0
+        if self.levels is not None and unseen.any():
+            frame, names = as_frame(X), covariates.feature_names
+            if names is not None and set(names) <= set(frame.columns):
+                frame = frame[names]
+            frame = frame.iloc[unseen, list(self.positions)]
+            foreign = match_strata(frame, range(frame.shape[1]), self.levels, "X") < 0
+            if foreign.any():
+                found = frame[foreign].drop_duplicates().itertuples(False, None)
+                raise ValueError(
+                    f"{foreign.sum():,} rows of `X` are in a stratum not seen in training or "
+                    "anywhere in the design, which has no baseline hazard: "
+                    f"{examples([row if len(row) > 1 else row[0] for row in found])} in the "
+                    f"columns {examples(frame.columns)}. Correct the values, or leave those rows "
+                    "out."
+                )
+        return np.where(unseen, len(strata), stratum)
+
+
+def _untransformed(
+    frame: pd.DataFrame, candidates: list[int], levels: pd.DataFrame
+) -> tuple[int, ...]:
+    """For each matching variable, the column that has its values; or nothing, if one has none."""
+    positions: list[int] = []
+    for j, name in enumerate(levels.columns):
+        values = levels.iloc[:, [j]]
+        distinct = values.drop_duplicates()
+        codes = match_strata(values, [0], distinct, "match")
+        named = [k for k in candidates if _is_named(frame.columns[k], name)]
+        for k in named or candidates:
+            if k not in positions and np.array_equal(
+                match_strata(frame, [k], distinct, "X"), codes
+            ):
+                positions.append(k)
+                break
+        else:
+            return ()
+    return tuple(positions)
+
+
+def caliper_columns(
+    matrix: Floats, covariates: Covariates, matched: Bools, sets: MatchedSetsView
+) -> tuple[Bools, list[Any]]:
+    """The columns made from caliper variables, and the names of the variables that have none."""
+    chosen = np.zeros(len(matched), dtype=bool)
+    if sets.matching is None or not sets.matching.calipers:
+        return chosen, []
+    # One row for each person, shuffled, so that the order of the table cannot look like a trend.
+    rows = np.lexsort((sets.outcome.follow_up.time, sets.person))
+    rows = np.random.default_rng(0).permutation(rows[run_starts(sets.person[rows])])
+    ranks, stratum = rankdata(matrix[rows], axis=0), sets.stratum[rows]
+    labels, missing = [_labels(covariates)[j] for j in covariates.source], []
+    for name, measure in zip(sets.matching.calipers, sets.measures[rows].T, strict=True):
+        order = np.argsort(measure, kind="stable")
+        found = _is_function(ranks[order], measure[order])
+        found |= np.array([_is_named(label, name) for label in labels])
+        if not found.any() and np.ptp(measure) > 0:
+            missing.append(name)
+        chosen |= found | np.array([_has_factor(label, name) for label in labels])
+        if stratum.any():  # its products with the matching variables
+            order = order[np.argsort(stratum[order], kind="stable")]
+            chosen |= _is_function(ranks[order], measure[order], stratum[order])
+    return np.isin(covariates.source, covariates.source[chosen & ~matched]) & ~matched, missing
+
+
+def _is_function(ranks: Floats, measure: Floats, stratum: Ints | None = None) -> Bools:
+    """Which columns follow `measure`, by which the rows are sorted within `stratum`."""
+    stratum = np.zeros(len(measure), dtype=np.intp) if stratum is None else stratum
+    neighbours = np.diff(stratum) == 0
+    tied = neighbours & (np.diff(measure) == 0)
+    steps = np.diff(ranks, axis=0) ** 2
+    # Differences between strata must not count as variation that the measure explains.
+    within = ranks - pd.DataFrame(ranks).groupby(stratum).transform("mean").to_numpy()
+    spread = np.einsum("ij,ij->j", within, within)
+    follows = neighbours @ steps < _SMOOTH * spread
+    if tied.sum() > len(measure) / 2:
+        follows |= (tied @ steps == 0) & (spread > 0)
+    return follows
+
+
+def _has_factor(label: Any, name: Any) -> bool:
+    """Whether a label such as "age sbp" or "age:sbp" is that of a product with this variable."""
+    return isinstance(label, str) and name in re.split(r"__|[ :*^]", label)

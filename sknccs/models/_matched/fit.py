@@ -1,0 +1,242 @@
+"""A proportional hazards model fitted to matched sets: coefficients, baseline and variances."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from sknccs._numerics.fitting.newton import Scaling, maximise
+from sknccs._tables import examples
+from sknccs._typing import Bools, Floats, Ints
+from sknccs.design._api import MatchedSetsView
+from sknccs.models._cox.fit import CoxFit, windows_at_once
+from sknccs.models._hazards.baseline import Baseline
+from sknccs.models._hazards.penalty import Penalty
+from sknccs.models._hazards.strata import Strata
+from sknccs.models._matched.baseline import SetBaseline
+from sknccs.models._matched.columns import MatchingStrata
+from sknccs.models._matched.likelihood import ConditionalLikelihood
+
+
+class MatchedFit:
+    """Maximises the conditional likelihood, and serves as a `HazardFit`.
+
+    Errors come from sums over the weighted rows and from sums over the sets, whose variances
+    follow different rules. So *contributions* are three blocks of n rows: each training row's
+    term as a weighted row, as the case of a set, and as a control that tied cases share.
+
+    Parameters
+    ----------
+    matrix : array of shape (n, n_columns)
+    names : list of str
+    sets : MatchedSetsView
+    matched, held : arrays of bool, shape (n_columns,)
+        The columns with no coefficient, and those whose coefficient is the weighted Cox model's.
+    matching_strata : MatchingStrata
+    pooled : bool
+        Whether all matching strata share one baseline.
+    penalty : Penalty
+    """
+
+    def __init__(
+        self,
+        matrix: Floats,
+        names: list[str],
+        sets: MatchedSetsView,
+        *,
+        matched: Bools,
+        held: Bools,
+        matching_strata: MatchingStrata,
+        pooled: bool,
+        penalty: Penalty,
+    ) -> None:
+        self.sets, self.outcome, self.held = sets, sets.outcome, held
+        self.matching_strata = matching_strata
+        self.penalised = bool(penalty.ridge[~matched].any())
+        self.coef = np.full(len(names), np.nan)
+        free = np.flatnonzero(~matched & ~held)
+        self._columns, self._n_free = np.r_[free, np.flatnonzero(held)], len(free)
+        self._weighted = self._fit_weighted(matrix, names, penalty) if held.any() else None
+        if self._weighted is not None:
+            self.coef[held] = self._weighted.coef[len(free) : -1]
+
+        self._likelihood = likelihood = ConditionalLikelihood(sets)
+        if len(free):
+            if not len(likelihood.rows):
+                raise ValueError(
+                    f"None of the {len(sets.case_row):,} cases in `y` has a control of its own set "
+                    "among the rows, so no hazard ratio can be estimated. Keep more of the rows, "
+                    "or use `IPWCoxRegressor`, which does not need the sets."
+                )
+            members = matrix[likelihood.rows]
+            self._scaling, self._Z = Scaling.standardise(members[:, self._columns])
+            scale = self._scaling.scale
+            Z = np.ascontiguousarray(self._Z[:, : len(free)])
+            offset = self._Z[:, len(free) :] @ (self.coef[held] * scale[len(free) :])
+            self._ridge = penalty.ridge[free] / scale[: len(free)] ** 2
+            coef, _ = maximise(
+                lambda b: likelihood.at(Z, b, offset), [names[j] for j in free], self._ridge
+            )
+            self.coef[free] = coef / scale[: len(free)]
+            if sets.multiplier is not None and sets.is_tied_case.any():
+                self.coef[free] += self._tied_perturbation(sets.multiplier)[free]
+
+        self._set_baseline = None
+        if sets.matching is not None and not matching_strata.missing:
+            self._set_baseline = SetBaseline(sets, matrix, self.coef, matching_strata, pooled)
+
+    def _fit_weighted(self, matrix: Floats, names: list[str], penalty: Penalty) -> CoxFit:
+        """The same model by inverse probability weights, with the stratum as a last column."""
+        columns = self._columns
+        ridge = np.r_[penalty.ridge[columns], 0.0]
+        return CoxFit(
+            np.column_stack([matrix[:, columns], self.sets.stratum]),
+            [*(names[j] for j in columns), "stratum"],
+            self.outcome,
+            (len(columns),),
+            penalty=Penalty(np.zeros(len(ridge)), ridge),
+        )
+
+    def _tied_perturbation(self, multiplier: Floats) -> Floats:
+        """One Newton step for the members of tied sets, whose likelihood cannot weight them."""
+        scores, _, sensitivity = self._scores
+        noise = np.r_[(multiplier - 1) * self.sets.is_tied_case, multiplier - 1]
+        return sensitivity[:, : self._n_free] @ (noise @ scores)
+
+    @property
+    def strata(self) -> Strata:
+        return self.matching_strata.strata
+
+    @property
+    def set_baseline(self) -> SetBaseline:
+        if self._set_baseline is not None:
+            return self._set_baseline
+        if self.sets.matching is None:
+            raise ValueError(
+                "A design from `NCCDesign.from_matched` gives hazard ratios only: absolute risks "
+                "need the subjects' follow-up, and the cohort or the number at risk for each set. "
+                "Give those to `NCCDesign.from_sets`."
+            )
+        raise ValueError(
+            f"The study was matched on {examples(self.matching_strata.missing)}, so each of those "
+            "strata has its own baseline hazard, but the columns of `X` did not tell them apart. "
+            "Absolute risks need every matching variable in `X`, as it is, scaled or one-hot "
+            "encoded: add them and fit again."
+        )
+
+    @property
+    def baseline(self) -> Baseline:
+        return self.set_baseline.baseline
+
+    @property
+    def exit_times(self) -> Floats:
+        self.baseline  # noqa: B018
+        return self.outcome.follow_up.time
+
+    @cached_property
+    def _scores(self) -> tuple[Floats, Floats, Floats]:
+        """The sets' terms of the free columns' score, its information, and the sensitivity.
+
+        The error of `coef` is the sensitivity times the score followed by the error of the held
+        coefficients.
+        """
+        p, columns = self._n_free, self._columns
+        sensitivity = np.zeros((len(self.coef), len(columns)))
+        sensitivity[columns[p:], np.arange(p, len(columns))] = 1.0
+        if not p:
+            return np.zeros((2 * len(self.outcome), 0)), np.zeros((0, 0)), sensitivity
+        scale = self._scaling.scale
+        coef = self.coef[columns] * scale
+        point = self._likelihood.at(self._Z, coef)
+        information = point.information
+        bread = np.linalg.inv(information[:p, :p] + np.diag(self._ridge)) / scale[:p, None]
+        sensitivity[columns[:p]] = np.hstack([bread, -bread @ information[:p, p:] * scale[p:]])
+        scores = self._likelihood.contributions(self._Z, coef, point)
+        return scores[:, :p], information[:p, :p], sensitivity
+
+    @cached_property
+    def _sources(self) -> Floats:
+        """Contributions to the score and to the held coefficients."""
+        n, p = len(self.outcome), self._n_free
+        sources = np.zeros((3 * n, len(self._columns)))
+        sources[n:, :p] = self._scores[0]
+        if self._weighted is not None:
+            sources[:n, p:] = self._weighted.coef_contributions[:, p:-1]
+        return sources
+
+    @cached_property
+    def coef_contributions(self) -> Floats:
+        """Contributions to `coef`, shape (3 n, n_columns); 0 where it is NaN."""
+        return self._sources @ self._scores[2].T
+
+    def step_contributions(self, factors: Floats) -> Floats:
+        """Contributions to ``factors.T @ baseline.increments``, with the path through `coef`."""
+        baseline = self.set_baseline
+        through_coef = self.coef_contributions @ (baseline.slopes.T @ factors)
+        return baseline.contributions(factors) + through_coef
+
+    def covariance_of(self, contributions: Floats) -> Floats:
+        """The covariance of any estimates, also of those from other causes in the same rows."""
+        weighted, of_cases, shared = np.split(contributions, 3)
+        return self.sets.case_covariance(of_cases) + self._through_rows(weighted, of_cases, shared)
+
+    def _through_rows(self, weighted: Floats, of_cases: Floats, shared: Floats) -> Floats:
+        """What the other two blocks add to the covariance of the cases' terms."""
+        covariance = shared.T @ shared
+        if weighted.any():
+            cross = self.sets.cross_covariance(of_cases, weighted) + shared.T @ weighted
+            covariance += self.outcome.covariance(weighted) + cross + cross.T
+        return covariance
+
+    def _joint(self, direct: Floats) -> Floats:
+        """The covariance of the estimates with these `direct` contributions, and of `_sources`."""
+        weighted, of_cases, shared = np.split(np.hstack([direct, self._sources]), 3)
+        joint = self.sets.case_covariance(of_cases)
+        through_rows = self._through_rows(weighted, of_cases, shared)
+        if not self.sets.has_equal_cases:
+            return joint + through_rows
+        # Under the model the score's variance is the information, and the increment of a set with
+        # one case does not depend on which member that is.
+        score = slice(direct.shape[1], direct.shape[1] + self._n_free)
+        tied = of_cases[self.sets.is_tied_case]
+        joint[score] = tied[:, score].T @ tied
+        joint[:, score] = joint[score].T.copy()
+        joint += through_rows
+        joint[score, score] = self._scores[1]
+        return joint
+
+    @cached_property
+    def covariance(self) -> Floats:
+        _, sources, sensitivity = self._scores
+        if self._weighted is not None or not self.sets.has_equal_cases:
+            sources = self._joint(np.empty((3 * len(self.outcome), 0)))
+        return sensitivity @ sources @ sensitivity.T
+
+    @cached_property
+    def _is_classical(self) -> bool:
+        """Whether a risk's variance is just the squared increments and the delta-method term."""
+        return (
+            self._weighted is None
+            and self.set_baseline.has_only_case_terms
+            and bool((self.sets.case_weight == 1).all())
+        )
+
+    @property
+    def windows_at_once(self) -> int:
+        return windows_at_once(len(self.outcome))
+
+    def window_covariance(self, first: Ints, stop: Ints) -> tuple[Floats, Floats]:
+        baseline, m = self.set_baseline, len(first)
+        increase = self.baseline.increase(first, stop)
+        if self._is_classical:
+            squares, *sums = (terms.increase(first, stop) for terms in baseline.running_terms)
+            slopes = np.column_stack(sums) / increase[:, None]
+            cross = slopes @ self.covariance
+            return squares / increase**2 + np.einsum("ij,ij->i", cross, slopes), cross
+        step = np.arange(len(self.baseline.steps))[:, None]
+        factors = ((first <= step) & (step < stop)) / increase
+        sensitivity = self._scores[2]
+        paths = np.hstack([np.eye(m), factors.T @ baseline.slopes @ sensitivity])
+        with_all = paths @ self._joint(baseline.contributions(factors))
+        return np.einsum("ij,ij->i", with_all, paths), with_all[:, m:] @ sensitivity.T

@@ -1,0 +1,1 @@
+"""Other libraries' estimators, fitted with a design's weights."""

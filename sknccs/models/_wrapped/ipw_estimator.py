@@ -1,0 +1,307 @@
+"""scikit-survival's forests and boosting, fitted with a design's weights."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import has_fit_parameter
+from sksurv.ensemble import (
+    ComponentwiseGradientBoostingSurvivalAnalysis,
+    ExtraSurvivalTrees,
+    RandomSurvivalForest,
+)
+from sksurv.svm import NaiveSurvivalSVM
+from sksurv.tree import SurvivalTree
+
+from sknccs._numerics.folds import Groups
+from sknccs._predict import layers, predict_score
+from sknccs._tables import as_frame
+from sknccs._typing import Array, Bools, Floats, Ints
+from sknccs.models._base import SurvivalEstimator
+from sknccs.models._hazards.curves import as_curves
+from sknccs.models._wrapped.risk_curves import ScoreCurves, TreeCurves
+from sknccs.outcome._api import Outcome, check_same_order, pack
+
+_TREES = (SurvivalTree, RandomSurvivalForest, ExtraSurvivalTrees)
+_MAX_REPEATED_ROWS = 50_000  # about ten seconds for each stage
+
+
+def _has_curves(wrapper: IPWEstimator) -> bool:
+    if getattr(wrapper.estimator, "low_memory", False):
+        raise AttributeError("A model with `low_memory=True` keeps no curves, so it has no risks.")
+    return True
+
+
+class IPWEstimator(SurvivalEstimator):
+    """A scikit-survival model fitted with the design's weights, giving the cohort's risks.
+
+    Weights alone do not make these models' absolute risks right, so they are recalibrated on
+    out-of-fold predictions:
+
+    - Trees and forests use the weights in their splits and their leaves. But a small leaf holds
+      few controls, and the search for splits favours leaves that happen to hold none, which
+      overstates risk. Their cumulative hazards are multiplied by the weighted ratio of observed
+      to expected events; the shapes of the curves stay.
+    - Boosting leaves the weights out of its risk sets and its baseline. It, and any other model,
+      supplies only a score, on which a weighted Cox model fits a slope and a baseline.
+      Componentwise boosting would learn nothing from weighted rows, so it gets each row repeated
+      by its weight, and takes as long as on the whole cohort.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A model whose `fit` takes `sample_weight`: `RandomSurvivalForest`, `ExtraSurvivalTrees`,
+        `SurvivalTree`, `GradientBoostingSurvivalAnalysis` or its componentwise form. Pipelines
+        and searches go around `IPWEstimator`.
+    cv : int or None, default=5
+        The number of folds for the recalibration, each of which costs one more fit. They keep a
+        person's rows together, share out the events evenly and involve no chance. With None,
+        trees keep their own curves, and a score is recalibrated on the rows it was fitted to,
+        which makes a flexible model's risks too extreme.
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The clone fitted on all rows. Its own curves are not recalibrated.
+    encoded_names_ : ndarray
+        The columns that it was given; a text or categorical column of `X` becomes indicators.
+    hazard_factor_ : float
+        For trees and forests: what their cumulative hazards are multiplied by.
+    slope_ : float
+        For other models: the log hazard ratio for one unit of the score.
+    unique_times_ : ndarray
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features,)
+        Defined when the columns of `X` have names that are all strings.
+
+    Notes
+    -----
+    These models know one cause, no delayed entry and no time-varying covariates. There is no
+    formula for the variance of their risks: use `perturb`.
+
+    `min_samples_leaf` counts sampled people, whatever they weigh. In scikit-learn 1.9 a forest
+    draws each tree's rows in proportion to their weights, so with rare events a tree sees few of
+    the cases; ``max_samples=1.0`` draws as many rows as the cohort has.
+
+    Examples
+    --------
+    >>> from sksurv.ensemble import RandomSurvivalForest
+    >>> from sknccs import IPWEstimator, NCCSampler
+    >>> from sknccs.datasets import load_flchain
+    >>> cohort, y = load_flchain()
+    >>> X, y_ncc = NCCSampler(random_state=0).fit_resample(cohort, y)
+    >>> forest = RandomSurvivalForest(n_estimators=5, min_samples_leaf=30, random_state=0)
+    >>> model = IPWEstimator(forest).fit(X, y_ncc)
+    >>> round(float(model.predict_cumulative_risk(cohort, times=10).mean()), 1)
+    0.1
+    """
+
+    def __init__(self, estimator: Any, *, cv: int | None = 5) -> None:
+        self.estimator = estimator
+        self.cv = cv
+
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit a clone of the model, and recalibrate its risks.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, n_features)
+            Text and categorical columns are encoded against their first level.
+        y : structured array of shape (n,)
+            A design's `y`, row for row with `X`. A person's consecutive rows are joined.
+        sample_weight : array-like of shape (n,), optional
+            Known sampling weights for a plain `y`; with a design, they multiply its weights.
+
+        Returns
+        -------
+        self
+        """
+        for name in ("estimator_", "hazard_factor_", "slope_", "unique_times_", "_curves"):
+            self.__dict__.pop(name, None)
+        self._check_parameters()
+        X = as_frame(X)
+        _, outcome = self._read_outcome(X, y, sample_weight)
+        matrix, y, weight, person = _one_row_each(self._read_covariates(X), outcome)
+        model = self._fit_clone(matrix, y, weight)
+
+        def held_out() -> Iterator[tuple[Any, Bools]]:
+            if self.cv is None:
+                yield model, np.ones(len(y), dtype=bool)
+                return
+            fold = _deal(y, person, self.cv)
+            for test in (fold == k for k in range(self.cv)):
+                yield self._fit_clone(matrix[~test], y[~test], weight[~test]), test
+
+        self._curves: TreeCurves | ScoreCurves
+        if not isinstance(model, _TREES):
+            self._curves = ScoreCurves.fit(model, held_out(), matrix, y, weight)
+            self.slope_ = self._curves.slope
+        elif not model.low_memory:
+            self._curves = TreeCurves(model)
+            if self.cv is not None:
+                self._curves = TreeCurves.fit(model, held_out(), matrix, y, weight)
+            self.hazard_factor_ = self._curves.factor or 1.0
+        self.unique_times_ = np.unique(y["time"])
+        self.encoded_names_ = np.array(self._covariates.names, dtype=object)
+        self.estimator_ = model
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "estimator_")
+
+    def predict(self, X: Any) -> Floats:
+        """Predict the model's own score, with its sign such that higher is riskier.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        matrix = self._matrix(X)
+        return predict_score(self.estimator_, matrix)
+
+    @available_if(_has_curves)
+    def predict_cumulative_risk(self, X: Any, times: ArrayLike, *, start: Any = None) -> Floats:
+        """Predict the chance of an event in ``(start, start + t]``, given none by `start`.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, n_features)
+        times : float or array-like of shape (n_times,)
+            Horizons, counted from `start`, in the unit of `y`.
+        start : float or array-like of shape (n,), optional
+            A time since the start of follow-up; by default 0.
+
+        Returns
+        -------
+        ndarray of shape (n,) for one number, else (n, n_times)
+        """
+        matrix = self._matrix(X)
+        check_same_order(X=X, start=start)
+        return self._curves.risk(matrix, times, start)
+
+    @available_if(_has_curves)
+    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> Array:
+        """Predict each row's whole cumulative hazard, recalibrated.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, n_features)
+        return_array : bool, default=False
+            Whether to return the values at `unique_times_` in place of functions.
+
+        Returns
+        -------
+        ndarray of shape (n,) of `StepFunction`, or of shape (n, n_unique_times)
+        """
+        matrix = self._matrix(X)
+        hazard = self._curves.cumulative_hazard(matrix)
+        return hazard if return_array else as_curves(self.unique_times_, hazard, 0.0)
+
+    @available_if(_has_curves)
+    def predict_survival_function(self, X: Any, return_array: bool = False) -> Array:
+        """Predict each row's whole survival curve, recalibrated.
+
+        The parameters and the result are as in `predict_cumulative_hazard_function`.
+        """
+        matrix = self._matrix(X)
+        survival = self._curves.predict_survival_function(matrix)
+        return survival if return_array else as_curves(self.unique_times_, survival, 1.0)
+
+    def _check_parameters(self) -> None:
+        model, name = self.estimator, type(self.estimator).__name__
+        if isinstance(model, type) or not hasattr(model, "fit"):
+            raise TypeError(
+                f"`estimator` must be a model such as `RandomSurvivalForest()`, not {model!r}."
+            )
+        if len(list(layers(model))) > 1:
+            raise TypeError(
+                f"`estimator` is a {name}, whose steps or folds would not get the weights. Put it "
+                "around `IPWEstimator(model)`, not inside."
+            )
+        if isinstance(model, SurvivalEstimator):
+            raise TypeError(f"{name} reads the weights from `y` itself. Use it without a wrapper.")
+        # The naive SVM's weights are those of pairs of rows.
+        if not has_fit_parameter(model, "sample_weight") or isinstance(model, NaiveSurvivalSVM):
+            raise TypeError(
+                f"{name} takes no `sample_weight` for its rows, so it would treat the sample as "
+                "the cohort. Use a forest or boosting; for a Cox model, `IPWCoxRegressor`."
+            )
+        if self.cv is not None and (not isinstance(self.cv, Integral) or self.cv < 2):
+            raise ValueError(f"`cv` must be a number of folds from 2 up, or None, not {self.cv!r}.")
+
+    def _fit_clone(self, matrix: Floats, y: Array, weight: Floats) -> Any:
+        model = clone(self.estimator)
+        if isinstance(model, ComponentwiseGradientBoostingSurvivalAnalysis):
+            # Weighted, its residuals do not sum to 0, and its intercept wins every stage.
+            rows = _repeat_by_weight(y, weight)
+            return model.fit(matrix[rows], y[rows])
+        if isinstance(model, _TREES):
+            # They take weights as counts: the log-rank statistic divides by their sum less one.
+            unit = weight.mean() if getattr(model, "bootstrap", False) else weight.min()
+            weight = weight / min(unit, 1.0)
+        return model.fit(matrix, y, sample_weight=weight)
+
+
+def _one_row_each(matrix: Floats, outcome: Outcome) -> tuple[Floats, Array, Floats, Ints]:
+    """The covariates, plain outcome, weight and person of each stretch of weighted follow-up."""
+    outcome.single_event(
+        "IPWEstimator",
+        "Make the other causes censored with `make_outcome`, or use `CompetingRisks` with a Cox "
+        "model.",
+    )
+    if outcome.has_delayed_entry:
+        raise ValueError(
+            "`y` has delayed entry, which scikit-survival's models cannot handle. Use the time "
+            "since entry as the time scale, with the entry as a covariate; or `IPWCoxRegressor`."
+        )
+    units, weight = outcome.units, outcome.weight
+    head = units.first[units.of_row]
+    if len(units.first) < len(outcome) and (
+        n := np.count_nonzero((matrix != matrix[head]).any(axis=1) | (weight != weight[head]))
+    ):
+        raise ValueError(
+            f"In {n:,} rows a person's covariates or weight change during follow-up, which "
+            "scikit-survival's models cannot handle. Use baseline values, or `IPWCoxRegressor`."
+        )
+    counted = weight[units.first] > 0
+    rows, follow_up = units.first[counted], units.follow_up.take(counted)
+    person = rows if outcome.person is None else outcome.person[rows]
+    if outcome.has_repeats:
+        # A bootstrap's copies of a row must share a fold.
+        person = outcome.subject[rows]
+    y = pack({"event": follow_up.event, "time": follow_up.time})
+    return matrix[rows], y, weight[rows], person
+
+
+def _repeat_by_weight(y: Array, weight: Floats) -> Ints:
+    """Rows repeated in proportion to their weights, so that an event is there once on average."""
+    counts = weight / weight[y["event"]].mean()
+    if counts.sum() > max(_MAX_REPEATED_ROWS, 2 * len(y)):
+        raise ValueError(
+            "Componentwise boosting honours weights only as repeated rows, and its time grows with "
+            f"the square of their number, here {counts.sum():,.0f}. For a sparse linear model use "
+            "`IPWCoxRegressor` with `l1_ratio=1`."
+        )
+    # Rounding the running total keeps the numbers of events and of people at risk.
+    order = np.lexsort((y["time"], y["event"]))
+    ends = np.rint(np.cumsum(counts[order]))
+    return np.sort(order.repeat(np.diff(ends, prepend=0).astype(np.intp)))
+
+
+def _deal(y: Array, person: Ints, n_folds: int) -> Ints:
+    people = Groups.of(np.unique(person, return_inverse=True)[1], y["event"], y["time"])
+    if (n := np.count_nonzero(people.cause)) < n_folds:
+        raise ValueError(
+            f"`y` has {n} people with an event, too few for `cv={n_folds}`. Use a smaller `cv`."
+        )
+    return people.deal(n_folds)

@@ -1,0 +1,40 @@
+"""What other packages of sknccs may import from `sknccs.outcome`, besides its public names."""
+
+from sknccs.outcome._alignment import DESIGN_LEVEL, carry_design, check_aligned, training_outcome
+from sknccs.outcome._design_base import DesignBase
+from sknccs.outcome._follow_up import FollowUp, Units
+from sknccs.outcome._horizon import (
+    CensoringCovariates,
+    Horizon,
+    choose_cause,
+    read_horizon,
+    read_horizons,
+    status_at,
+)
+from sknccs.outcome._make import pack
+from sknccs.outcome._order import check_same_order
+from sknccs.outcome._outcome import Outcome
+from sknccs.outcome._read import carries_design, read_outcome, read_weights, rewrite
+
+__all__ = [
+    "DESIGN_LEVEL",
+    "CensoringCovariates",
+    "DesignBase",
+    "FollowUp",
+    "Horizon",
+    "Outcome",
+    "Units",
+    "carries_design",
+    "carry_design",
+    "check_aligned",
+    "check_same_order",
+    "choose_cause",
+    "pack",
+    "read_horizon",
+    "read_horizons",
+    "read_outcome",
+    "read_weights",
+    "rewrite",
+    "status_at",
+    "training_outcome",
+]
