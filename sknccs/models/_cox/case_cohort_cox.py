@@ -49,6 +49,9 @@ class CaseCohortCox(RakingModel, ProportionalHazardsModel):
         event time, and warns of that.
     ties : {"breslow", "efron"}, default="breslow"
         How tied event times are handled, in the likelihood and in the baseline.
+    formula : str, optional
+        The right-hand side of a model formula, as in `IPWCoxRegressor`. By default every column
+        of `X` is a covariate.
 
     Attributes
     ----------
@@ -92,9 +95,12 @@ class CaseCohortCox(RakingModel, ProportionalHazardsModel):
     (3,)
     """
 
-    def __init__(self, method: str = "prentice", *, ties: str = "breslow") -> None:
+    def __init__(
+        self, method: str = "prentice", *, ties: str = "breslow", formula: str | None = None
+    ) -> None:
         self.method = method
         self.ties = ties
+        self.formula = formula
 
     def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> CoxFit:
         owner = type(self).__name__
