@@ -12,20 +12,19 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from sknccs._numerics.drawing import as_generator
-from sknccs._tables import as_frame, examples
-from sknccs._typing import Array, Floats
-from sknccs._warnings import warn
-from sknccs.design import Design, full_cohort
-from sknccs.evaluation._design_comparison import DesignComparison, summarise_draws
-from sknccs.evaluation._estimands import Estimands
-from sknccs.evaluation._resampling.parallel import (
+from sknccs._parallel import (
     Failure,
     Seed,
-    WarnOnce,
     read_count,
     run,
     spawn_seeds,
 )
+from sknccs._tables import as_frame, examples
+from sknccs._typing import Array, Floats
+from sknccs._warnings import warn, warn_once
+from sknccs.design import Design, full_cohort
+from sknccs.evaluation._design_comparison import DesignComparison, summarise_draws
+from sknccs.evaluation._estimands import Estimands
 from sknccs.evaluation._resampling.refitting import check_takes_design, refit, seeded
 from sknccs.evaluation._resampling.replicates import Perturber, check_responds, replicate
 from sknccs.outcome._api import read_outcome
@@ -132,7 +131,7 @@ def compare_designs(
     seeds, estimator = spawn_seeds(rng, n_draws), seeded(estimator, rng)
     options: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress}
 
-    with WarnOnce():
+    with warn_once():
         cohort = Perturber.of(full_cohort(y))
         model = _fit_cohort(estimator, X, cohort.y)
         check_responds(estimator, X, cohort)

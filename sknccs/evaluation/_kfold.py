@@ -11,10 +11,10 @@ from sklearn.model_selection import BaseCrossValidator, check_cv
 
 from sknccs._numerics.drawing import as_generator
 from sknccs._numerics.folds import Groups
+from sknccs._parallel import read_count
 from sknccs._tables import as_column, read_strata
 from sknccs._typing import Array, Ints
 from sknccs._warnings import warn
-from sknccs.evaluation._resampling.parallel import read_count
 from sknccs.outcome._api import Outcome, read_outcome
 
 Folds = list[tuple[Ints, Ints]]

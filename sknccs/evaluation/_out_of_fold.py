@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import _safe_indexing
 
+from sknccs._parallel import run
 from sknccs._tables import as_frame
 from sknccs._typing import Array, Floats, Ints
 from sknccs.evaluation._kfold import read_folds
-from sknccs.evaluation._resampling.parallel import run
 from sknccs.evaluation._resampling.refitting import refit
 from sknccs.metrics._api import Entries
 from sknccs.outcome._api import check_aligned, read_horizons, read_outcome, training_outcome

@@ -22,11 +22,11 @@ from sknccs import (
     NoDesignWarning,
     SknccsWarning,
     TimeSpecificGLM,
+    _parallel,
     full_cohort,
     make_outcome,
     perturb,
 )
-from sknccs.evaluation._resampling import parallel as _parallel
 from sknccs.metrics import make_auc_scorer, make_brier_scorer
 
 FEW = {"n_resamples": 5, "random_state": 0}
@@ -200,6 +200,7 @@ def test_a_warning_is_given_once(study, in_estimate):
 
 
 def test_only_long_runs_show_a_bar(study, capsys, monkeypatch):
+    monkeypatch.setattr(_parallel, "_someone_is_watching", lambda: True)
     perturb(Published(), *study, total_weight, **FEW)
     monkeypatch.setattr(_parallel, "_SECONDS_BEFORE_BAR", 0)
     perturb(Published(), *study, total_weight, progress=False, **FEW)

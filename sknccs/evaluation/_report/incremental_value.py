@@ -10,15 +10,16 @@ from numpy.typing import ArrayLike
 
 from sknccs import metrics, models
 from sknccs._numerics.drawing import as_generator
+from sknccs._parallel import read_count
 from sknccs._predict import layers
 from sknccs._typing import Array, Floats
+from sknccs._warnings import silenced, warn_once
 from sknccs.evaluation._kfold import read_folds
 from sknccs.evaluation._out_of_fold import indexable
 from sknccs.evaluation._report.figure import Curves
 from sknccs.evaluation._report.markers import weigh_markers
 from sknccs.evaluation._report.paired_scores import Arm, PairedScores, status
 from sknccs.evaluation._report.report import MODELS, IncrementalValueReport
-from sknccs.evaluation._resampling.parallel import WarnOnce, read_count
 from sknccs.evaluation._resampling.refitting import (
     check_takes_design,
     designed_outcome,
@@ -147,7 +148,7 @@ def incremental_value(
     if n_resamples != 0:
         n_resamples = read_count(n_resamples, "n_resamples", 2)
     rng = as_generator(random_state)
-    with WarnOnce():
+    with warn_once():
         X = indexable(X)
         y = designed_outcome(X, y, "incremental_value")
         outcome, perturber = read_outcome(y), Perturber.of(y)
@@ -242,7 +243,7 @@ def _tabulate(keys: list[str], estimate: Floats, error: Floats, z: float) -> pd.
 
 def _calibration_groups(job: PairedScores, y: Array, risk: Floats) -> pd.DataFrame:
     """Tenths of risk, or fewer groups if some tenth has nobody whose status is known."""
-    with WarnOnce(emit=False):
+    with silenced():
         tables = (
             metrics.calibration_table(y, risk, n_groups=n, **job.at_horizon) for n in (10, 5, 2, 1)
         )

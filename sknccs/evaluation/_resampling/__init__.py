@@ -1,1 +1,1 @@
-"""Refitting an estimator many times: perturbation, seeds and parallel runs."""
+"""Refitting an estimator many times: perturbation and seeds."""

@@ -39,12 +39,27 @@ def seeded(estimator: Any, rng: np.random.Generator) -> Any:
     if is_fixed(estimator):
         return estimator
     estimator = clone(estimator)
-    unseeded = [
-        name
-        for name, value in estimator.get_params().items()
-        if name.rpartition("__")[2] == "random_state" and value is None
-    ]
-    return estimator.set_params(**{name: int(seeds.integers(2**31)) for name in unseeded})
+    _seed_in_place(estimator, seeds)
+    return estimator
+
+
+def _seed_in_place(part: Any, seeds: np.random.Generator) -> None:
+    """Seed an estimator or a splitter, and those among its parameters or in a search's grid."""
+    if isinstance(part, dict | list | tuple):
+        for item in part.values() if isinstance(part, dict) else part:
+            _seed_in_place(item, seeds)
+    elif isinstance(part, type | FrozenEstimator):
+        return
+    elif hasattr(part, "get_params"):
+        for name, value in part.get_params(deep=False).items():
+            if name == "random_state" and value is None:
+                part.set_params(random_state=int(seeds.integers(2**31)))
+            else:
+                _seed_in_place(value, seeds)
+    elif hasattr(part, "get_n_splits"):
+        shuffles = getattr(part, "shuffle", True)
+        if shuffles and getattr(part, "random_state", 0) is None:
+            part.random_state = int(seeds.integers(2**31))
 
 
 def has_sampler(estimator: Any) -> bool:

@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 from sklearn.utils import _safe_indexing
 
-from sknccs._predict import layers
-from sknccs._typing import Array, Floats, Ints
-from sknccs._warnings import warn
-from sknccs.evaluation._resampling.parallel import (
+from sknccs._parallel import (
     BAD_LUCK,
     Failure,
     Seed,
-    WarnOnce,
     run,
     spawn_seeds,
 )
+from sknccs._predict import layers
+from sknccs._typing import Array, Floats, Ints
+from sknccs._warnings import silenced, warn
 from sknccs.evaluation._resampling.refitting import is_fixed, refit
 from sknccs.models._api import ProportionalHazardsModel
 from sknccs.outcome._api import Outcome, read_outcome, rewrite
@@ -119,7 +118,7 @@ def check_responds(estimator: Any, X: Any, perturber: Perturber) -> None:
             return None
         return model.predict(X) if hasattr(model, "predict") else getattr(model, "coef_", None)
 
-    with WarnOnce(emit=False):
+    with silenced():
         original = learned(X, y)
         perturbed = learned(X, perturber.draw(np.random.default_rng(0)))
         if original is None or not np.array_equal(original, perturbed):
