@@ -51,6 +51,9 @@ class LangholzBorgan(ProportionalHazardsModel):
         cohort at risk, and warns: risks are then biased if the matching variables affect them.
     alpha : float, array-like of shape (n_features,), dict or Series, default=0.0
         The strength of a ridge penalty, as in `IPWCoxRegressor`.
+    formula : str, optional
+        The model's terms, as in `IPWCoxRegressor`. Exact-matching variables need not be in it:
+        they are found among the columns of `X`.
 
     Attributes
     ----------
@@ -116,9 +119,12 @@ class LangholzBorgan(ProportionalHazardsModel):
 
     _hazard: MatchedFit
 
-    def __init__(self, *, strata: str | None = "auto", alpha: Any = 0.0) -> None:
+    def __init__(
+        self, *, strata: str | None = "auto", alpha: Any = 0.0, formula: str | None = None
+    ) -> None:
         self.strata = strata
         self.alpha = alpha
+        self.formula = formula
 
     def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> MatchedFit:
         pooled, owner = self._check_option("strata", ("auto", None)) is None, type(self).__name__
