@@ -25,7 +25,8 @@ def digest(value: Any) -> bytes:
     """A fingerprint of arrays, tables and scalars, nested in tuples and `Frozen` bundles.
 
     It follows the values alone: not the platform, the version of pandas, or the type that holds
-    them. The number 7 and the text "7" differ.
+    them. The number 7 and the text "7" differ. Fields declared with ``compare=False`` describe a
+    bundle without changing any result, and are left out.
     """
     state = hashlib.sha256()
     _feed(state, value)
@@ -34,7 +35,9 @@ def digest(value: Any) -> bytes:
 
 def _feed(state: Any, value: Any) -> None:
     if isinstance(value, Frozen):
-        _feed(state, (type(value).__name__, *value.__getstate__().values()))
+        bundle: Any = value
+        content = [getattr(bundle, f.name) for f in dataclasses.fields(bundle) if f.compare]
+        _feed(state, (type(value).__name__, *content))
     elif isinstance(value, tuple):
         state.update(f"({len(value)}".encode())
         for item in value:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sknccs._tables._containers import is_numeric
+from sknccs._tables._containers import as_column, is_numeric
 from sknccs._tables._messages import examples
 from sknccs._tables._text import distinct, folded, spelled_flags, spelled_numbers
 from sknccs._typing import Bools, Floats, Ints
@@ -22,6 +22,17 @@ def read_levels(column: pd.Series, name: str) -> tuple[Ints, pd.Index]:
     rank, levels = sort_levels(values, name)
     in_order = np.array_equal(rank, np.arange(len(rank)))
     return (codes if in_order else rank[codes]), levels
+
+
+def read_groups(values: Any, name: str) -> tuple[Ints, pd.Index]:
+    """Each row's code and the levels: in a categorical's own order, else sorted."""
+    column, name = as_column(values, name)
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return read_levels(column, name)
+    codes, values = distinct(column, name)
+    rank, levels = sort_levels(values, name)
+    place, order = pd.factorize(rank)
+    return place[codes], levels[order]
 
 
 def sort_levels(values: pd.Index, name: str) -> tuple[Ints, pd.Index]:

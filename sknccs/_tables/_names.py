@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -24,6 +25,14 @@ def column_positions(columns: pd.Index, spec: Any, argument: str) -> list[int]:
         if position in positions[:i]:
             raise ValueError(f"{argument} gives column {show(labels[position])} twice.")
     return positions
+
+
+def name_words(column: Any) -> list[str]:
+    """The lower-case words of a name, or of a column's name: "ageAt_entry" has three."""
+    name = column if isinstance(column, str) else getattr(column, "name", None)
+    if not isinstance(name, str):
+        return []
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
 def quoted(argument: str) -> str:

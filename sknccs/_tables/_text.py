@@ -50,13 +50,26 @@ def distinct(column: pd.Series, name: str) -> tuple[Ints, pd.Index]:
         values = values.infer_objects()
     missing, note = codes < 0, ""
     if values.dtype.kind == "O" and len(values):
-        gaps = np.array([text in _GAPS for text in folded(values)])
+        gaps = spelled_gaps(values)
         if gaps.any():
             missing |= gaps[codes]
             if words := [value for value in values[gaps] if as_text(value)]:
                 note = f" The text {examples(words)} counts as missing; rename it if it is a value."
     refuse_missing(missing, name, note)
     return codes, values
+
+
+def missing_cells(column: pd.Series) -> Bools:
+    """Which cells are NaN, or text that spells a missing value."""
+    if column.dtype.kind != "O":
+        return column.isna().to_numpy()
+    codes, values = pd.factorize(column)
+    return np.append(spelled_gaps(pd.Index(values, dtype=object)), True)[codes]
+
+
+def spelled_gaps(values: pd.Index) -> Bools:
+    """Which values are one of the texts that programs write for a missing value."""
+    return np.array([text in _GAPS for text in folded(values)], dtype=bool)
 
 
 def as_text(value: Any) -> str:

@@ -13,7 +13,7 @@ from sknccs._tables._messages import count, examples, show
 from sknccs._tables._numbers import read_decimals, read_numbers
 from sknccs._typing import Array, Floats
 
-_HOURS = {"years": 365.25 * 24, "months": 365.25 * 2, "weeks": 168.0, "days": 24.0, "hours": 1.0}
+HOURS_IN = {"years": 365.25 * 24, "months": 365.25 * 2, "weeks": 168.0, "days": 24.0, "hours": 1.0}
 
 
 def is_dated(values: Any) -> bool:
@@ -30,8 +30,8 @@ def read_times(
     allow_minus_inf: bool = False,
 ) -> Floats:
     """Times since `origin`. Dates and durations are counted in `unit`; numbers keep their own."""
-    if unit is not None and not (isinstance(unit, str) and unit in _HOURS):
-        raise ValueError(f"`unit` must be one of {examples(_HOURS)}, not {show(unit)}.")
+    if unit is not None and not (isinstance(unit, str) and unit in HOURS_IN):
+        raise ValueError(f"`unit` must be one of {examples(HOURS_IN)}, not {show(unit)}.")
     plain = type(values) is np.ndarray and is_numeric(values.dtype) and values.dtype != bool
     if plain and origin is None:
         return _read_scale(values, name, allow_minus_inf)
@@ -64,7 +64,7 @@ def read_times(
             )
         span = _between(read_dates(*_origin(origin, values, column, name)), dates, name, unit)
     if unit is None:
-        raise ValueError(f"{name} holds {kind}. Give a `unit`: one of {examples(_HOURS)}.")
+        raise ValueError(f"{name} holds {kind}. Give a `unit`: one of {examples(HOURS_IN)}.")
     return _in_units(span, unit)
 
 
@@ -88,7 +88,7 @@ def _read_scale(values: Any, name: str, allow_minus_inf: bool = False) -> Floats
 
 
 def _in_units(span: Array, unit: str) -> Floats:
-    return span / np.timedelta64(round(_HOURS[unit] * 3600), "s")
+    return span / np.timedelta64(round(HOURS_IN[unit] * 3600), "s")
 
 
 def _column_or_scalar(values: Any, name: str) -> tuple[pd.Series, str]:

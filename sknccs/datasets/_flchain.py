@@ -52,7 +52,7 @@ def load_flchain(outcome: str = "circulatory") -> tuple[pd.DataFrame, Array]:
         raise ValueError(f"`outcome` must be 'circulatory', 'any' or 'competing', not {outcome!r}.")
     X, cause, years = _parsed()
     event = {"circulatory": cause == 1, "any": cause > 0, "competing": cause}[outcome]
-    return X.copy(), make_outcome(event, years)
+    return X.copy(), make_outcome(event, years, unit="years")
 
 
 @cache

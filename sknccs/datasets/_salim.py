@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from sknccs._typing import Array, Floats
 from sknccs.datasets._weibull import Seed, WeibullModel, start_simulation
+from sknccs.outcome._api import in_unit
 
 _MODEL = WeibullModel(
     {
@@ -105,7 +106,7 @@ def make_salim_cohort(n: int = 50_000, *, random_state: Seed = None) -> tuple[pd
             np.rint(column, out=column)
     censoring = np.minimum(rng.exponential(1 / 0.05, n), 25.0)
     y = _MODEL.draw_outcome(columns, censoring, rng)
-    return pd.DataFrame(columns.T, columns=names, copy=False), y
+    return pd.DataFrame(columns.T, columns=names, copy=False), in_unit(y, "years")
 
 
 def salim_coefficients() -> pd.Series:

@@ -11,10 +11,17 @@ from sknccs.outcome._horizon import (
     read_horizons,
     status_at,
 )
-from sknccs.outcome._make import pack
+from sknccs.outcome._make import in_unit, pack
 from sknccs.outcome._order import check_same_order
 from sknccs.outcome._outcome import Outcome
-from sknccs.outcome._read import carries_design, read_outcome, read_weights, rewrite
+from sknccs.outcome._read import (
+    carries_design,
+    read_outcome,
+    read_weights,
+    rewrite,
+    warn_if_no_design,
+)
+from sknccs.outcome._time_scale import format_time, time_axis_label
 
 __all__ = [
     "DESIGN_LEVEL",
@@ -29,6 +36,8 @@ __all__ = [
     "check_aligned",
     "check_same_order",
     "choose_cause",
+    "format_time",
+    "in_unit",
     "pack",
     "read_horizon",
     "read_horizons",
@@ -36,5 +45,7 @@ __all__ = [
     "read_weights",
     "rewrite",
     "status_at",
+    "time_axis_label",
     "training_outcome",
+    "warn_if_no_design",
 ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -18,15 +18,25 @@ from sknccs._typing import Array, Bools, Floats, Ints
 class FollowUp(Frozen):
     """Rows at risk over ``(entry, time]``; `entry` is -inf for "from the start".
 
-    `cause` is 0 for a censored row.
+    `cause` is 0 for a censored row. `unit` ("years", "days", ... or None if unknown) and `is_age`
+    (whether time counts from birth) only word reports, so a design's equality ignores them.
     """
 
     entry: Floats
     time: Floats
     cause: Ints
+    unit: str | None = field(default=None, compare=False)
+    is_age: bool = field(default=False, compare=False)
 
     @classmethod
-    def checked(cls, entry: Floats | None, time: Floats, cause: Ints | Bools) -> FollowUp:
+    def checked(
+        cls,
+        entry: Floats | None,
+        time: Floats,
+        cause: Ints | Bools,
+        unit: str | None = None,
+        is_age: bool = False,
+    ) -> FollowUp:
         """A copy in which times equal but for rounding are equal; refuses impossible rows."""
         if entry is None or not np.isfinite(entry).any():
             entry, time = np.full(len(time), -np.inf), snap_ties(np.array(time, dtype=float))
@@ -44,13 +54,17 @@ class FollowUp(Frozen):
             "a negative `time`, an exit before entry",
             "Correct them, or give `entry` if the time scale starts below 0.",
         )
-        return cls(entry, time, np.array(cause, dtype=np.intp))
+        return cls(entry, time, np.array(cause, dtype=np.intp), unit, is_age)
 
     def __len__(self) -> int:
         return len(self.time)
 
     def take(self, rows: Array) -> FollowUp:
-        return FollowUp(self.entry[rows], self.time[rows], self.cause[rows])
+        return self.with_rows(self.entry[rows], self.time[rows], self.cause[rows])
+
+    def with_rows(self, entry: Floats, time: Floats, cause: Ints) -> FollowUp:
+        """Other rows on the same time scale."""
+        return FollowUp(entry, time, cause, self.unit, self.is_age)
 
     @cached_property
     def event(self) -> Bools:
@@ -72,10 +86,17 @@ class FollowUp(Frozen):
     @classmethod
     def concatenate(cls, first: FollowUp, second: FollowUp) -> FollowUp:
         """The rows of both, with times that are equal but for rounding made equal."""
+        if first.unit and second.unit and first.unit != second.unit:
+            raise ValueError(
+                f"One outcome counts time in {first.unit} and the other in {second.unit}. Give "
+                "`make_outcome` the same `unit` for both."
+            )
         return cls.checked(
             np.r_[first.entry, second.entry],
             np.r_[first.time, second.time],
             np.r_[first.cause, second.cause],
+            first.unit or second.unit,
+            first.is_age or second.is_age,
         )
 
     def censoring(self, since_entry: bool) -> CensoringTable:
@@ -142,7 +163,8 @@ class Units:
         first, of_row = np.unique(head, return_inverse=True)
         last = np.empty(len(first), dtype=np.intp)
         last[of_row[~continued]] = np.flatnonzero(~continued)
-        return cls(first, of_row, FollowUp(rows.entry[first], rows.time[last], rows.cause[last]))
+        joined = rows.with_rows(rows.entry[first], rows.time[last], rows.cause[last])
+        return cls(first, of_row, joined)
 
 
 def _refuse(bad: Bools, fault: str, way_out: str) -> None:

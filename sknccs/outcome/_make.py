@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from sknccs._tables import is_dated, read_causes, read_times
 from sknccs._typing import Array
 from sknccs.outcome._follow_up import FollowUp
+from sknccs.outcome._provenance import Provenance
+from sknccs.outcome._time_scale import counts_from_birth
 
 
 def make_outcome(
@@ -21,6 +23,7 @@ def make_outcome(
     origin: Any = None,
     unit: str | None = None,
     event_value: Any = None,
+    is_age: bool | None = None,
 ) -> Array:
     """Build a survival outcome `y` from columns.
 
@@ -38,16 +41,27 @@ def make_outcome(
     origin : date or array-like of shape (n,), optional
         Time zero, needed with dates: enrolment for time on study, birth for age.
     unit : {"years", "months", "weeks", "days", "hours"}, optional
-        Needed with dates and timedeltas. A year is 365.25 days.
+        Needed with dates and timedeltas. A year is 365.25 days. With numbers it says what they
+        count, and converts nothing. Reports and plots use it.
     event_value : label, list or dict, optional
         Which values of `event` are the event, for codes such as 1/2 or "dead"/"alive". A dict
         maps values to causes. Every other value is censored.
+    is_age : bool, optional
+        Whether the time scale is age, for the wording of reports and plots. By default it is if
+        `origin` is named as a date of birth, if `time` and `entry` are named as ages, or if most
+        people enter 30 years or more after their own date of origin.
 
     Returns
     -------
     y : structured array of shape (n,)
         The fields `event` and `time`; also `entry` if given, and `cause` if there are several.
         With only the first two it is an ordinary scikit-survival outcome.
+
+    Notes
+    -----
+    `y` remembers its unit, and the index of pandas columns, so that a table whose rows have been
+    reordered since is noticed. Slices, copies and pickles keep both, and so hold everyone's labels
+    and follow-up; `numpy.save` keeps neither, and says so.
 
     Examples
     --------
@@ -57,7 +71,9 @@ def make_outcome(
     >>> make_outcome([1], ["2020-03-01"], origin="2020-01-01", unit="days")["time"]
     array([60.])
     """
-    _check_same_rows({"event": event, "time": time, "entry": entry, "origin": origin})
+    if not (is_age is None or isinstance(is_age, bool | np.bool_)):
+        raise TypeError(f"`is_age` must be True, False or None, not {is_age!r}.")
+    labels = _shared_labels({"event": event, "time": time, "entry": entry, "origin": origin})
     cause = read_causes(event, "`event`", event_value)
     exits = read_times(time, "`time`", origin=origin, unit=unit)
     entries = None
@@ -74,7 +90,18 @@ def make_outcome(
         fields["entry"] = follow_up.entry
     if cause.max(initial=0) > 1:
         fields["cause"] = follow_up.cause
-    return pack(fields)
+    if is_age is None:
+        is_age = counts_from_birth(time, entry, origin, entries, unit)
+    event_name = getattr(event, "name", None)
+    if labels is None and event_name is None and unit is None and not is_age:
+        return pack(fields)
+    made = Provenance(follow_up.time, follow_up.event, labels, event_name, unit, bool(is_age))
+    return made.attach(pack(fields))
+
+
+def in_unit(y: Array, unit: str) -> Array:
+    """A plain `y` that was just packed, with the unit of its times."""
+    return Provenance(y["time"].copy(), y["event"].copy(), None, None, unit, False).attach(y)
 
 
 def pack(fields: dict[str, Array]) -> Array:
@@ -86,7 +113,8 @@ def pack(fields: dict[str, Array]) -> Array:
     return y
 
 
-def _check_same_rows(arguments: dict[str, Any]) -> None:
+def _shared_labels(arguments: dict[str, Any]) -> pd.Index | None:
+    """The index of the pandas columns, if any. Columns with different rows are refused."""
     columns = {
         k: v for k, v in arguments.items() if hasattr(v, "__len__") and not isinstance(v, str)
     }
@@ -100,3 +128,4 @@ def _check_same_rows(arguments: dict[str, Any]) -> None:
                 f"`{name}` and `{labelled[0][0]}` have different indexes, so their rows may be "
                 "different people. Take them from one table, or pass `.to_numpy()` of each."
             )
+    return labelled[0][1].copy() if labelled else None

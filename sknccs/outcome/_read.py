@@ -10,8 +10,11 @@ from numpy.typing import ArrayLike
 
 from sknccs._tables import read_flags, read_numbers, read_times
 from sknccs._typing import Array, Floats
+from sknccs._warnings import warn
+from sknccs.exceptions import NoDesignWarning
 from sknccs.outcome._follow_up import FollowUp
 from sknccs.outcome._outcome import Outcome
+from sknccs.outcome._provenance import Provenance
 
 DESIGN_FIELDS = ("event", "time", "entry", "cause", "weight", "row", "subject", "design")
 
@@ -41,6 +44,17 @@ def read_outcome(
         return outcome
     extra = read_weights(sample_weight, len(y), "`sample_weight`")
     return replace(outcome, weight=outcome.weight * extra)
+
+
+def warn_if_no_design(outcome: Outcome, owner: str) -> None:
+    """Warn that `owner` takes the rows for a whole cohort, if nothing says how they were drawn."""
+    if outcome.design is None:
+        warn(
+            f"`y` carries no design, so {owner} treats its rows as a full cohort. If they are a "
+            "sample, pass `design.y` or `with_weights(y, weights)`; if they are everyone, say so "
+            "with `full_cohort(y)`.",
+            NoDesignWarning,
+        )
 
 
 def read_weights(weights: ArrayLike, n: int, name: str) -> Floats:
@@ -79,7 +93,12 @@ def _read_with_design(y: Array, need_weights: bool) -> Outcome:
     )
     # `event` decides, so that setting it to False censors a row whatever its cause.
     cause = np.where(y["event"], np.maximum(cause, 1), 0)
-    return Outcome(FollowUp(entry, time, cause), weight, design, row)
+    designed = design._row_follow_up
+    follow_up = designed.with_rows(entry, time, cause)
+    if (designed.unit or designed.is_age) and not time[time == designed.time[row]].any():
+        # Every time was edited in `y`, as by a change of unit, so the scale is no longer known.
+        follow_up = FollowUp(entry, time, cause)
+    return Outcome(follow_up, weight, design, row)
 
 
 def _read_plain(y: Array) -> FollowUp:
@@ -96,4 +115,7 @@ def _read_plain(y: Array) -> FollowUp:
     if "entry" in others:
         entry = read_times(y["entry"], "the field 'entry' of `y`", allow_minus_inf=True)
     cause = np.where(event, np.maximum(y["cause"], 1), 0) if "cause" in others else event
+    made = Provenance.of(y)
+    if made is not None and (made.unit or made.is_age) and made.has_scale_of(time, event):
+        return FollowUp.checked(entry, time, cause, made.unit, made.is_age)
     return FollowUp.checked(entry, time, cause)
