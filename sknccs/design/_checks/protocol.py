@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -81,8 +83,9 @@ def warn_if_short(study: Study) -> None:
         )
 
 
-def check_against_protocol(study: NestedStudy, labels: pd.Index, has_cohort: bool) -> None:
+def check_against_protocol(study: NestedStudy, frame: Any, has_cohort: bool) -> None:
     """Compare a sample that was drawn elsewhere with what its description would give."""
+    labels = frame.index if isinstance(frame, pd.DataFrame) else frame
     p0, is_case = study.control_probability(False), mask_of(study.case, len(labels))
     if len(impossible := study.control[p0[study.control] == 0]):
         raise ValueError(
@@ -116,6 +119,8 @@ def check_against_protocol(study: NestedStudy, labels: pd.Index, has_cohort: boo
         )
     if study.register is None:
         _warn_if_cases_are_selected(study)
+    if isinstance(frame, pd.DataFrame) and study.control_set is not None:
+        warn_if_matching_is_omitted(study, frame)
 
 
 def _warn_if_cases_are_selected(study: NestedStudy) -> None:

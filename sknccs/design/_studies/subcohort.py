@@ -21,6 +21,7 @@ class SubcohortStudy(Frozen):
     """A case-cohort sample: `control` is the subcohort, cases in it included.
 
     `stratum_size` is counted in the cohort; the other arrays are over the cohort or the sample.
+    `knows_cases_as_controls` is False if the user's flag did not tell which cases are members.
     """
 
     follow_up: FollowUp
@@ -29,10 +30,10 @@ class SubcohortStudy(Frozen):
     stratum_size: Ints
     case: Ints
     control: Ints
+    knows_cases_as_controls: bool = True
 
     has_weights = True
     has_event_weight_choice = False
-    knows_cases_as_controls = True
     register = None
 
     @property
