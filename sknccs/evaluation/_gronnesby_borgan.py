@@ -12,11 +12,11 @@ from sklearn.base import clone
 from sknccs._numerics.drawing import as_generator
 from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.ranks import count_exceeded, weighted_quantile_groups
+from sknccs._parallel import read_count
 from sknccs._predict import layers, unwrap
 from sknccs._tables import as_frame, column_positions
 from sknccs._typing import Array, Bools, Floats, Ints
-from sknccs._warnings import warn
-from sknccs.evaluation._resampling.parallel import WarnOnce, read_count
+from sknccs._warnings import warn, warn_once
 from sknccs.evaluation._resampling.refitting import (
     check_takes_design,
     designed_outcome,
@@ -99,7 +99,7 @@ def gronnesby_borgan_test(
     (4, ['n_events', 'observed', 'expected', 'z'])
     """
     n_groups = read_count(n_groups, "n_groups", 2)
-    with WarnOnce():
+    with warn_once():
         estimator, X, y = draw_study(estimator, X, y, as_generator(None))
         _check_estimator(estimator)
         y = designed_outcome(X, y, "gronnesby_borgan_test")

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from sknccs._numerics.drawing import as_generator
+from sknccs._parallel import read_count
 from sknccs._tables import examples
 from sknccs._typing import Array, Floats
-from sknccs._warnings import warn
-from sknccs.evaluation._resampling.parallel import WarnOnce, read_count
+from sknccs._warnings import warn, warn_once
 from sknccs.evaluation._resampling.refitting import (
     check_takes_design,
     designed_outcome,
@@ -158,7 +158,7 @@ def perturb(
     n_resamples = read_count(n_resamples, "n_resamples", 2)
     scorers = read_statistics("coefficients" if statistics is None else statistics, "statistics")
     rng = as_generator(random_state)
-    with WarnOnce():
+    with warn_once():
         estimator, X, y = draw_study(estimator, X, y, rng)
         check_takes_design(estimator, "perturb")
         estimator = seeded(estimator, rng)
