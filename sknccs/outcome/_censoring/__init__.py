@@ -1,0 +1,1 @@
+"""Ways to allow for people who are censored before a horizon."""

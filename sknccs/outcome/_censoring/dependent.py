@@ -1,0 +1,143 @@
+"""Censoring that goes with risk: a test for it, and an adjustment that needs no large weights.
+
+Inverse weights fail where some kind of person is almost never followed to the horizon, such as the
+very old when other deaths are censored: the sample then holds nobody to weight up. So the censored
+keep their own weight, split between event and non-event by their estimated chance of the event.
+"""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, exprel
+
+from sknccs._numerics.fitting.newton import Scaling
+from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
+from sknccs._numerics.fitting.reweighted_cox import CoxRows, ReweightedCox
+from sknccs._numerics.indexing import by_row
+from sknccs._numerics.ties import just_after
+from sknccs._typing import Floats
+from sknccs.outcome._censoring.status import Adjustment, Gradient, Horizon, Status
+from sknccs.outcome._outcome import Outcome
+
+_FEWEST_LOST = 10  # with fewer, censoring cannot be tested and hardly matters
+_EVENTS_PER_PERIOD, _MOST_PERIODS = 150, 3
+_EVENTS_FOR_SPLINE = 40
+_RIDGE = 0.1  # keeps a separated column finite; an event carries about 1 unit of information
+
+
+class CensoringTest(NamedTuple):
+    """A p-value, and the combination of the columns that best predicts censoring."""
+
+    p_value: float
+    score: Floats
+
+
+def censoring_score_test(status: Status, columns: Floats) -> CensoringTest:
+    """The design-based score test that no column of the units affects the hazard of being lost.
+
+    It needs no fit, so it also works where one group has all the censoring.
+    """
+    Z, n = _orthonormal(columns, status), len(columns)
+    if np.count_nonzero(status.lost) < _FEWEST_LOST or not Z.shape[1]:
+        return CensoringTest(1.0, np.zeros(n))
+    likelihood, _ = PartialLikelihood.of_cox(
+        np.zeros(n, dtype=np.intp),
+        np.full(n, -np.inf),
+        status.censoring_exit,
+        status.weight * status.lost,
+        status.weight,
+    )
+    point = likelihood.at(Z, np.zeros(Z.shape[1]))
+    # The robust variance is slightly too large, and unlike the design's is never indefinite.
+    variance = status.outcome.covariance(status.to_rows(point.score_contributions()), robust=True)
+    statistic = point.score @ np.linalg.pinv(variance, hermitian=True) @ point.score
+    direction = np.linalg.pinv(point.information, hermitian=True) @ point.score
+    return CensoringTest(float(chdtrc(Z.shape[1], statistic)), Z @ direction)
+
+
+class ImputedStatus(Adjustment):
+    """A unit lost at time C counts as an event by its chance of one in ``(C, t]``.
+
+    That chance comes from Cox models on a spline of the first of `scores` and on the others: one
+    for the cause of interest and one for all other causes, in each of up to three periods. So the
+    scores need not be calibrated, nor their effects constant in time.
+    """
+
+    def __init__(self, status: Status, scores: Floats) -> None:
+        super().__init__(status)
+        self._lost = np.flatnonzero(status.lost)
+        n_periods = int(np.clip(status.event.sum() // _EVENTS_PER_PERIOD, 1, _MOST_PERIODS))
+        cuts = np.quantile(status.duration[status.event], np.arange(1, n_periods) / n_periods)
+        edges = np.unique(np.r_[-np.inf, cuts, just_after(status.time)])
+        self._shape = (2, len(edges) - 1, len(self._lost))
+        linear = _orthonormal(scores, status)
+        curved = _orthonormal(np.column_stack([scores, _spline(scores[:, 0], status)]), status)
+        stratum, start = np.zeros(len(scores), dtype=np.intp), np.full(len(scores), -np.inf)
+
+        self._models: dict[tuple[int, int], ReweightedCox] = {}
+        for cause, ends in enumerate((status.event, status.ended & ~status.event)):
+            for period, (begin, end) in enumerate(pairwise(edges)):
+                event = ends & (begin < status.duration) & (status.duration <= end)
+                if not event.any():
+                    continue
+                Z = curved if event.sum() >= _EVENTS_FOR_SPLINE else linear
+                rows = CoxRows(Z, stratum, start, status.duration)
+                Z_lost, pooled, _, left = (values[self._lost] for values in rows)
+                targets = CoxRows(Z_lost, pooled, left, np.full(len(left), end))
+                self._models[cause, period] = ReweightedCox.fit(
+                    rows, event, status.weight, targets, ["risk"] * Z.shape[1], _RIDGE
+                )
+
+    def weigh(self, outcome: Outcome) -> Horizon:
+        weight = outcome.weight[self.status.rows]
+        chance = self.status.event.astype(float)
+        chance[self._lost] = np.minimum(_by_period(self._hazards(weight)).sum(axis=0), 1)
+        return Horizon(self, weight, weight * chance, weight)
+
+    def covariance(self, horizon: Horizon, gradient: Gradient) -> Floats:
+        status = self.status
+        contributions = np.add(*horizon.through_weights(gradient))
+        in_chance = by_row(status.weight, gradient.event - gradient.non_event)[self._lost]
+        hazards = self._hazards(status.weight)
+        chance = _by_period(hazards).sum(axis=0)
+        for key, model in self._models.items():
+            # A forward difference: the chance is smooth, and of order 1, in each hazard.
+            moved = hazards.copy()
+            moved[key] += 1e-7
+            slope = (_by_period(moved).sum(axis=0) - chance) / 1e-7
+            contributions += model.contributions(by_row(slope, in_chance))
+        return status.outcome.covariance(status.to_rows(contributions))
+
+    def _hazards(self, weight: Floats) -> Floats:
+        """The lost units' cumulative hazards after leaving, by cause, period and unit."""
+        hazards = np.zeros(self._shape)
+        for key, model in self._models.items():
+            hazards[key] = model.at(weight)[0]
+        return hazards
+
+
+def _by_period(hazards: Floats) -> Floats:
+    """The chance of the first cause in each period, within which the causes keep their ratio."""
+    total = np.minimum(hazards, 1e6).sum(axis=0)
+    return np.exp(total - np.cumsum(total, axis=0)) * np.minimum(hazards[0], 1e6) * exprel(-total)
+
+
+def _spline(score: Floats, status: Status) -> Floats:
+    """The non-linear columns of a natural cubic spline, with knots among the events' scores."""
+    knots = np.unique(np.quantile(score[status.event], [0.05, 0.35, 0.65, 0.95]))
+    cubes = np.maximum(score[:, None] - knots, 0) ** 3
+    slopes = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
+    return slopes[:, :-1] - slopes[:, -1:]
+
+
+def _orthonormal(columns: Floats, status: Status) -> Floats:
+    """Uncorrelated columns of variance 1 with the same span; 0 for units without weight."""
+    counted = status.weight > 0
+    left, values, _ = np.linalg.svd(Scaling.standardise(columns[counted])[1], full_matrices=False)
+    independent = values > 1e-6 * np.sqrt(len(left))
+    Z = np.zeros((len(columns), np.count_nonzero(independent)))
+    Z[counted] = left[:, independent] * np.sqrt(len(left))
+    return Z
