@@ -1,0 +1,28 @@
+"""The weights of an outcome's rows, as they were before any perturbation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sknccs._typing import Floats
+from sknccs.design._design import Design
+from sknccs.design._known_weights import KnownWeights
+from sknccs.outcome._api import Outcome
+
+
+def unperturbed_weights(outcome: Outcome) -> Floats | None:
+    """`outcome.weight` without a replicate's random multipliers; None if the design has none."""
+    design = outcome.design
+    if isinstance(design, Design) and not design._recipe.has_weights:
+        return None
+    if isinstance(design, Design) and design._perturbation is not None:
+        original = design._chain.weights[design._row_person]
+    elif isinstance(design, KnownWeights) and design._multiplier is not None:
+        original = design._rows.weight
+    else:
+        return outcome.weight
+    perturbed = design._row_weights[outcome.row]
+    sample_weight = np.divide(
+        outcome.weight, perturbed, out=np.ones(len(outcome)), where=perturbed != 0
+    )
+    return original[outcome.row] * sample_weight
