@@ -1,0 +1,1 @@
+"""The distribution of one covariate given the others, for covariates with missing values."""

@@ -1,0 +1,144 @@
+"""Log-linear distributions on a covariate's nodes, and the moments that their derivatives need.
+
+In this folder and its users, arrays have people on their last axis, so that sums over the few
+nodes run along long rows of memory.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sknccs._typing import Floats, Ints
+
+_NEGLIGIBLE = -200.0  # smaller logarithms give products that are subnormal, and slow
+
+
+def normalise(logits: Floats) -> tuple[Floats, Floats]:
+    """Probabilities down each column, written over `logits`, and the log of each normaliser."""
+    top = logits.max(axis=0)
+    logits -= top
+    np.maximum(logits, _NEGLIGIBLE, out=logits)
+    probability = np.exp(logits, out=logits)
+    total = probability.sum(axis=0)
+    probability *= 1 / total
+    return probability, top + np.log(total)
+
+
+def draw_nodes(probability: Floats, uniform: Floats) -> Ints:
+    """The node at the quantile `uniform` of each column."""
+    below = np.cumsum(probability, axis=0)
+    return (below[:-1] < uniform * below[-1]).sum(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Terms of a log probability, each a person's feature times a function of the node.
+
+    The parameters are an intercept for each node, and then a coefficient for each term. Their
+    *statistics* are what they multiply: the indicators of the nodes, and the terms.
+
+    Attributes
+    ----------
+    functions : array of shape (n_functions, n_nodes)
+    function : array of int, shape (n_terms,)
+        The function in each term.
+    features : array of shape (n_terms, n)
+    """
+
+    functions: Floats
+    function: Ints
+    features: Floats
+
+    def extended(self, functions: Floats, function: Ints, features: Floats) -> Terms:
+        """These terms followed by others, whose `function` counts within the new `functions`."""
+        return Terms(
+            np.vstack([self.functions, functions]),
+            np.concatenate([self.function, function + len(self.functions)]),
+            np.vstack([self.features, features]),
+        )
+
+    def logits(self, parameters: Floats) -> Floats:
+        """The unnormalised log probabilities, shape (n_nodes, n)."""
+        n_nodes = self.functions.shape[1]
+        logits = (self.functions[self.function].T * parameters[n_nodes:]) @ self.features
+        logits += parameters[:n_nodes, None]
+        return logits
+
+    def totals(self, mass: Floats) -> Floats:
+        """Each person's sum over the nodes of `mass` times the statistics, (n_parameters, n)."""
+        totals = np.empty((len(mass) + len(self.function), mass.shape[1]))
+        totals[: len(mass)] = mass
+        np.multiply(self.features, (self.functions @ mass)[self.function], out=totals[len(mass) :])
+        return totals
+
+
+class Moments:
+    """The mean and covariance of the statistics of some terms, under given probabilities."""
+
+    def __init__(self, terms: Terms, probability: Floats) -> None:
+        self.terms, self.probability = terms, probability
+
+    @cached_property
+    def mean(self) -> Floats:
+        """Shape (n_parameters, n)."""
+        return self.terms.totals(self.probability)
+
+    def covariance(self, weight: Floats) -> Floats:
+        """The weighted sum over people of the covariance matrices."""
+        terms, probability, n_nodes = self.terms, self.probability, len(self.probability)
+        weighted = terms.features * weight
+        total = -(self.mean * weight) @ self.mean.T
+        total[:n_nodes, :n_nodes] += np.diag(probability @ weight)
+        with_nodes = (probability @ weighted.T) * terms.functions[terms.function].T
+        total[:n_nodes, n_nodes:] += with_nodes
+        total[n_nodes:, :n_nodes] += with_nodes.T
+        for k in set(terms.function.tolist()):
+            own = np.flatnonzero(terms.function == k)
+            products = ((terms.functions[k] * terms.functions) @ probability)[terms.function]
+            products *= terms.features
+            total[n_nodes + own, n_nodes:] += weighted[own] @ products.T
+        return total
+
+    def covariance_with(self, function: Floats) -> Floats:
+        """Each person's covariances of the statistics with one more function of the nodes."""
+        mass = function[:, None] - function @ self.probability
+        mass *= self.probability
+        return self.terms.totals(mass)
+
+
+class RegressionPoint:
+    """The weighted log likelihood of known values at `parameters`, for Newton's method.
+
+    `observed` holds their statistics, from `Terms.totals`. `offset` is added to the logits.
+    """
+
+    def __init__(
+        self,
+        terms: Terms,
+        observed: Floats,
+        weight: Floats,
+        parameters: Floats,
+        offset: Floats | None = None,
+    ) -> None:
+        logits = terms.logits(parameters)
+        if offset is not None:
+            logits += offset
+        probability, log_total = normalise(logits)
+        self.moments, self._observed, self._weight = Moments(terms, probability), observed, weight
+        self.value = float((parameters @ observed - log_total) @ weight)
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """Each person's score, unweighted."""
+        return self._observed - self.moments.mean
+
+    @property
+    def score(self) -> Floats:
+        return self.residuals @ self._weight
+
+    @cached_property
+    def information(self) -> Floats:
+        return self.moments.covariance(self._weight)

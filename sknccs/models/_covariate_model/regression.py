@@ -1,0 +1,194 @@
+"""The regression of one covariate on others, and the choice of its terms.
+
+The probability of node g for a person with predictors z is proportional to
+``exp(a_g + sum over terms of c T(g) F(z))``. The free intercepts ``a_g`` leave the shape free.
+Normal, gamma and multinomial regression are special cases, and so is the distribution of a marker
+of any shape given a proxy that measures it with normal error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from sknccs._numerics.fitting.newton import MAX_ITERATIONS, E, NewtonSearch
+from sknccs._typing import Bools, Floats, Ints
+from sknccs.models._covariate_model.distribution import Moments, RegressionPoint, Terms
+from sknccs.models._covariate_model.support import Support, score_knots
+
+# Weak normal priors, which keep the coefficients finite when a category predicts perfectly.
+_RIDGE_ON_NODES, _RIDGE_ON_SLOPES, _RIDGE_ON_OTHERS = 1e-5, 0.01, 0.1
+_CHI_SQUARED_TO_ENTER = 5.0
+_MAX_ADDED_TERMS = 16
+_PEOPLE_PER_TERM = 15
+_MAX_CURVED, _MAX_PAIRED = 20, 6  # predictors with non-linear terms, and with products
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """What features are products of.
+
+    With p predictors, factor 0 is the constant, factors 1 to p are the predictors standardised,
+    and the next p are their normal scores. A yes-or-no predictor is 1 apart, and has no score.
+    """
+
+    center: Floats
+    scale: Floats
+    is_number: Bools
+    knots: dict[int, tuple[Floats, Floats]]
+
+    @classmethod
+    def learn(cls, predictors: Floats) -> Factors:
+        low, high = predictors.min(axis=1), predictors.max(axis=1)
+        is_number = ((predictors > low[:, None]) & (predictors < high[:, None])).any(axis=1)
+        scale = np.where(is_number, predictors.std(axis=1), np.where(high > low, high - low, 1.0))
+        knots = {j: score_knots(predictors[j]) for j in np.flatnonzero(is_number).tolist()}
+        return cls(predictors.mean(axis=1), scale, is_number, knots)
+
+    def products(self, predictors: Floats, left: Ints, right: Ints) -> Floats:
+        """The products of these pairs of factors, shape (n_pairs, n)."""
+        p = len(predictors)
+        needed, place = np.unique(np.concatenate([left, right]), return_inverse=True)
+        values = np.ones((len(needed), predictors.shape[1]))
+        for row, factor in zip(values, needed.tolist(), strict=True):
+            if factor > p:
+                row[:] = np.interp(predictors[factor - p - 1], *self.knots[factor - p - 1])
+            elif factor:
+                row[:] = (predictors[factor - 1] - self.center[factor - 1]) / self.scale[factor - 1]
+        return values[place[: len(left)]] * values[place[len(left) :]]
+
+
+@dataclass(frozen=True, eq=False)
+class CovariateModel:
+    """The terms of one covariate's regression; its parameters are kept by whoever fits it.
+
+    Attributes
+    ----------
+    support : Support
+    factors : Factors
+    table : array of int, shape (n_terms, 3)
+        Each term's position in ``support.statistics``, and its two factors.
+    """
+
+    support: Support
+    factors: Factors
+    table: Ints
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.support) + len(self.table)
+
+    def terms(self, predictors: Floats) -> Terms:
+        """The terms for people with these predictors, of shape (n_predictors, n)."""
+        function, left, right = self.table.T
+        functions = self.support.statistics[: function.max(initial=0) + 1]
+        return Terms(functions, function, self.factors.products(predictors, left, right))
+
+    def penalty(self, n_extra: int = 0) -> Floats:
+        """The matrix of the quadratic penalty, with room for `n_extra` more terms."""
+        n, (_, left, right) = len(self.support), self.table.T
+        is_slope = (right == 0) & np.isin(left, 1 + np.flatnonzero(self.factors.is_number))
+        ridge = np.where(is_slope, _RIDGE_ON_SLOPES, _RIDGE_ON_OTHERS)
+        penalty = np.diag(
+            np.concatenate([np.full(n, _RIDGE_ON_NODES), ridge, np.full(n_extra, _RIDGE_ON_OTHERS)])
+        )
+        penalty[:n, :n] += 1 / n  # the probabilities do not depend on the intercepts' sum
+        return penalty
+
+
+def converge(
+    evaluate: Callable[[Floats], E], start: Floats, penalty: Floats, tolerance: float = 0.1
+) -> NewtonSearch[E]:
+    """Take Newton steps until one promises less than half of `tolerance` in log likelihood."""
+    search = NewtonSearch(evaluate, start)
+    for _ in range(MAX_ITERATIONS):
+        step, gain = search.step(penalty)
+        if gain < tolerance or not search.advance(step, penalty):
+            break
+    return search
+
+
+def choose_model(
+    support: Support, predictors: Floats, outcome: Floats, rows: Ints | None = None
+) -> tuple[CovariateModel, Floats]:
+    """Choose the terms from the people in whom the covariate is observed, and fit them roughly.
+
+    Every predictor has a linear term. Terms for the spread and the skew, curves and products are
+    added one at a time, while a score test asks for them: each one costs precision.
+
+    Parameters
+    ----------
+    support : Support
+    predictors : array of shape (n_predictors, n)
+    outcome : array of shape (n_summaries, n)
+        Summaries of follow-up, centred in the cohort. They adjust the choice for a sample that is
+        rich in cases, and are no part of the model that is returned.
+    rows : array of int, optional
+        Which of ``support.observed`` these people are, if not all.
+    """
+    factors, n, n_own = Factors.learn(predictors), predictors.shape[1], len(support.nodes)
+    location = support.observed if rows is None else support.observed.take(rows)
+    mass, weight = location.spread(len(support)), np.ones(n)
+    linear = [(k, 1 + j, 0) for k in range(n_own) for j in range(len(predictors))]
+    model = CovariateModel(support, factors, np.array(linear, dtype=np.intp).reshape(-1, 3))
+    adjustment = np.repeat(np.arange(n_own), len(outcome)), np.tile(outcome, (n_own, 1))
+    candidates = replace(model, table=_candidates(support, factors, predictors, mass))
+    offered = candidates.terms(predictors)
+    is_open = np.ones(len(candidates.table), dtype=bool)
+    start = np.log(np.maximum(support.counts, 0.1))
+    parameters = np.concatenate([start - start.mean(), np.zeros(len(linear) + len(adjustment[0]))])
+    n_allowed = min(_MAX_ADDED_TERMS, n // _PEOPLE_PER_TERM, len(is_open))
+    for n_added in range(n_allowed + 1):
+        terms = model.terms(predictors).extended(support.statistics[:n_own], *adjustment)
+        penalty, observed = model.penalty(len(adjustment[0])), terms.totals(mass)
+        search = converge(partial(RegressionPoint, terms, observed, weight), parameters, penalty)
+        parameters = search.coef
+        if n_added == n_allowed:
+            break
+        statistic = _score_tests(search, penalty, offered, mass) * is_open
+        best = int(statistic.argmax())
+        if statistic[best] < _CHI_SQUARED_TO_ENTER:
+            break
+        is_open[best], parameters = False, np.insert(parameters, model.n_parameters, 0.0)
+        model = replace(model, table=np.vstack([model.table, candidates.table[best]]))
+    return model, parameters[: model.n_parameters]
+
+
+def _candidates(support: Support, factors: Factors, predictors: Floats, mass: Floats) -> Ints:
+    """The terms that may be added, as rows of `CovariateModel.table`."""
+    p, n_own = len(predictors), len(support.nodes)
+    centered = predictors - factors.center[:, None]
+    spread = np.maximum(centered.std(axis=1), 1e-300)
+    strength = np.linalg.norm(support.statistics @ mass @ centered.T, axis=0) / spread
+    order = np.argsort(-strength, kind="stable")
+    bounded = 1 + np.arange(p) + p * factors.is_number
+    curved = bounded[order[factors.is_number[order]][:_MAX_CURVED]].tolist()
+    features = [(a, 0) for a in curved] + [(a, a) for a in curved]
+    features += combinations(bounded[order[:_MAX_PAIRED]].tolist(), 2)
+    n_statistics = len(support.statistics)
+    table = [(k, a, b) for k in range(n_statistics) for a, b in features]
+    table += [(k, 1 + j, 0) for k in range(n_own, n_statistics) for j in range(p)]
+    return np.array(table, dtype=np.intp).reshape(-1, 3)
+
+
+def _score_tests(
+    search: NewtonSearch[RegressionPoint], penalty: Floats, offered: Terms, mass: Floats
+) -> Floats:
+    """The chi-squared statistic for adding each of the `offered` terms alone."""
+    point = search.point
+    moments: Moments = point.moments
+    functions, probability = offered.functions, moments.probability
+    score = ((functions @ (mass - probability))[offered.function] * offered.features).sum(axis=1)
+    variance, cross = np.empty(len(score)), np.empty((len(search.coef), len(score)))
+    for k, function in enumerate(functions):
+        own = offered.function == k
+        features = offered.features[own]
+        variance[own] = features**2 @ (function**2 @ probability - (function @ probability) ** 2)
+        cross[:, own] = moments.covariance_with(function) @ features.T
+    slopes = np.linalg.solve(point.information + penalty, cross)
+    score -= (point.score - penalty @ search.coef) @ slopes
+    return score**2 / (np.maximum(variance - (cross * slopes).sum(axis=0), 0) + _RIDGE_ON_OTHERS)

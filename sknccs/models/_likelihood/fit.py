@@ -1,0 +1,185 @@
+"""The maximum of the full likelihood: coefficients, baseline and their variances."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sknccs._numerics.fitting.newton import Scaling, check_identified
+from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
+from sknccs._numerics.indexing import group_sum
+from sknccs._tables import examples
+from sknccs._typing import Bools, Floats, Ints
+from sknccs.models._covariate_model.gaps import stratum_indicators
+from sknccs.models._cox.fit import windows_at_once
+from sknccs.models._hazards.baseline import Baseline
+from sknccs.models._hazards.strata import Strata
+from sknccs.models._likelihood.chain import Cohort, MarkerChain
+from sknccs.models._likelihood.likelihood import FullLikelihood, Point, climb
+from sknccs.models._likelihood.weighted import Disagreement, WeightedFit
+from sknccs.models._windows import Span
+from sknccs.outcome._api import Outcome
+
+# Twice the log likelihood left to gain, which is the squared distance to the maximum in standard
+# errors. One more Newton step is taken from there, and squares that distance again.
+_ROUGH, _CLOSE, _EXACT = 1.0, 1e-5, 1e-12
+
+
+class FullLikelihoodFit:
+    """Maximises the full likelihood, and serves as a `HazardFit`. It keeps no person's covariates.
+
+    Parameters
+    ----------
+    matrix : array of shape (n, n_columns)
+        Missing values hold an arbitrary number.
+    names : list of str
+    outcome : Outcome
+    markers : list of (columns, missing)
+        Each marker's positions in `matrix`, and the people who lack it.
+    proxies : array of shape (n, n_proxy_columns)
+    strata_columns : array of int
+
+    Attributes
+    ----------
+    disagreement : Disagreement
+        With a weighted fit, for each column of `matrix`.
+    """
+
+    penalised = False
+
+    def __init__(
+        self,
+        matrix: Floats,
+        names: list[str],
+        outcome: Outcome,
+        markers: Sequence[tuple[Ints, Bools]],
+        proxies: Floats,
+        strata_columns: Ints,
+    ) -> None:
+        rows, weight = outcome.follow_up, outcome.weight
+        self.strata, stratum = Strata.learn(matrix, strata_columns)
+        self.exit_times = np.unique(rows.time)
+        # The last marker of the chain is summed over exactly, so it is the one missing most often.
+        markers = sorted(markers, key=lambda marker: np.count_nonzero(marker[1]))
+        of_markers = np.concatenate([np.empty(0, dtype=np.intp), *(own for own, _ in markers)])
+        known = np.delete(np.arange(len(names)), np.r_[strata_columns, of_markers])
+        self._columns = np.r_[known, of_markers]
+        names = [names[j] for j in self._columns]
+        scaling, cohort = _standardise(matrix, known, markers, outcome)
+        self._scale = scaling.scale
+
+        cox, steps = PartialLikelihood.of_cox(
+            stratum, rows.entry, rows.time, weight * rows.event, weight
+        )
+        null = cox.at(cohort.columns[: len(known)].T, np.zeros(len(known)))
+        if len(known):
+            check_identified(null.information, names[: len(known)])
+        hazard = np.maximum(cox.risk_sets.accumulate(null.increments), 0)
+        entry = [np.maximum(rows.entry, rows.start.min())] if outcome.has_delayed_entry else []
+        strata = stratum_indicators(stratum, ~cohort.missing.any(axis=0))
+        cohort = replace(
+            cohort, predictors=np.vstack([cohort.predictors, proxies.T, *entry, strata])
+        )
+        chain = MarkerChain(cohort, hazard)
+        weighted = WeightedFit(cohort, cox, hazard, names) if markers else None
+        point = _maximise(chain, cox, weighted, names)
+
+        self._information, self._own = point.information, slice(len(chain.start), None)
+        parameters, log_steps = point.parameters + point.step[0], point.log_steps + point.step[1]
+        self.coef = self._widen(parameters[self._own] / scaling.scale, matrix.shape[1], np.nan)
+        self._to_coef = self._widen(np.diag(1 / scaling.scale), len(self.coef))
+        own_covariance = self._information.covariance[self._own, self._own]
+        self.covariance = self._to_coef.T @ own_covariance @ self._to_coef
+        self.baseline = Baseline(
+            steps,
+            np.exp(log_steps),
+            self._widen(scaling.center, len(self.coef)),
+            np.zeros(len(self.strata)),
+            Span.of(outcome, stratum, len(self.strata)),
+        )
+        found = weighted.disagreement(chain, point) if weighted else np.zeros((2, len(names)))
+        self.disagreement = Disagreement(*(values @ self._to_coef for values in found))
+
+    @property
+    def windows_at_once(self) -> int:
+        return windows_at_once(8 * len(self.baseline.increments))
+
+    def window_covariance(self, first: Ints, stop: Ints) -> tuple[Floats, Floats]:
+        baseline, information = self.baseline, self._information
+        step = np.arange(len(baseline.increments))[:, None]
+        slopes = ((first <= step) & (step < stop)) * baseline.increments[:, None]
+        slopes /= baseline.increase(first, stop)
+        with_parameters, with_steps = information.solve(
+            np.zeros((len(information.covariance), len(first))), slopes
+        )
+        return (slopes * with_steps).sum(axis=0), with_parameters[self._own].T @ self._to_coef
+
+    def _widen(self, values: Floats, n_columns: int, fill: float = 0.0) -> Floats:
+        """Put the solver's columns in the order of the matrix, along the last axis."""
+        wide = np.full((*values.shape[:-1], n_columns), fill)
+        wide[..., self._columns] = values
+        return wide
+
+
+def _standardise(
+    matrix: Floats, known: Ints, markers: Sequence[tuple[Ints, Bools]], outcome: Outcome
+) -> tuple[Scaling, Cohort]:
+    """The cohort with its columns scaled by their observed values, and no other predictors."""
+    parts = [(known, np.zeros(len(matrix), dtype=bool)), *markers]
+    ends = np.cumsum([len(own) for own, _ in parts]).tolist()
+    columns, scalings = np.zeros((ends[-1], len(matrix))), []
+    for (own, missing), stop in zip(parts, ends, strict=True):
+        scaling, Z = Scaling.standardise(matrix[:, own][~missing])
+        columns[stop - len(own) : stop, ~missing] = Z.T
+        scalings.append((scaling.center, scaling.scale))
+    cohort = Cohort(
+        columns,
+        list(map(slice, ends, ends[1:])),
+        np.array([missing for _, missing in parts])[1:],
+        columns[: len(known)],
+        outcome.follow_up.event.astype(float),
+        outcome.weight,
+    )
+    return Scaling(*np.hstack(scalings)), cohort
+
+
+def _maximise(
+    chain: MarkerChain, cox: PartialLikelihood, weighted: WeightedFit | None, names: list[str]
+) -> Point:
+    cohort, sets = chain.cohort, cox.risk_sets
+    n_events = group_sum(cox.event_set, cox.event_weight, sets.n_sets)
+    coef, risk = (weighted.coef, weighted.rough_risks()) if weighted else (np.zeros(len(names)), 1)
+    parameters = np.r_[chain.start, coef]
+    log_steps = np.log(n_events / sets.sum(cohort.weight * risk))
+    people, tolerances = np.arange(len(cohort.weight)), [_CLOSE if weighted else _EXACT]
+    if cohort.missing[:-1].any():
+        # Random rows are drawn again near the maximum, and must not depend on the table's order.
+        people = np.lexsort([*cohort.columns, *cohort.predictors, sets.first, sets.stop])
+        tolerances.insert(0, _ROUGH)
+    for tolerance in tolerances:
+        hazard = np.maximum(sets.accumulate(np.exp(log_steps)), 0)
+        blocks = chain.blocks(people, cohort.missing[:, people], parameters, hazard)
+        likelihood = FullLikelihood(blocks, sets, cohort.weight, n_events, chain.penalty)
+        if (start := likelihood.at(parameters, log_steps)) is None:
+            raise _no_maximum()
+        point = climb(likelihood, start, len(names), tolerance)
+        parameters, log_steps = point.parameters, point.log_steps
+    runaway = np.abs(point.step[0][len(chain.start) :]) * np.ptp(cohort.columns, axis=1) > 0.3
+    if runaway.any():
+        raise ValueError(
+            f"The coefficient of {examples([names[j] for j in np.flatnonzero(runaway)])} runs to "
+            "infinity: the likelihood has no maximum, because the events are separated from the "
+            "others (a category with no events, or with nothing else). Merge or drop that column."
+        )
+    if point.gain > _CLOSE or not point.information.is_positive:
+        raise _no_maximum()
+    return point
+
+
+def _no_maximum() -> ValueError:
+    return ValueError(
+        "The full likelihood did not converge. Too few people may be measured for this many "
+        "columns, or a marker may have extreme values: use fewer columns, or take its logarithm."
+    )

@@ -1,0 +1,213 @@
+"""Cox regression on a whole cohort, in which the markers are measured for some people only."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+from sklearn.utils.validation import check_is_fitted
+
+from sknccs._tables import Covariates, as_frame, column_positions
+from sknccs._typing import Bools, Floats, Ints
+from sknccs._warnings import silenced, warn
+from sknccs.exceptions import DesignWarning, NoDesignWarning
+from sknccs.models._covariate_model.gaps import Gaps
+from sknccs.models._hazards.model import ProportionalHazardsModel
+from sknccs.models._likelihood.fit import FullLikelihoodFit
+from sknccs.outcome._api import Outcome
+
+_MAX_MARKERS = 5
+_MIN_COMPLETE = 5  # cases, and other people, with every marker
+_FALSE_ALARMS = 0.003  # the level of the test for disagreement, over all coefficients
+_NEGLIGIBLE = 0.5  # standard errors
+
+
+class FullLikelihoodCox(ProportionalHazardsModel):
+    """Cox regression on the whole cohort, with markers that only a sample has.
+
+    Every column of `X` with missing values is a *marker*; there may be one to five, continuous or
+    categorical. With z the other columns, a person whose markers x are measured contributes::
+
+        f(x | z) [dH(t) exp(x b + z c)]^event exp(-H(t) exp(x b + z c))
+
+    to the likelihood, and anyone else the sum of that over what was not measured [1]_ [2]_. The
+    coefficients, the baseline H and the markers' distribution f are estimated together. No design
+    is needed, and the estimates are more precise than weighted ones, above all for the columns
+    that everyone has.
+
+    Parameters
+    ----------
+    proxies : column name or position, or a list of them, optional
+        Columns of `X` that predict the markers but are not covariates, such as a cheaper assay.
+        They must not affect the hazard once the markers and covariates are known. Predictions do
+        not need them.
+    strata : column name or position, or a list of them, optional
+        Columns of `X` whose combinations each get a baseline hazard, and no coefficient.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_coefficients,)
+        Log hazard ratios, NaN for the columns in `strata`. Proxies have none.
+    coef_names_ : ndarray of shape (n_coefficients,)
+    covariance_ : ndarray of shape (n_coefficients, n_coefficients)
+        From the inverse of the observed information on all that is estimated.
+    standard_errors_ : ndarray of shape (n_coefficients,)
+    reference_time_ : float
+    unique_times_ : ndarray
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features,)
+        Defined when the columns of `X` have names that are all strings.
+
+    Warns
+    -----
+    DesignWarning
+        If a coefficient differs by more than chance from that of a weighted fit, which needs no
+        model of the markers. One of the assumptions below is then likely to be wrong.
+
+    Notes
+    -----
+    Who was measured must depend only on follow-up and on columns of `X`, so **matching variables
+    belong in `X`**. Censoring must not depend on the markers, given the other columns.
+
+    The markers' distribution has a free shape. Its location depends on the covariates, the
+    proxies, the strata and the time of entry; terms for spread, skew, curves and interactions are
+    added where the measured people show a need. With several markers, part of the sum is over
+    random draws with a fixed seed. Tied times are handled by Breslow's rule, and with nothing
+    missing the fit is Cox's.
+
+    Each person has one row. Predictions are for rows with every covariate.
+
+    References
+    ----------
+    .. [1] Scheike TH, Juul A. Biostatistics 2004;5:193-206.
+    .. [2] Tao R, Zeng D, Lin DY. Journal of the American Statistical Association 2017;112:1468-76.
+
+    Examples
+    --------
+    >>> from sknccs import FullLikelihoodCox, NCCSampler
+    >>> from sknccs.datasets import load_flchain
+    >>> cohort, y = load_flchain()
+    >>> measured = NCCSampler(1, random_state=0).fit(cohort, y).design_.subjects
+    >>> X = cohort[["age", "sex"]].assign(log_kappa=cohort["log_kappa"].loc[measured])
+    >>> model = FullLikelihoodCox().fit(X, y)
+    >>> model.summary()["hazard_ratio"].round(1).to_dict()
+    {'age': 1.1, 'sex': 1.4, 'log_kappa': 2.0}
+    >>> model.predict_risk_interval(X.dropna().head(3), times=10).upper.shape
+    (3,)
+    """
+
+    _hazard: FullLikelihoodFit
+
+    def __init__(self, *, proxies: Any = None, strata: Any = None) -> None:
+        self.proxies = proxies
+        self.strata = strata
+
+    def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> FullLikelihoodFit:
+        X = as_frame(X)
+        outcome = self._read_cohort(X, y, sample_weight)
+        gaps = Gaps.find(X)
+        proxies = column_positions(X.columns, self.proxies, "proxies")
+        keys = column_positions(X.columns, self.strata, "strata")
+        if both := sorted(set(proxies) & set(keys)):
+            raise ValueError(f"{gaps.names(both)} is in both `proxies` and `strata`. Choose one.")
+        gaps.require_complete(
+            proxies, "proxies", "Fill them with a constant, and add a proxy that marks those rows."
+        )
+        gaps.require_complete(keys, "strata", 'Give those people a stratum such as "unknown".')
+        _check_markers(gaps, outcome.follow_up.event)
+
+        frame, self._kept = gaps.filled(), np.delete(np.arange(X.shape[1]), proxies)
+        places = np.searchsorted(self._kept, keys).tolist()
+        matrix = self._read_covariates(frame.iloc[:, self._kept], places)
+        self._note_columns(X)
+        source = self._kept[self._covariates.source]
+        fit = FullLikelihoodFit(
+            matrix,
+            self._covariates.names,
+            outcome,
+            [(np.flatnonzero(source == j), missing) for j, missing in gaps.missing.items()],
+            Covariates.learn(frame.iloc[:, proxies])[1] if proxies else np.empty((len(X), 0)),
+            np.searchsorted(source, keys),
+        )
+        _warn_of_disagreement(fit, self._covariates.names, bool(proxies))
+        return fit
+
+    def _read_cohort(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> Outcome:
+        owner = type(self).__name__
+        with silenced(NoDesignWarning):
+            _, outcome = self._read_outcome(X, y, None, need_weights=False)
+        if outcome.is_sample or sample_weight is not None:
+            found = "`y` is that of a sample" if outcome.is_sample else "`sample_weight` is given"
+            raise ValueError(
+                f"{owner} needs the whole cohort, unweighted, but {found}. Pass everyone's `X` and "
+                "`y`, with NaN where a marker was not measured. For a sample with missing "
+                "covariates, use `MultipleImputation`."
+            )
+        if outcome.person is not None:
+            raise ValueError(
+                f"{owner} needs one row for each person, but `y` has several for some. Use "
+                "`IPWCoxRegressor`, within `MultipleImputation` if covariates are missing."
+            )
+        outcome.single_event(
+            owner, "Fit each cause in turn, with the others made censored by `make_outcome`."
+        )
+        return outcome
+
+    def _without_proxies(self, X: Any) -> Any:
+        """Tables with names need no help: the covariates are found among their columns."""
+        check_is_fitted(self)
+        if len(self._kept) == self.n_features_in_:
+            return X
+        frame = as_frame(X)
+        by_name = hasattr(self, "feature_names_in_") and frame.columns.inferred_type == "string"
+        if by_name or frame.shape[1] != self.n_features_in_:
+            return X
+        return frame.iloc[:, self._kept]
+
+    def _matrix(self, X: Any) -> Floats:
+        return super()._matrix(self._without_proxies(X))
+
+    def _strata_of(self, matrix: Floats, X: Any) -> Ints:
+        return super()._strata_of(matrix, self._without_proxies(X))
+
+
+def _check_markers(gaps: Gaps, event: Bools) -> None:
+    if not gaps.missing:
+        return
+    names = gaps.names(list(gaps.missing))
+    if len(gaps.missing) > _MAX_MARKERS:
+        raise ValueError(
+            f"FullLikelihoodCox supports at most {_MAX_MARKERS} columns with missing values, but "
+            f"`X` has {len(gaps.missing)}: {names}. A categorical marker counts once if it is one "
+            "column. For more, use `IPWCoxRegressor` on the sample, within `MultipleImputation` if "
+            "the sample has gaps too."
+        )
+    complete = ~np.any(list(gaps.missing.values()), axis=0)
+    for group, noun in ((event, "cases"), (~event, "people without the event")):
+        if (n := np.count_nonzero(complete & group)) < min(_MIN_COMPLETE, np.count_nonzero(group)):
+            raise ValueError(
+                f"Only {n} {noun} have every one of {names}, and FullLikelihoodCox needs at least "
+                f"{_MIN_COMPLETE}. Check how the measurements were joined to the cohort."
+            )
+
+
+def _warn_of_disagreement(fit: FullLikelihoodFit, names: list[str], has_proxies: bool) -> None:
+    difference, error = fit.disagreement
+    matters = np.abs(difference) > _NEGLIGIBLE * np.sqrt(np.diag(fit.covariance))
+    if not matters.any():
+        return
+    z = np.abs(difference) / np.where(matters, error, np.inf)
+    j = int(z.argmax())
+    if z[j] > -ndtri(_FALSE_ALARMS / (2 * np.count_nonzero(error))):
+        proxy = "a proxy may have an effect of its own (make it a covariate); " * has_proxies
+        warn(
+            f"The full likelihood disagrees with a weighted fit by more than chance: the "
+            f"coefficient of {names[j]!r} is {fit.coef[j]:.3g}, against about "
+            f"{fit.coef[j] + difference[j]:.3g} (z = {z[j]:.1f}). Among the causes: {proxy}a "
+            "marker's effect may not be log-linear (transform it); censoring may depend on a "
+            "marker; or `X` may lack a matching variable. If it persists, report the weighted fit "
+            "of `IPWCoxRegressor`, which assumes less.",
+            DesignWarning,
+        )
