@@ -10,6 +10,7 @@ import numpy as np
 from sknccs._numerics.censoring import CensoringCurve
 from sknccs._numerics.indexing import group_sum, place_in_run
 from sknccs._typing import Array, Bools, Floats, Ints
+from sknccs.outcome._censoring.subgroup import looks_random
 from sknccs.outcome._design_base import DesignBase
 from sknccs.outcome._follow_up import FollowUp, Units
 
@@ -123,13 +124,14 @@ class Outcome:
         return Outcome(self.follow_up, design._row_weights[self.row], design, self.row)
 
     def cohort_censoring_curve(self, *, since_entry: bool = True) -> CensoringCurve | None:
-        """G from the whole cohort, if the design has it and it applies to these rows."""
+        """G from the whole cohort, if the design has it and these rows are not a subgroup."""
         if self.design is None or not self.is_as_designed:
             return None
-        return self.design._censoring_curve(since_entry)
+        curve = self.design._censoring_curve(since_entry)
+        return curve if curve and looks_random(self, since_entry) else None
 
     def censoring_curve(self, *, since_entry: bool = True) -> CensoringCurve:
-        """G: from the cohort when the design has it, else from the weighted rows.
+        """G: the cohort's if it applies to these rows, else from the weighted rows.
 
         Its clock starts at each unit's entry; with ``since_entry=False`` it is the time scale.
         """
