@@ -46,7 +46,7 @@ def with_weights(y: Array, weights: ArrayLike, *, subject: ArrayLike | None = No
     """Attach sampling weights that were worked out elsewhere to `y`.
 
     Unlike `sample_weight`, they then reach every fit and every scorer. Nothing is known of how
-    they arose, so the variance is the robust one.
+    they arose, so the variance is the robust one, with the models' allowance for small studies.
 
     Parameters
     ----------
@@ -160,6 +160,10 @@ class KnownWeights(DesignBase):
             return None
         units = self._rows.units
         return units.follow_up.censoring(since_entry).curve(self._row_weights[units.first])
+
+    @property
+    def _is_replicate(self) -> bool:
+        return self._multiplier is not None
 
     def _replicate(self, rng: np.random.Generator) -> KnownWeights:
         return KnownWeights(self._rows, rng.standard_exponential(self._row_person.max() + 1))

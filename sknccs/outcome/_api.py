@@ -1,12 +1,14 @@
 """What other packages of sknccs may import from `sknccs.outcome`, besides its public names."""
 
 from sknccs.outcome._alignment import DESIGN_LEVEL, carry_design, check_aligned, training_outcome
+from sknccs.outcome._censoring.dependent import ImputedStatus, censoring_score_test
+from sknccs.outcome._censoring.status import Gradient, Horizon, Status
 from sknccs.outcome._design_base import DesignBase
 from sknccs.outcome._follow_up import FollowUp, Units
 from sknccs.outcome._horizon import (
     CensoringCovariates,
-    Horizon,
     choose_cause,
+    inverse_weights,
     read_horizon,
     read_horizons,
     status_at,
@@ -28,16 +30,21 @@ __all__ = [
     "CensoringCovariates",
     "DesignBase",
     "FollowUp",
+    "Gradient",
     "Horizon",
+    "ImputedStatus",
     "Outcome",
+    "Status",
     "Units",
     "carries_design",
     "carry_design",
+    "censoring_score_test",
     "check_aligned",
     "check_same_order",
     "choose_cause",
     "format_time",
     "in_unit",
+    "inverse_weights",
     "pack",
     "read_horizon",
     "read_horizons",

@@ -69,6 +69,11 @@ class DesignBase(ABC):
     def _content(self) -> tuple[Any, ...]:
         """The constructor's arguments, for equality, hashing and pickling."""
 
+    @property
+    def _is_replicate(self) -> bool:
+        """Whether this design came from `_replicate`."""
+        return False
+
     def _was_drawn_from(self, follow_up: FollowUp) -> bool:
         """Whether this is the follow-up of the cohort from which a sampler drew the design."""
         return False
