@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sknccs._frozen import digest
 from sknccs._numerics.censoring import CensoringCurve
 from sknccs._typing import Array, Floats, Ints
 from sknccs.design._checks.diagnostics import summarise, time_grid
@@ -22,6 +23,7 @@ from sknccs.design._reading.raking_variables import raking_variables
 from sknccs.design._storage.file import save
 from sknccs.design._studies.recipe import Recipe
 from sknccs.design._studies.sets_only import NO_WEIGHTS
+from sknccs.design._views.index_dates import NO_WEIGHTS_AT_INDEX_DATES, IndexDateRows
 from sknccs.design._weights.chain import Perturbation, WeightChain
 from sknccs.outcome._api import DesignBase, FollowUp
 
@@ -89,7 +91,9 @@ class Design(DesignBase):
         chance = self._chain.protocol.inclusion_probability()
         return pd.Series(chance, index=self._recipe.labels.copy(), name="inclusion_probability")
 
-    def align(self, table: Any, *, subject: Any = None) -> tuple[Any, Array]:
+    def align(
+        self, table: Any, *, subject: Any = None, set_column: Any = None
+    ) -> tuple[Any, Array]:
         """Pick the subjects' rows from a table, in the order of `y`.
 
         Parameters
@@ -101,12 +105,21 @@ class Design(DesignBase):
             in the order in which `with_outcome` got them.
         subject : str or int, optional
             The column that holds the labels, if the index does not.
+        set_column : str or int, optional
+            For covariates as of each set's index date: the column that holds the labels of the
+            sets. The table then has a row for each member of each set, and so have `X` and `y`,
+            in the order of `NCCDesign.sets`, with the set's time as the `time` of `y`. Only
+            `LangholzBorgan` takes such a `y`, as it has no weights.
 
         Returns
         -------
         X : DataFrame or array
         y : structured array
         """
+        if set_column is not None:
+            by_set = IndexDateDesign(self._recipe, self._perturbation)
+            by_set._chain = self._chain
+            return by_set._rows.align(table, self._recipe, subject, set_column), by_set.y
         return aligned_rows(table, self._recipe, self._row_person, subject), self.y
 
     def reweight(
@@ -391,6 +404,38 @@ class Design(DesignBase):
     def _was_drawn_from(self, follow_up: FollowUp) -> bool:
         cohort = self._recipe.study.follow_up
         return len(cohort) == len(follow_up) and bool(cohort.agrees_with(follow_up).all())
+
+
+class IndexDateDesign(Design):
+    """The design inside a `y` that has one row for each member of each set, and no weights."""
+
+    @cached_property
+    def _rows(self) -> IndexDateRows:
+        return IndexDateRows.of(self._chain)
+
+    @property
+    def _row_follow_up(self) -> FollowUp:
+        return self._rows.follow_up
+
+    @property
+    def _row_person(self) -> Ints:
+        return self._rows.subject
+
+    @cached_property
+    def _row_weights(self) -> Floats:
+        return np.full(len(self._row_person), np.nan)
+
+    @cached_property
+    def _digest(self) -> bytes:
+        return digest(("index dates", *self._content()))
+
+    def _require_weights(self) -> None:
+        raise ValueError(NO_WEIGHTS_AT_INDEX_DATES)
+
+    def _replicate(self, rng: np.random.Generator) -> Self:
+        replicate = super()._replicate(rng)
+        replicate._rows = self._rows
+        return replicate
 
 
 D = TypeVar("D", bound=Design)

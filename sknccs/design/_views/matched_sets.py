@@ -7,68 +7,70 @@ from functools import cached_property
 
 import numpy as np
 
-from sknccs._numerics.indexing import (
-    by_row,
-    expand_ranges,
-    group_sum,
-    mask_of,
-    order_by,
-    places,
-    run_starts,
-)
+from sknccs._numerics.indexing import by_row, group_sum, mask_of, places, run_starts
 from sknccs._numerics.risk_sets import SetTimes
 from sknccs._typing import Bools, Floats, Ints
-from sknccs.design._design import Design
+from sknccs.design._design import Design, IndexDateDesign
 from sknccs.design._studies.matching import Matching
-from sknccs.design._studies.study import SetMembers, UnsupportedError
+from sknccs.design._studies.study import SetMembers
+from sknccs.design._views.index_dates import SPLIT_FOLLOW_UP
+from sknccs.design._views.set_rows import (
+    USE_WEIGHTS,
+    SetRows,
+    read_sets,
+    refuse_another_outcome,
+    rows_of,
+    sets_needed,
+)
 from sknccs.design._weights.chain import WeightChain
-from sknccs.outcome._api import Outcome
-
-_USE_WEIGHTS = "Use `IPWCoxRegressor`."
+from sknccs.outcome._api import FollowUp, Outcome, Units
 
 
 class MatchedSetsView:
     """The sets whose case is among the rows and has the event, with the controls who are there.
 
-    Sets are numbered from 0, and a member is represented by their row at risk at the set's time.
+    Sets are numbered from 0. A member is represented by their row at risk at the set's time or,
+    with covariates as of the index dates, by their row for that set.
 
     Attributes
     ----------
     case_row, case_set, control_row, control_set : arrays of int
         Rows of the outcome and their sets, in order of set.
+    case_offset, control_offset : arrays of float
+        Under counter-matching, the log of the number at risk that each stands for; otherwise 0.
     person : array of shape (n_rows,)
         Each row's position among the study's people.
+    at_index_dates : bool
+        Whether the outcome has one row for each member of each set.
     """
 
     def __init__(self, outcome: Outcome, owner: str) -> None:
         self.outcome = outcome
         self._design, self._members = design, members = _read_design(outcome, owner)
-        self._study = study = design._recipe.study
-        self._subject = design._row_person[outcome.row]
-        self.person = design._recipe.subjects[self._subject]
-        _refuse_edits(outcome, design, study.case, self.person, owner)
-        rows, case_set = outcome.follow_up, members.case_set
-
-        case, row = self._rows_of(study.case)
-        case, self.case_row = case[rows.event[row]], row[rows.event[row]]
-        if not len(case):
+        recipe, rows = design._recipe, outcome.follow_up
+        self._study, self._subject = recipe.study, outcome.subject
+        self.person = recipe.subjects[self._subject]
+        self.at_index_dates = isinstance(design, IndexDateDesign)
+        _refuse_edits(outcome, design, self.person, owner)
+        if isinstance(design, IndexDateDesign):
+            member = design._rows.member[outcome.row]
+            order = np.argsort(member)
+            found = SetRows.among(members, member[order], order, rows)
+        else:
+            found = SetRows.find(recipe, members, self._subject, rows)
+        if not len(found.case):
             raise ValueError(
                 f"`y` has no events that are the case of a matched set in its {len(outcome):,} "
                 f"rows, and {owner} needs some. In cross-validation use fewer folds, or "
                 "`DesignKFold`."
             )
-        self._drawn_set, self.case_set = np.unique(case_set[case], return_inverse=True)
-
-        number = np.full(case_set[-1] + 1, -1)
-        number[self._drawn_set] = np.arange(len(self))
-        control, row = self._rows_of(study.control)
-        control_set = number[members.control_set[control]]
-        kept = control_set >= 0
-        if self.matching is not None:
-            time = rows.time[self.case_row[self.first_case]][control_set]
-            kept &= (rows.entry[row] < time) & (time <= rows.time[row])
-        order = order_by(control_set[kept], len(self))
-        self.control_row, self.control_set = row[kept][order], control_set[kept][order]
+        present = mask_of(members.case_set[found.case], len(members.labels))
+        self._drawn_set, number = np.flatnonzero(present), np.cumsum(present) - 1
+        self.case_row, self.case_set = found.case_row, number[members.case_set[found.case]]
+        self.control_row = found.control_row
+        self.control_set = number[members.control_set[found.control]]
+        self.case_offset = _offsets(getattr(members, "case_offset", None), found.case)
+        self.control_offset = _offsets(getattr(members, "control_offset", None), found.control)
 
     def __len__(self) -> int:
         return len(self._drawn_set)
@@ -104,6 +106,40 @@ class MatchedSetsView:
     @property
     def has_every_row(self) -> bool:
         return len(self.outcome) == len(self._design._row_person)
+
+    @cached_property
+    def followed(self) -> Outcome:
+        """The outcome with each row's whole follow-up, which rows at index dates do not hold."""
+        design = self._design
+        if not isinstance(design, IndexDateDesign):
+            return self.outcome
+        units, row = Units.join(*design._chain.rows), self.outcome.row
+        follow_up = units.follow_up.take(units.of_row[design._rows.source[row]])
+        return Outcome(follow_up, np.ones(len(row)), None, row)
+
+    def why_no_risks(self, pooled: bool) -> str | None:
+        """The reason why the sets give no baseline hazard, if there is one."""
+        if self.matching is None:
+            return (
+                "A design from `NCCDesign.from_matched` gives hazard ratios only: absolute risks "
+                "need the subjects' follow-up, and the cohort or the number at risk for each set. "
+                "Give those to `NCCDesign.from_sets`."
+            )
+        if not self.at_index_dates:
+            return None
+        if self.matching.calipers:
+            need = "the effects of the caliper variables, which only a weighted fit can estimate"
+        elif np.isnan(self.counted_at_risk(pooled)).any():
+            need = (
+                "the numbers at risk, which must be estimated with weights in a fold or subgroup, "
+                "or where the design does not have them"
+            )
+        else:
+            return None
+        return (
+            f"These covariates are as of the index dates, so this fit gives hazard ratios only. "
+            f"Absolute risks need {need}. For them, split follow-up: {SPLIT_FOLLOW_UP}."
+        )
 
     @cached_property
     def multiplier(self) -> Floats | None:
@@ -198,21 +234,14 @@ class MatchedSetsView:
             draws.pools.sum(by_row(chain.protocol.weights, by_person)),
         )
         surplus /= np.bincount(members.case_set)[:, None]  # the rest is in `shared_by_tied_cases`
-        case, row = self._rows_of(study.case)
+        subjects = chain.recipe.subjects
+        case, row = rows_of(places(study.case, subjects), self._subject, len(subjects))
         is_event = self._design._row_follow_up.event[self.outcome.row[row]]
         case, row = case[is_event], row[is_event]
         own = np.zeros_like(weighted)
         own[row] = by_person[places(study.case[case], sampled)]
         through_cases = self.case_covariance(np.hstack([of_cases, own]))[:m, m:]
         return through_cases + of_cases[row].T @ surplus[members.case_set[case]]
-
-    def _rows_of(self, people: Ints) -> tuple[Ints, Ints]:
-        """Every row of these people: its owner's position in `people`, and the row."""
-        subjects = self._design._recipe.subjects
-        n_rows = np.bincount(self._subject, minlength=len(subjects) + 1)  # the last is nobody's
-        stop, subject = np.cumsum(n_rows), places(people, subjects)
-        owner, place = expand_ranges((stop - n_rows)[subject], stop[subject])
-        return owner, order_by(self._subject, len(subjects))[place]
 
     @cached_property
     def _case_chain(self) -> WeightChain | None:
@@ -248,27 +277,39 @@ class MatchedSetsView:
         return total[stratum] / np.bincount(stratum)[stratum]
 
     def _is_whole(self, pooled: bool) -> Bools:
-        """Whether each set's stratum has all its rows, at risk as they were at its sets' times."""
-        design, outcome = self._design, self.outcome
-        if self.has_every_row and outcome.is_as_designed:
+        """Whether each set's stratum has all its rows, at risk at its sets' times as drawn."""
+        design, outcome, recipe = self._design, self.outcome, self._design._recipe
+        if self.has_every_row and outcome.is_as_designed and not recipe.reused:
             return np.ones(len(self), dtype=bool)
-        designed, rows = design._row_follow_up, outcome.follow_up
-        stratum = self._study.stratum[design._recipe.subjects[design._row_person]] * (not pooled)
-        mine, case = stratum[outcome.row], self.case_row[self.first_case]
-        whole = np.bincount(mine, minlength=stratum.max() + 1) == np.bincount(stratum)
-        steps, _ = SetTimes.of_events(mine[case], rows.time[case])
-        n_designed = steps.risk_sets(stratum, designed.entry, designed.time).sum()
-        whole[steps.stratum[steps.risk_sets(mine, rows.entry, rows.time).sum() < n_designed]] = 0
+        stratum = self._study.stratum[recipe.subjects] * (not pooled)
+        mine, case, n = stratum[self._subject], self.case_row[self.first_case], stratum.max() + 1
+        rows, owner, kept = outcome.follow_up, self._subject, np.ones(len(outcome))
+        if self.at_index_dates:
+            designed = design._row_follow_up.take(outcome.row)
+            kept = (rows.time == designed.time) & (rows.entry == designed.entry)
+            rows, owner = design._chain.rows
+        whole = np.bincount(mine, kept, n) == np.bincount(stratum[design._row_person], minlength=n)
+
+        def n_at_risk(time: Floats, stratum: Ints, rows: FollowUp) -> Floats:
+            steps, step = SetTimes.of_events(mine[case], time)
+            return steps.risk_sets(stratum, rows.entry, rows.time).sum()[step]
+
+        drawn = self._study.follow_up
+        in_study = n_at_risk(drawn.time[self.person[case]], stratum, drawn.take(recipe.subjects))
+        in_rows = n_at_risk(outcome.follow_up.time[case], stratum[owner], rows)
+        whole[mine[case][in_rows < in_study]] = False
         return whole[mine[case]]
 
 
-def _read_design(outcome: Outcome, owner: str) -> tuple[Design, SetMembers]:
-    def refuse(found: str, way_out: str = _USE_WEIGHTS) -> ValueError:
-        return ValueError(f"{owner} needs the matched sets of one study, but {found}. {way_out}")
+def _offsets(of_members: Floats | None, chosen: Ints) -> Floats:
+    return np.zeros(len(chosen)) if of_members is None else of_members[chosen]
 
+
+def _read_design(outcome: Outcome, owner: str) -> tuple[Design, SetMembers]:
     design = outcome.design
     if not isinstance(design, Design):
-        raise refuse(
+        raise sets_needed(
+            owner,
             "`y` is a plain outcome"
             if design is None
             else "`y` is from `full_cohort` or `with_weights`",
@@ -276,51 +317,45 @@ def _read_design(outcome: Outcome, owner: str) -> tuple[Design, SetMembers]:
             "cohort or given weights use `IPWCoxRegressor`.",
         )
     recipe = design._recipe
-    study = recipe.study
-    if len(recipe.parts) > 1:
-        raise refuse("`y` is from `combine_designs`")
-    try:
-        members = study.set_members()
-    except UnsupportedError as error:
-        raise refuse(f"`y` carries {error.found}", error.way_out) from None
-    if recipe.parts[0].controls_only:
-        raise refuse("`controls_only` has taken the cases out of them")
+    members = read_sets(recipe, owner)
     if recipe.reused:
-        raise refuse("the sample is reused for another outcome than the one they were drawn for")
-    if len(recipe.labels) > len(study.stratum):
-        raise refuse("`add_cases` has brought in people who were not in the study")
+        rows, subject = design._chain.rows
+        refuse_another_outcome(recipe.study, recipe.subjects[subject], rows, owner)
     if outcome.has_repeats:
-        raise refuse(
+        raise sets_needed(
+            owner,
             "`y` has repeated rows, as in a bootstrap, and a person cannot be twice in a set",
             "Use `perturb` for resampling.",
         )
     return design, members
 
 
-def _refuse_edits(outcome: Outcome, design: Design, case: Ints, person: Ints, owner: str) -> None:
-    """Follow-up may be cut short, but the sets know nothing of any that was added."""
-    rows, designed = outcome.follow_up, design._row_follow_up.take(outcome.row)
-    added = rows.event & (~designed.event | (rows.time < designed.time))
-    added |= (rows.time > designed.time) | (rows.entry < designed.entry)
-    if added.any():
-        raise ValueError(
-            f"`y` was edited: {np.count_nonzero(added):,} rows have an event or follow-up that "
-            f"the study did not have, and for which no set was drawn. {owner} allows only earlier "
-            "censoring or later entry. For another outcome use `design.with_outcome` and "
-            "`IPWCoxRegressor`."
-        )
+def _refuse_edits(outcome: Outcome, design: Design, person: Ints, owner: str) -> None:
+    """Refuse events, follow-up or weights in `y` that the sets were not drawn for."""
+    rows = outcome.follow_up
+    if not outcome.is_as_designed:
+        designed = design._row_follow_up.take(outcome.row)
+        added = rows.event & (~designed.event | (rows.time < designed.time))
+        added |= (rows.time > designed.time) | (rows.entry < designed.entry)
+        if added.any():
+            raise ValueError(
+                f"`y` was edited: {np.count_nonzero(added):,} rows have an event or follow-up that "
+                f"the study did not have, and for which no set was drawn. {owner} allows only "
+                "earlier censoring or later entry. For another outcome use `design.with_outcome` "
+                "and `IPWCoxRegressor`."
+            )
     if not np.array_equal(outcome.weight, design._row_weights[outcome.row], equal_nan=True):
         raise ValueError(
             f"The weights in `y` were edited, and {owner} cannot follow that: it compares cases "
-            f"with their own controls. {_USE_WEIGHTS}"
+            f"with their own controls. {USE_WEIGHTS}"
         )
     study = design._recipe.study
-    if study.has_weights:
-        cause = study.follow_up.cause
-        undrawn = np.setdiff1d(cause[person[rows.event]], cause[case])
-        if len(undrawn):
-            raise ValueError(
-                f"`y` has events of cause {undrawn[0]}, for which no matched set was drawn, so "
-                f"{owner} cannot estimate their hazard. Set `event` to False for them, or use "
-                "`IPWCoxRegressor`."
-            )
+    cause = study.follow_up.cause
+    undrawn = rows.event & ~mask_of(cause[study.case], cause.max() + 1)[cause[person]]
+    if undrawn.any():
+        code = design._row_follow_up.cause[outcome.row[undrawn]].min()
+        raise ValueError(
+            f"`y` has events of cause {code}, for which no matched set was "
+            f"drawn, so {owner} cannot estimate their hazard. Set `event` to False for them, or "
+            "use `IPWCoxRegressor`."
+        )

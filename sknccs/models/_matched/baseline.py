@@ -22,7 +22,8 @@ class SetBaseline:
     """Each case adds ``d / (N * mean of exp(x b) over itself and its set's controls)``.
 
     Tied cases are left out of each other's means: cases have high hazards, so a mean over
-    several would be too high, by more the more ties there are.
+    several would be too high, by more the more ties there are. Under counter-matching the mean
+    weighs each member by the number at risk that they stand for.
 
     Parameters
     ----------
@@ -61,15 +62,15 @@ class SetBaseline:
         self._is_estimated[self._step] = np.isnan(n_at_risk)
         if self._is_estimated.any():
             n_at_risk = np.where(np.isnan(n_at_risk), self._weighted_count[self._step], n_at_risk)
-        of_controls = group_sum(sets.control_set, self._risk[sets.control_row], len(sets))
-        self._total = self._risk[case] + of_controls[case_set]
-        size = 1 + sets.n_controls[case_set]
+        self._case_stands_for = np.exp(sets.case_offset)
+        self._control_stands_for = np.exp(sets.control_offset)
+        self._total, size = self._set_sums(self._risk), self._set_sums(np.ones(len(matrix)))
         self._of_cases = sets.case_weight * size / (n_at_risk * self._total)
         if sets.multiplier is not None and sets.n_cases.max() > 1:
             noise = (sets.multiplier[sets.control_row] - 1) * self._shared_controls
             self._of_cases *= np.exp(group_sum(sets.control_set, noise, len(sets)))[case_set]
 
-        span = Span.of(sets.outcome, stratum, n_strata)
+        span = Span.of(sets.followed, stratum, n_strata)
         empty = np.isinf(span.end)
         span = Span(
             np.where(empty, span.begin.min(), span.begin),
@@ -94,9 +95,7 @@ class SetBaseline:
     @cached_property
     def slopes(self) -> Floats:
         """The derivatives of the increments in the coefficients, shape (n_steps, n_columns)."""
-        sets, weighted = self._sets, by_row(self._risk, self._centered)
-        of_controls = group_sum(sets.control_set, weighted[sets.control_row], len(sets))
-        totals = weighted[sets.case_row] + of_controls[sets.case_set]
+        totals = self._set_sums(by_row(self._risk, self._centered))
         return -self._to_steps(by_row(self._of_cases / self._total, totals))
 
     @cached_property
@@ -127,7 +126,7 @@ class SetBaseline:
         It is the jackknife's: a derivative understates how skewed the relative hazards are.
         """
         sets, owner = self._sets, self._sets.control_set
-        risk, m = self._risk[sets.control_row], sets.n_controls[owner]
+        risk, m = self._control_stands_for * self._risk[sets.control_row], sets.n_controls[owner]
         total = (np.bincount(sets.case_set, self._total) / sets.n_cases)[owner]
         gap = risk - np.bincount(owner, risk)[owner] / m
         without = np.maximum(total - gap * m / np.maximum(m - 1, 1), 1e-12 * total)
@@ -141,6 +140,13 @@ class SetBaseline:
     @cached_property
     def _weighted_count(self) -> Floats:
         return self._at_risk.sum(self._sets.outcome.weight)
+
+    def _set_sums(self, of_rows: Floats) -> Floats:
+        """For each case, the weighted sum of the rows' values over itself and its controls."""
+        sets = self._sets
+        of_controls = by_row(self._control_stands_for, of_rows[sets.control_row])
+        own = by_row(self._case_stands_for, of_rows[sets.case_row])
+        return own + group_sum(sets.control_set, of_controls, len(sets))[sets.case_set]
 
     def _to_steps(self, of_cases: Floats) -> Floats:
         return group_sum(self._step, of_cases, len(self._steps))

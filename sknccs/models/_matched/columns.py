@@ -140,6 +140,18 @@ class MatchingStrata:
             strata, number[sets.stratum], n_baselines, [], levels if positions else None, positions
         )
 
+    @property
+    def why_no_risks(self) -> str | None:
+        """The error message for absolute risks, if `X` does not tell the strata apart."""
+        if not self.missing:
+            return None
+        return (
+            f"The study was matched on {examples(self.missing)}, so each of those strata has its "
+            "own baseline hazard, but the columns of `X` did not tell them apart. Absolute risks "
+            "need every matching variable in `X`, as it is, scaled or one-hot encoded: add them "
+            "and fit again."
+        )
+
     def of_rows(self, matrix: Floats, X: Any, covariates: Covariates) -> Ints:
         """The baseline of each row of `matrix`, which encodes `X`."""
         strata = self.strata

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from sknccs._numerics.fitting.newton import Scaling, maximise
-from sknccs._tables import examples
 from sknccs._typing import Bools, Floats, Ints
 from sknccs.design._api import MatchedSetsView
 from sknccs.models._cox.fit import CoxFit, windows_at_once
@@ -57,33 +56,31 @@ class MatchedFit:
         self.coef = np.full(len(names), np.nan)
         free = np.flatnonzero(~matched & ~held)
         self._columns, self._n_free = np.r_[free, np.flatnonzero(held)], len(free)
+        self._names = [names[j] for j in self._columns]
         self._weighted = self._fit_weighted(matrix, names, penalty) if held.any() else None
         if self._weighted is not None:
             self.coef[held] = self._weighted.coef[len(free) : -1]
 
-        self._likelihood = likelihood = ConditionalLikelihood(sets)
-        if len(free):
-            if not len(likelihood.rows):
-                raise ValueError(
-                    f"None of the {len(sets.case_row):,} cases in `y` has a control of its own set "
-                    "among the rows, so no hazard ratio can be estimated. Keep more of the rows, "
-                    "or use `IPWCoxRegressor`, which does not need the sets."
-                )
-            members = matrix[likelihood.rows]
-            self._scaling, self._Z = Scaling.standardise(members[:, self._columns])
-            scale = self._scaling.scale
-            Z = np.ascontiguousarray(self._Z[:, : len(free)])
-            offset = self._Z[:, len(free) :] @ (self.coef[held] * scale[len(free) :])
-            self._ridge = penalty.ridge[free] / scale[: len(free)] ** 2
-            coef, _ = maximise(
-                lambda b: likelihood.at(Z, b, offset), [names[j] for j in free], self._ridge
+        if len(free) and not len(sets.control_row):
+            raise ValueError(
+                f"None of the {len(sets.case_row):,} cases in `y` has a control of its own set "
+                "among the rows, so no hazard ratio can be estimated. Keep more of the rows, "
+                "or use `IPWCoxRegressor`, which does not need the sets."
             )
-            self.coef[free] = coef / scale[: len(free)]
-            if sets.multiplier is not None and sets.is_tied_case.any():
-                self.coef[free] += self._tied_perturbation(sets.multiplier)[free]
-
+        self._scaling, Z = Scaling.standardise(matrix[:, self._columns])
+        self._likelihood = likelihood = ConditionalLikelihood(sets, Z)
+        p, scale = len(free), self._scaling.scale
+        self._ridge = penalty.ridge[free] / scale[:p] ** 2
+        if held.any():
+            offset = Z[:, p:] @ (self.coef[held] * scale[p:])
+            likelihood = ConditionalLikelihood(sets, Z[:, :p], offset)
+        coef, _ = maximise(likelihood.at, [names[j] for j in free], self._ridge)
+        self.coef[free] = coef / scale[:p]
+        if p and sets.multiplier is not None and sets.is_tied_case.any():
+            self.coef[free] += self._tied_perturbation(sets.multiplier)[free]
         self._set_baseline = None
-        if sets.matching is not None and not matching_strata.missing:
+        self._why_no_risks = sets.why_no_risks(pooled) or matching_strata.why_no_risks
+        if self._why_no_risks is None:
             self._set_baseline = SetBaseline(sets, matrix, self.coef, matching_strata, pooled)
 
     def _fit_weighted(self, matrix: Floats, names: list[str], penalty: Penalty) -> CoxFit:
@@ -109,21 +106,14 @@ class MatchedFit:
         return self.matching_strata.strata
 
     @property
+    def has_baselines(self) -> bool:
+        return self._set_baseline is not None
+
+    @property
     def set_baseline(self) -> SetBaseline:
-        if self._set_baseline is not None:
-            return self._set_baseline
-        if self.sets.matching is None:
-            raise ValueError(
-                "A design from `NCCDesign.from_matched` gives hazard ratios only: absolute risks "
-                "need the subjects' follow-up, and the cohort or the number at risk for each set. "
-                "Give those to `NCCDesign.from_sets`."
-            )
-        raise ValueError(
-            f"The study was matched on {examples(self.matching_strata.missing)}, so each of those "
-            "strata has its own baseline hazard, but the columns of `X` did not tell them apart. "
-            "Absolute risks need every matching variable in `X`, as it is, scaled or one-hot "
-            "encoded: add them and fit again."
-        )
+        if self._set_baseline is None:
+            raise ValueError(self._why_no_risks)
+        return self._set_baseline
 
     @property
     def baseline(self) -> Baseline:
@@ -132,7 +122,14 @@ class MatchedFit:
     @property
     def exit_times(self) -> Floats:
         self.baseline  # noqa: B018
-        return self.outcome.follow_up.time
+        return self.sets.followed.follow_up.time
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """The log conditional likelihood, maximised over the held columns too unless penalised."""
+        if self._weighted is None or self.penalised:
+            return self._likelihood.at(self.coef[self._columns] * self._scaling.scale).value
+        return maximise(self._likelihood.at, self._names)[1].value
 
     @cached_property
     def _scores(self) -> tuple[Floats, Floats, Floats]:
@@ -147,12 +144,11 @@ class MatchedFit:
         if not p:
             return np.zeros((2 * len(self.outcome), 0)), np.zeros((0, 0)), sensitivity
         scale = self._scaling.scale
-        coef = self.coef[columns] * scale
-        point = self._likelihood.at(self._Z, coef)
+        point = self._likelihood.at(self.coef[columns] * scale)
         information = point.information
         bread = np.linalg.inv(information[:p, :p] + np.diag(self._ridge)) / scale[:p, None]
         sensitivity[columns[:p]] = np.hstack([bread, -bread @ information[:p, p:] * scale[p:]])
-        scores = self._likelihood.contributions(self._Z, coef, point)
+        scores = self._likelihood.contributions(point)
         return scores[:, :p], information[:p, :p], sensitivity
 
     @cached_property

@@ -29,6 +29,7 @@ from sknccs.outcome._api import carries_design, check_aligned, read_outcome, tra
 
 _MATCHED = "fixed by matching: no coefficient"
 _HELD = "made from a caliper variable: estimated by the weighted Cox model"
+_INFLATED = "made from a caliper variable: an adjustment only, as the caliper inflates it"
 _THIN_SHARE = 0.1
 
 
@@ -64,6 +65,9 @@ class LangholzBorgan(ProportionalHazardsModel):
         The inverse of the information, plus what caliper variables bring. Under ridge it is the
         sampling variance of the shrunken coefficients.
     standard_errors_ : ndarray of shape (n_coefficients,)
+    log_likelihood_ : float
+        As R's ``clogit`` gives it: maximised over every column, caliper variables too. Under ridge
+        it is taken at `coef_`, without the penalty. Weighted sets have none.
     reference_time_ : float
     unique_times_ : ndarray
     n_features_in_ : int
@@ -87,6 +91,14 @@ class LangholzBorgan(ProportionalHazardsModel):
     named like ``"age sbp"`` or ``"age:sbp"``. `summary` shows which columns were treated so.
     Other columns keep their conditional coefficients, which a wide caliper can bias by a few
     percent if they go closely with its variable; `IPWCoxRegressor` has no such bias.
+
+    **Counter-matched sets** give each member the offset log(n / m), where the set took m of the n
+    at risk in the member's level. The mean in the baseline weighs members by n / m.
+
+    **Covariates as of the index date** come from ``design.align(table, set_column=...)``. A risk
+    then holds the given covariates fixed over its window. Such a fit has no weights, so caliper
+    variables keep their conditional coefficients, and there are no absolute risks under calipers
+    or in a fold or subgroup.
 
     **Folds and subgroups** keep each set whose case is there, with the controls who are there.
     N(t) is then the weighted count of the rows at risk, except in a stratum that is there whole.
@@ -147,7 +159,11 @@ class LangholzBorgan(ProportionalHazardsModel):
         )
         covariates = self._covariates
         matched = matched_columns(matrix, covariates, sets)
-        held, self._absent_calipers = caliper_columns(matrix, covariates, matched, sets)
+        self._from_calipers, self._absent_calipers = caliper_columns(
+            matrix, covariates, matched, sets
+        )
+        # The weighted model, which gives those columns their coefficients, needs whole follow-up.
+        held = self._from_calipers & (not sets.at_index_dates)
         if pooled:
             _warn_of_pooling(sets)
             strata = MatchingStrata.pooled(matrix)
@@ -164,6 +180,18 @@ class LangholzBorgan(ProportionalHazardsModel):
             penalty=Penalty.read(self.alpha, 0.0, covariates),
         )
 
+    @property
+    def log_likelihood_(self) -> float:
+        """The log conditional likelihood at its maximum, for likelihood-ratio tests."""
+        check_is_fitted(self)
+        if not self._hazard.sets.has_equal_cases:
+            raise AttributeError(
+                "This fit has no `log_likelihood_`: its sets are weighted, because the chance of "
+                "being a case varies, and a weighted likelihood gives no likelihood-ratio test. "
+                "Use `test_terms`."
+            )
+        return self._hazard.log_likelihood
+
     def predict(self, X: Any) -> Floats:
         """Predict a risk score: higher is riskier.
 
@@ -172,7 +200,7 @@ class LangholzBorgan(ProportionalHazardsModel):
         people across strata as their risks by then do. A stratum with no case by then counts as
         half the lowest of the others.
 
-        If the matching variables were not in `X`, or the design has no follow-up, it is the
+        If the matching variables were not in `X`, or the fit gives no absolute risks, it is the
         linear predictor alone. It then leaves their effect out, and so does `score`.
 
         Parameters
@@ -185,7 +213,7 @@ class LangholzBorgan(ProportionalHazardsModel):
         """
         matrix = self._matrix(X)
         score, stratum = matrix @ np.nan_to_num(self.coef_), self._strata_of(matrix, X)
-        if self._hazard.matching_strata.n_baselines > 1:
+        if self._hazard.has_baselines and self._hazard.matching_strata.n_baselines > 1:
             score += self._hazard.baseline.stratum_scores[stratum]
         return score
 
@@ -228,7 +256,11 @@ class LangholzBorgan(ProportionalHazardsModel):
             )
 
     def _notes(self) -> list[str]:
-        sources = np.where(np.isnan(self.coef_), _MATCHED, np.where(self._hazard.held, _HELD, ""))
+        sources = np.select(
+            [np.isnan(self.coef_), self._hazard.held, self._from_calipers],
+            [_MATCHED, _HELD, _INFLATED],
+            "",
+        )
         return [
             "; ".join(filter(None, notes))
             for notes in zip(sources.tolist(), super()._notes(), strict=True)

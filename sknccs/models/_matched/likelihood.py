@@ -9,24 +9,62 @@ import numpy as np
 from scipy.special import expit
 
 from sknccs._numerics.fitting.exact_likelihood import ExactPoint, exact_likelihood
-from sknccs._numerics.fitting.partial_likelihood import LikelihoodPoint, PartialLikelihood
+from sknccs._numerics.fitting.matched_likelihood import ControlLayout, MatchedPoint
 from sknccs._numerics.indexing import by_row, group_sum
-from sknccs._numerics.risk_sets import RiskSets
 from sknccs._typing import Bools, Floats, Ints
 from sknccs.design._api import MatchedSetsView
 
 
 @dataclass(frozen=True, eq=False)
-class _Members:
-    """The members of some of the sets, the cases first. `member_set` points into `sets`."""
+class SingleCaseSets:
+    """The sets that have one case and some controls, in the order of `layout`.
+
+    `offset` is each control's counter-matching offset minus that of its case.
+    """
+
+    layout: ControlLayout
+    sets: Ints
+    case_row: Ints
+    control_row: Ints
+    offset: Floats
+
+    @classmethod
+    def of(cls, sets: MatchedSetsView) -> SingleCaseSets | None:
+        chosen = (sets.n_controls > 0) & (sets.n_cases == 1)
+        if not chosen.any():
+            return None
+        controls = np.flatnonzero(chosen[sets.control_set])
+        layout = ControlLayout((np.cumsum(chosen) - 1)[sets.control_set[controls]])
+        controls, in_order = controls[layout.controls], np.flatnonzero(chosen)[layout.sets]
+        case = sets.first_case[in_order]
+        offset = sets.control_offset[controls] - sets.case_offset[case][layout.owner]
+        return cls(layout, in_order, sets.case_row[case], sets.control_row[controls], offset)
+
+    def gaps(self, values: Floats) -> Floats:
+        """Each control's values minus its case's. The rows of `y` are along the last axis."""
+        gaps = values.take(self.control_row, axis=-1)
+        gaps -= values.take(self.case_row[self.layout.owner], axis=-1)
+        return gaps
+
+
+@dataclass(frozen=True, eq=False)
+class TiedSets:
+    """The members of the sets that have several cases and some controls, the cases first.
+
+    `member_set` holds positions in `sets`.
+    """
 
     sets: Ints
     row: Ints
     member_set: Ints
     is_case: Bools
+    offset: Floats
 
     @classmethod
-    def of(cls, sets: MatchedSetsView, chosen: Bools) -> _Members:
+    def of(cls, sets: MatchedSetsView) -> TiedSets | None:
+        chosen = (sets.n_controls > 0) & (sets.n_cases > 1)
+        if not chosen.any():
+            return None
         member_set = np.r_[sets.case_set, sets.control_set]
         kept = np.flatnonzero(chosen[member_set])
         return cls(
@@ -34,67 +72,66 @@ class _Members:
             np.r_[sets.case_row, sets.control_row][kept],
             (np.cumsum(chosen) - 1)[member_set[kept]],
             kept < len(sets.case_row),
+            np.r_[sets.case_offset, sets.control_offset][kept],
         )
 
 
 class ConditionalLikelihood:
     """Cox's likelihood over the sets with one case, times the exact one of those with several.
 
-    Attributes
+    Parameters
     ----------
-    rows : array of int
-        The row of each member of each set that has a control.
+    sets : MatchedSetsView
+    X : array of shape (n_rows, n_columns)
+    offset : array of shape (n_rows,), optional
+        A known part of the linear predictor, beside the offsets of counter-matching.
     """
 
-    def __init__(self, sets: MatchedSetsView) -> None:
-        self._sets = sets
-        self._single = single = _Members.of(sets, (sets.n_controls > 0) & (sets.n_cases == 1))
-        self._tied = _Members.of(sets, (sets.n_controls > 0) & (sets.n_cases > 1))
-        self.rows = np.r_[single.row, self._tied.row]
-        each = np.arange(len(single.sets))
-        self._partial = PartialLikelihood(
-            RiskSets(single.member_set, single.member_set + 1, len(each)),
-            np.ones(len(single.row)),
-            each,
-            each,
-            sets.set_weight[single.sets],
-            single.member_set,
-        )
+    def __init__(self, sets: MatchedSetsView, X: Floats, offset: Floats | None = None) -> None:
+        self._sets, self._n_columns = sets, X.shape[1]
+        self._single, self._tied = single, tied = SingleCaseSets.of(sets), TiedSets.of(sets)
+        if single is not None:
+            self._gaps = single.gaps(X.T)
+            self._gap_offset = single.offset + (0 if offset is None else single.gaps(offset))
+        if tied is not None:
+            self._tied_X = X[tied.row]
+            self._tied_offset = tied.offset + (0 if offset is None else offset[tied.row])
 
-    def at(self, X: Floats, coef: Floats, offset: Floats | None = None) -> ConditionalPoint:
-        """Evaluate at the linear predictor ``X @ coef + offset``, given for each of `rows`."""
-        predictor = X @ coef if offset is None else X @ coef + offset
-        n, tied = len(self._single.row), self._tied
-        partial = LikelihoodPoint(self._partial, X[:n], predictor[:n]) if n else None
-        exact = None
-        if len(tied.row):
-            weight = self._sets.set_weight[tied.sets]
-            exact = exact_likelihood(X[n:], predictor[n:], tied.member_set, tied.is_case, weight)
-        return ConditionalPoint(partial, exact)
+    def at(self, coef: Floats, factor: Floats | None = None) -> ConditionalPoint:
+        """Evaluate at `coef`, with each set's term multiplied by its `factor` if one is given."""
+        single, tied, point, exact = self._single, self._tied, None, None
+        weight = self._sets.set_weight if factor is None else self._sets.set_weight * factor
+        if single is not None:
+            predictor = coef @ self._gaps + self._gap_offset
+            point = MatchedPoint(single.layout, self._gaps, predictor, weight[single.sets])
+        if tied is not None:
+            predictor = self._tied_X @ coef + self._tied_offset
+            exact = exact_likelihood(
+                self._tied_X, predictor, tied.member_set, tied.is_case, weight[tied.sets]
+            )
+        return ConditionalPoint(coef, weight, point, exact)
 
-    def contributions(self, X: Floats, coef: Floats, point: ConditionalPoint) -> Floats:
-        """The terms of the score in the outcome's rows, as cases and as shared controls.
+    def contributions(self, point: ConditionalPoint) -> Floats:
+        """The terms of the score in the outcome's rows: as cases, and then as shared controls.
 
         A set's score goes to its case. A few large sets would say little about the variance, so
         where cases are tied each member also gets their own influence, less the mean of their
         kind: that of a logistic regression with an intercept for the set.
         """
         sets, single, tied = self._sets, self._single, self._tied
-        of_cases, of_controls = np.zeros((2, len(sets.outcome), X.shape[1]))
-        if point.partial is not None:
-            of_members = by_row(point.partial.residuals, point.partial.X)
-            of_cases[single.row[single.is_case]] = group_sum(
-                single.member_set, of_members, len(single.sets)
-            )
-        if point.exact is not None:
+        of_cases, of_controls = np.zeros((2, len(sets.outcome), self._n_columns))
+        if single is not None and point.single is not None:
+            of_cases[single.case_row] = point.single.set_scores
+        if tied is not None and point.exact is not None:
+            predictor = self._tied_X @ point.coef + self._tied_offset
             influence = by_row(
-                sets.set_weight[tied.sets][tied.member_set],
-                _logistic_influence(X[len(single.row) :], coef, tied),
+                point.set_weight[tied.sets][tied.member_set],
+                _logistic_influence(self._tied_X, predictor, tied),
             )
             own, owner = influence[tied.is_case], tied.member_set[tied.is_case]
             rest = point.exact.set_scores - group_sum(owner, own, len(tied.sets))
             of_cases[tied.row[tied.is_case]] = own + by_row(1 / np.bincount(owner), rest)[owner]
-            shared = np.zeros((len(sets.control_row), X.shape[1]))
+            shared = np.zeros((len(sets.control_row), self._n_columns))
             shared[sets.n_cases[sets.control_set] > 1] = influence[~tied.is_case]
             of_controls += group_sum(
                 sets.control_row, sets.shared_by_tied_cases(shared), len(sets.outcome)
@@ -102,10 +139,9 @@ class ConditionalLikelihood:
         return np.vstack([of_cases, of_controls])
 
 
-def _logistic_influence(X: Floats, coef: Floats, members: _Members) -> Floats:
+def _logistic_influence(X: Floats, predictor: Floats, members: TiedSets) -> Floats:
     owner, is_case, n_sets = members.member_set, members.is_case, len(members.sets)
-    predictor = X @ coef
-    predictor -= (np.bincount(owner, predictor) / np.bincount(owner))[owner]
+    predictor = predictor - (np.bincount(owner, predictor) / np.bincount(owner))[owner]
     # The controls' odds of being a case add up to the number of cases, on average.
     scale = np.bincount(owner, is_case) / np.bincount(owner, np.exp(predictor) * ~is_case)
     chance = expit(predictor + np.log(scale)[owner])
@@ -118,12 +154,14 @@ def _logistic_influence(X: Floats, coef: Floats, members: _Members) -> Floats:
 class ConditionalPoint:
     """The log likelihood and its derivatives, summed over both kinds of set."""
 
-    partial: LikelihoodPoint | None
+    coef: Floats
+    set_weight: Floats
+    single: MatchedPoint | None
     exact: ExactPoint | None
 
     @cached_property
-    def _parts(self) -> list[LikelihoodPoint | ExactPoint]:
-        return [part for part in (self.partial, self.exact) if part is not None]
+    def _parts(self) -> list[MatchedPoint | ExactPoint]:
+        return [part for part in (self.single, self.exact) if part is not None]
 
     @property
     def value(self) -> float:
@@ -131,8 +169,8 @@ class ConditionalPoint:
 
     @property
     def score(self) -> Floats:
-        return np.sum([part.score for part in self._parts], axis=0)
+        return sum((part.score for part in self._parts), np.zeros(len(self.coef)))
 
-    @property
+    @cached_property
     def information(self) -> Floats:
-        return np.sum([part.information for part in self._parts], axis=0)
+        return sum((part.information for part in self._parts), np.zeros((len(self.coef),) * 2))
