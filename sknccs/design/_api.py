@@ -17,6 +17,7 @@ from sknccs.design._studies.subcohort import SubcohortStudy
 from sknccs.design._views.cohort import CohortView
 from sknccs.design._views.matched_sets import MatchedSetsView
 from sknccs.design._views.subcohort import SubcohortView, is_full_cohort, require_case_cohort
+from sknccs.design._views.weights import unperturbed_weights
 
 __all__ = [
     "CasePools",
@@ -39,4 +40,5 @@ __all__ = [
     "read_people",
     "require_case_cohort",
     "subject_positions",
+    "unperturbed_weights",
 ]

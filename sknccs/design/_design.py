@@ -396,6 +396,10 @@ class Design(DesignBase):
         perturbation = self._perturbation
         return table.curve(None if perturbation is None else perturbation.census_multiplier)
 
+    @property
+    def _is_replicate(self) -> bool:
+        return self._perturbation is not None
+
     def _replicate(self, rng: np.random.Generator) -> Self:
         replicate = type(self)(self._recipe, self._chain.perturb(rng))
         replicate._chain, replicate._labels = self._chain, self._labels
