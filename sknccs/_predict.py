@@ -22,7 +22,7 @@ from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
 from sknccs._numerics.ties import just_after
 from sknccs._tables import read_numbers
 from sknccs._typing import Floats, Ints
-from sknccs.outcome._api import check_same_order, read_horizons
+from sknccs.outcome._api import Outcome, check_same_order, read_horizons
 
 _CHUNK_CELLS = 1 << 21  # the most survival probabilities held at once
 _BOOSTING = (ComponentwiseGradientBoostingSurvivalAnalysis, GradientBoostingSurvivalAnalysis)
@@ -204,6 +204,16 @@ def note_sample_weight(model: Any, sample_weight: ArrayLike | None) -> None:
 
 def fitted_with_sample_weight(model: Any) -> bool:
     return getattr(model, "_fitted_with_sample_weight", False)
+
+
+def note_time_scale(model: Any, outcome: Outcome) -> None:
+    """Record the time scale of the training outcome, for the labels of plots."""
+    model._time_scale = outcome.follow_up.unit, outcome.follow_up.is_age
+
+
+def fitted_time_scale(model: Any) -> tuple[str | None, bool]:
+    """The unit of a fitted estimator's time scale, if known, and whether that scale is age."""
+    return getattr(getattr(model, "extended_", model), "_time_scale", (None, False))
 
 
 def _is_search(model: Any) -> bool:

@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from sknccs._predict import fitted_with_sample_weight, note_sample_weight
+from sknccs._predict import fitted_with_sample_weight, note_sample_weight, note_time_scale
 from sknccs._tables import Covariates, as_frame, examples
 from sknccs._typing import Array, Floats
 from sknccs._warnings import warn
@@ -23,12 +23,13 @@ from sknccs.outcome._api import (
     check_aligned,
     read_outcome,
     training_outcome,
+    warn_if_no_design,
 )
 
-_MISSING_HINT = (
-    "If assays failed, call `design.drop_unmeasured(subjects)` and align again, or impute them in "
-    "a pipeline. Do not just drop the rows: the weights of the rest would no longer add up to "
-    "the cohort, and absolute risks would be biased."
+MISSING_HINT = (
+    "If assays failed, call `design.drop_unmeasured(subjects)` and align again. For covariates "
+    "that some people lack, wrap the model in `MultipleImputation`. Do not just drop the rows: "
+    "the weights of the rest would no longer add up to the cohort, and risks would be biased."
 )
 
 
@@ -46,13 +47,9 @@ class SurvivalEstimator(BaseEstimator):
         y = training_outcome(X, y)
         outcome = read_outcome(y, sample_weight, need_weights=need_weights)
         check_aligned(X if hasattr(X, "shape") else as_frame(X), y, outcome)
-        if outcome.design is None and sample_weight is None:
-            warn(
-                f"`y` carries no design, so {type(self).__name__} treats its rows as a full "
-                "cohort. If they are a sample, pass `design.y` or `with_weights(y, weights)`; "
-                "if they are everyone, say so with `full_cohort(y)`.",
-                NoDesignWarning,
-            )
+        if sample_weight is None:
+            warn_if_no_design(outcome, type(self).__name__)
+        note_time_scale(self, outcome)
         note_sample_weight(self, sample_weight)
         return y, outcome
 
@@ -62,7 +59,7 @@ class SurvivalEstimator(BaseEstimator):
         The columns at the positions `keys` define strata, and each stays one column.
         """
         self._covariates, matrix = Covariates.learn(
-            X, keys, missing_hint=_MISSING_HINT, owner=type(self).__name__
+            X, keys, missing_hint=MISSING_HINT, owner=type(self).__name__
         )
         self._note_columns(X)
         return matrix

@@ -35,6 +35,7 @@ from sknccs.models._hazards.model import ProportionalHazardsModel
 from sknccs.models._intervals import RiskInterval, interval_from_hazard, normal_quantile
 from sknccs.models._matched.langholz_borgan import LangholzBorgan
 from sknccs.models._pair import weight_argument
+from sknccs.models._terms.selection import withhold_from_selectors
 from sknccs.models._windows import Windows
 from sknccs.outcome._api import DESIGN_LEVEL, choose_cause, rewrite
 
@@ -44,6 +45,8 @@ _FROM_THE_START = np.full((1, 1), -np.inf)
 def _of_chosen_cause(name: str) -> property:
     def read(self: CompetingRisks) -> Any:
         check_is_fitted(self)
+        if name == "coef_":
+            withhold_from_selectors()
         return getattr(self._models[self._position(None)], name)
 
     return property(read, doc=f"The `{name}` of the model for `cause`.")
@@ -198,12 +201,14 @@ class CompetingRisks(SurvivalEstimator):
         check_is_fitted(self)
         return np.unique(np.concatenate([model.unique_times_ for model in self._models]))
 
-    def summary(self, confidence: float = 0.95) -> pd.DataFrame:
+    def summary(self, confidence: float = 0.95, *, reference_levels: bool = False) -> pd.DataFrame:
         """Tabulate the cause-specific hazard ratios.
 
         Parameters
         ----------
         confidence : float, default=0.95
+        reference_levels : bool, default=False
+            As in `IPWCoxRegressor.summary`.
 
         Returns
         -------
@@ -211,9 +216,47 @@ class CompetingRisks(SurvivalEstimator):
             The models' own summaries, indexed by `cause` and `covariate`.
         """
         check_is_fitted(self)
-        tables = [model.summary(confidence) for model in self._models]
+        tables = [
+            model.summary(confidence, reference_levels=reference_levels) for model in self._models
+        ]
         table = pd.concat(tables, keys=list(self.estimators_), names=["cause"])
         return table.fillna({"note": ""})
+
+    def test_terms(self) -> pd.DataFrame:
+        """Test each term of each cause's model, as `IPWCoxRegressor.test_terms` does.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by `cause` and `term`.
+        """
+        check_is_fitted(self)
+        tables = [model.test_terms() for model in self._models]
+        return pd.concat(tables, keys=list(self.estimators_), names=["cause"])
+
+    def hazard_ratio(self, X: Any, reference: Any, *, confidence: float = 0.95) -> pd.DataFrame:
+        """Compare the hazard of `cause` in each row of `X` with that in one reference row.
+
+        The parameters and the result are as in `IPWCoxRegressor.hazard_ratio`. If `estimator` is
+        a pipeline, `X` and `reference` are tables with all the columns that it takes.
+        """
+        self._position(None)
+        (model, X), (_, reference) = (
+            unwrap(self.estimators_[self.cause], rows) for rows in (X, reference)
+        )
+        return model.hazard_ratio(X, reference, confidence=confidence)
+
+    @property
+    def feature_importances_(self) -> Floats:
+        """Those of the model for `cause`, for scikit-learn's selectors."""
+        self._position(None)
+        *wrappers, model = layers(self.estimators_[self.cause])
+        if any(isinstance(wrapper, Pipeline) and len(wrapper) > 1 for wrapper in wrappers):
+            raise AttributeError(
+                "`estimator` is a pipeline, whose coefficients need not be those of the columns "
+                "of `X`. Put the selector inside the pipeline."
+            )
+        return model.feature_importances_
 
     def predict(self, X: Any) -> Floats:
         """Predict a risk score: the incidence of `cause` by `reference_time_`.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from sknccs._tables import as_frame, column_positions
@@ -42,6 +41,10 @@ class IPWCoxRegressor(RakingModel, ProportionalHazardsModel):
     variance : {"design", "robust"}, default="design"
         "robust" is the sandwich estimator, clustered by person. "design" also allows for how the
         sample was drawn, which under matching gives narrower intervals.
+    formula : str, optional
+        The model's terms, such as ``"spline(marker) + age * sex"``; see
+        :doc:`/how_to/formulas`. Other columns of `X` are then ignored, except `strata`. By
+        default each column is a term.
 
     Attributes
     ----------
@@ -88,12 +91,14 @@ class IPWCoxRegressor(RakingModel, ProportionalHazardsModel):
         ties: str = "breslow",
         strata: Any = None,
         variance: str = "design",
+        formula: str | None = None,
     ) -> None:
         self.alpha = alpha
         self.l1_ratio = l1_ratio
         self.ties = ties
         self.strata = strata
         self.variance = variance
+        self.formula = formula
 
     def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> CoxFit:
         ties = self._check_option("ties", ("breslow", "efron"))
@@ -110,7 +115,7 @@ class IPWCoxRegressor(RakingModel, ProportionalHazardsModel):
             matrix,
             self._covariates.names,
             outcome,
-            np.searchsorted(self._covariates.source, keys),
+            self._covariates.key_columns(keys),
             penalty=Penalty.read(self.alpha, self.l1_ratio, self._covariates),
             efron=ties == "efron",
             robust=variance == "robust",

@@ -8,19 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sknccs._tables import Covariates, Encoding, as_text
+from sknccs._tables import Encoding, as_text
 from sknccs._typing import Floats
+from sknccs.models._equation.formula import describe_formula, read_formula
+from sknccs.models._formula.covariates import FormulaCovariates
 from sknccs.models._hazards.strata import Strata
+from sknccs.models._terms.covariates import ModelCovariates, plain_name
 from sknccs.models._windows import Span
 
-_FORMAT, _VERSION = "sknccs risk equation", 1
+_FORMAT = "sknccs risk equation"
+# Version 2 adds "formula". An equation without one is written as version 1.
+_VERSIONS = (1, 2)
 
 
 @dataclass(frozen=True, eq=False)
 class Equation:
     """The cumulative hazard ``hazard[stratum] * exp((x - center) @ coef)`` at the times `grid`."""
 
-    covariates: Covariates
+    covariates: ModelCovariates
     coef: Floats
     center: Floats
     strata: Strata
@@ -31,10 +36,17 @@ class Equation:
 
     def to_document(self) -> dict[str, Any]:
         reader, span = self.covariates, self.span
+        formula = {}
+        if isinstance(reader, FormulaCovariates):
+            formula["formula"] = describe_formula(reader)
+        encodings = dict(zip(reader.inputs.labels, reader.inputs.encodings, strict=True))
+        # Without names, the unused columns are listed too, since they set the others' positions.
+        labels = reader.labels if reader.feature_names is None else reader.inputs.labels
         return {
             "format": _FORMAT,
-            "version": _VERSION,
-            "columns": list(map(_describe_column, reader.labels, reader.encodings)),
+            "version": 2 if formula else 1,
+            "columns": [_describe_column(label, encodings.get(label)) for label in labels],
+            **formula,
             "terms": [
                 {"name": name, "coefficient": float(coef), "center": float(center)}
                 for name, coef, center in zip(reader.names, self.coef, self.center, strict=True)
@@ -57,23 +69,28 @@ class Equation:
     def from_document(cls, document: Any) -> Equation:
         if not isinstance(document, dict) or document.get("format") != _FORMAT:
             raise ValueError("`text` is not a risk equation. Pass what `to_json` wrote.")
-        if document.get("version") != _VERSION:
+        if document.get("version") not in _VERSIONS:
             raise ValueError(
                 f"The equation has the format version {document.get('version')!r}, and this "
-                f"sknccs reads version {_VERSION}. Upgrade sknccs."
+                f"sknccs reads versions up to {_VERSIONS[-1]}. Upgrade sknccs."
             )
         try:
             return cls._read(document)
-        except (KeyError, TypeError, ValueError, IndexError) as error:
+        except (KeyError, TypeError, ValueError, IndexError, RecursionError) as error:
             raise ValueError(
                 f"The equation is damaged ({type(error).__name__}: {error}). Write it again with "
-                "`to_json`."
+                "`to_json`. Upgrade sknccs first if a later release wrote it."
             ) from error
 
     @classmethod
     def _read(cls, document: dict[str, Any]) -> Equation:
         terms, strata = document["terms"], document["strata"]
-        reader = _read_columns(document["columns"])
+        columns = document["columns"]
+        if document["version"] == 1:
+            reader = _read_columns(columns)
+        else:
+            inputs = _read_columns([item for item in columns if item["encoding"] != "unused"])
+            reader = read_formula(document["formula"], [item["name"] for item in columns], inputs)
         if [term["name"] for term in terms] != reader.names:
             raise ValueError("its terms are not those of its columns")
         keys = np.array([reader.names.index(name) for name in document["stratified_by"]], np.intp)
@@ -97,16 +114,18 @@ class Equation:
         )
 
 
-def _describe_column(label: Any, encoding: Encoding) -> dict[str, Any]:
+def _describe_column(label: Any, encoding: Encoding | None) -> dict[str, Any]:
     if not isinstance(label, str | int):
         raise ValueError(f"The column {label!r} has no plain name. Refit with text column names.")
+    if encoding is None:
+        return {"name": label, "encoding": "unused"}
     column: dict[str, Any] = {"name": label, "encoding": encoding.kind}
     if encoding.levels is not None:
         column["levels"] = [as_text(level) for level in encoding.levels]
     return column
 
 
-def _read_columns(columns: list[dict[str, Any]]) -> Covariates:
+def _read_columns(columns: list[dict[str, Any]]) -> ModelCovariates:
     encodings = []
     for column in columns:
         kind = column["encoding"]
@@ -117,10 +136,9 @@ def _read_columns(columns: list[dict[str, Any]]) -> Covariates:
         encodings.append(Encoding(kind, levels))
     labels = [column["name"] for column in columns]
     groups = [
-        encoding.names(f"x{label}" if isinstance(label, int) else label)
-        for label, encoding in zip(labels, encodings, strict=True)
+        encoding.names(plain_name(label)) for label, encoding in zip(labels, encodings, strict=True)
     ]
-    return Covariates(
+    return ModelCovariates(
         names=[name for group in groups for name in group],
         source=np.repeat(np.arange(len(groups)), [len(group) for group in groups]),
         references={},

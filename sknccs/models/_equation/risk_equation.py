@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sknccs._numerics.ties import just_after
-from sknccs._tables import Covariates, examples, read_times
+from sknccs._tables import examples, read_times
 from sknccs._typing import Floats, Ints
 from sknccs.models._equation.format import Equation
 from sknccs.models._hazards.baseline import (
@@ -19,6 +19,7 @@ from sknccs.models._hazards.baseline import (
     warn_if_no_hazard,
 )
 from sknccs.models._hazards.strata import Strata
+from sknccs.models._terms.covariates import ModelCovariates
 from sknccs.models._windows import EARLY_SLACK, Span, Windows
 
 
@@ -82,7 +83,8 @@ class RiskEquation:
         """Write the equation as JSON text.
 
         A row's cumulative hazard is its stratum's `cumulative_hazard` at the listed `times`,
-        multiplied by ``exp(sum of coefficient * (x - center))`` over the `terms`.
+        multiplied by ``exp(sum of coefficient * (x - center))`` over the `terms`. A
+        formula is stored as a tree of named operations; see :doc:`/file_format`.
         """
         return json.dumps(self._equation.to_document(), indent=1, allow_nan=False)
 
@@ -91,7 +93,7 @@ class RiskEquation:
         """Read the text that `to_json` wrote."""
         try:
             document = json.loads(text)
-        except (json.JSONDecodeError, TypeError) as error:
+        except (json.JSONDecodeError, TypeError, RecursionError) as error:
             raise ValueError(
                 f"`text` is not complete JSON ({error}). Pass what `to_json` wrote; for a file, "
                 "`Path(name).read_text()`."
@@ -116,7 +118,7 @@ class RiskEquation:
 
 
 def tabulate(
-    covariates: Covariates,
+    covariates: ModelCovariates,
     coef: Floats,
     strata: Strata,
     baseline: Baseline,

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from sknccs._typing import Array, Floats, Ints
-from sknccs.models._base import SurvivalEstimator
 from sknccs.models._equation.risk_equation import RiskEquation, tabulate
 from sknccs.models._hazards.baseline import (
     Baseline,
@@ -27,6 +26,7 @@ from sknccs.models._intervals import (
     interval_from_hazard,
     normal_quantile,
 )
+from sknccs.models._terms.model import RegressionModel
 from sknccs.models._windows import Windows
 
 _PENALISED = "penalised fit: Wald intervals and tests would ignore the shrinkage"
@@ -88,7 +88,7 @@ class HazardRows:
         return len(self.stratum)
 
 
-class ProportionalHazardsModel(SurvivalEstimator):
+class ProportionalHazardsModel(RegressionModel):
     """Base class of the models with hazard ``h_s(t) exp(x b)`` in stratum s.
 
     A subclass defines `_fit`, which reads its input with `_read_outcome` and `_read_covariates`
@@ -157,12 +157,16 @@ class ProportionalHazardsModel(SurvivalEstimator):
         check_is_fitted(self)
         return np.unique(self._hazard.exit_times)
 
-    def summary(self, confidence: float = 0.95) -> pd.DataFrame:
+    def summary(self, confidence: float = 0.95, *, reference_levels: bool = False) -> pd.DataFrame:
         """Tabulate the coefficients, with Wald intervals and tests.
 
         Parameters
         ----------
         confidence : float, default=0.95
+        reference_levels : bool, default=False
+            Whether to add a row for each reference level, with a ratio of 1, and the columns
+            `n_cases` and `n_controls`: the people with and without the event at each level, not
+            weighted. For a yes/no column they count those with yes.
 
         Returns
         -------
@@ -175,9 +179,11 @@ class ProportionalHazardsModel(SurvivalEstimator):
         errors = (
             np.full(len(self.coef_), np.nan) if self._hazard.penalised else self.standard_errors_
         )
-        return coefficient_table(
-            self._covariates.names, self.coef_, errors, confidence, notes=self._notes()
+        notes = self._with_term_notes(self._notes())
+        table = coefficient_table(
+            self._covariates.names, self.coef_, errors, confidence, notes=notes
         )
+        return self._with_reference_levels(table) if reference_levels else table
 
     def predict(self, X: Any) -> Floats:
         """Predict a risk score: higher is riskier.
@@ -288,7 +294,8 @@ class ProportionalHazardsModel(SurvivalEstimator):
 
         The equation holds the coefficients, the means and levels of the columns, and the
         baseline at `times` only. It takes the columns that this estimator took: the earlier
-        steps of a pipeline are not part of it.
+        steps of a pipeline are not part of it. A formula is, with its knots and limits, unless it
+        needs Python code to compute, as `bs` and `pd.cut` do; that is an error.
 
         Parameters
         ----------
@@ -331,6 +338,10 @@ class ProportionalHazardsModel(SurvivalEstimator):
         warn_if_no_hazard(increase, windows.times, baseline.has_steps[rows.stratum])
         return rows.relative_hazard[:, None] * increase, first, stop
 
+    @property
+    def _is_penalised(self) -> bool:
+        return self._hazard.penalised
+
     def _refuse_if_penalised(self) -> None:
         check_is_fitted(self)
         if self._hazard.penalised:
@@ -366,8 +377,8 @@ class FittedHazards:
     Attributes
     ----------
     fit : HazardFit
-    covariates : Covariates
-        The encoding of `X`.
+    covariates : ModelCovariates
+        The encoding of `X`, and its terms.
     """
 
     def __init__(self, model: ProportionalHazardsModel) -> None:

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sknccs._tables import Covariates, examples, read_numbers
+from sknccs._tables import examples, read_numbers
 from sknccs._typing import Floats
+from sknccs.models._terms.covariates import ModelCovariates
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class Penalty:
     ridge: Floats
 
     @classmethod
-    def read(cls, alpha: Any, l1_ratio: float, covariates: Covariates) -> Penalty:
+    def read(cls, alpha: Any, l1_ratio: float, covariates: ModelCovariates) -> Penalty:
         """Check an estimator's parameters against the columns that it was given."""
         if not isinstance(l1_ratio, Real) or not 0 <= l1_ratio <= 1:
             raise ValueError(
@@ -34,7 +35,7 @@ class Penalty:
         return cls(strength * l1_ratio, strength * (1 - l1_ratio))
 
 
-def _per_column(alpha: Any, covariates: Covariates) -> Floats:
+def _per_column(alpha: Any, covariates: ModelCovariates) -> Floats:
     if isinstance(alpha, Mapping) or (
         isinstance(alpha, pd.Series) and not isinstance(alpha.index, pd.RangeIndex)
     ):
@@ -49,19 +50,22 @@ def _per_column(alpha: Any, covariates: Covariates) -> Floats:
             f"`alpha` has {len(values):,} values but `X` has {covariates.n_features:,} columns. "
             "Give one number, one for each column, or a dict by column name."
         )
-    return values[covariates.source]
+    return covariates.largest_of_sources(values)
 
 
-def _by_name(alpha: dict[Any, Any], covariates: Covariates) -> Floats:
-    """Columns that are not named go unpenalised; a level's name overrides its column's."""
+def _by_name(alpha: dict[Any, Any], covariates: ModelCovariates) -> Floats:
+    """What is not named goes unpenalised. A level overrides its term, and a term its columns."""
     columns = pd.Index(covariates.feature_names or range(covariates.n_features))
     given = pd.Series(read_numbers(list(alpha.values()), "`alpha`"), index=list(alpha))
-    unknown = given.index[~(given.index.isin(columns) | given.index.isin(covariates.names))]
+    terms = {term.name: term.columns for term in covariates.terms}
+    unknown = given.index[~given.index.isin([*columns, *terms, *covariates.names])]
     if len(unknown):
         raise ValueError(
             f"`alpha` names {examples(unknown)}, but the columns of `X` are "
             f'{examples(columns, 20)}. In a pipeline, `set_output(transform="pandas")` keeps names.'
         )
-    of_column = given.reindex(columns, fill_value=0.0).to_numpy()[covariates.source]
+    strength = covariates.largest_of_sources(given.reindex(columns, fill_value=0.0).to_numpy())
+    for name in given.index[given.index.isin(terms)]:
+        strength[terms[name]] = given[name]
     of_level = given.reindex(covariates.names).to_numpy()
-    return np.where(np.isnan(of_level), of_column, of_level)
+    return np.where(np.isnan(of_level), strength, of_level)

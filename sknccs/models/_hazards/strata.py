@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sknccs._tables import Covariates, as_frame, examples, match_strata, read_strata
+from sknccs._tables import examples, match_strata, read_strata
 from sknccs._typing import Bools, Floats, Ints
+from sknccs.models._terms.covariates import ModelCovariates
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ class Strata:
     def __len__(self) -> int:
         return len(self.levels)
 
-    def of_rows(self, matrix: Floats, X: Any, covariates: Covariates) -> Ints:
+    def of_rows(self, matrix: Floats, X: Any, covariates: ModelCovariates) -> Ints:
         """The stratum of each row of `matrix`, which encodes `X`. Unseen strata are refused."""
         if not len(self.columns):
             return np.zeros(len(matrix), dtype=np.intp)
@@ -52,11 +53,8 @@ class Strata:
         stratum = match_strata(keys, range(keys.shape[1]), pd.DataFrame(self.levels), "strata")
         unseen = stratum < 0
         if unseen.any():
-            frame, sources = as_frame(X), np.unique(covariates.source[self.columns])
-            names = covariates.feature_names
-            if names is not None and set(names) <= set(frame.columns):
-                frame = frame[names]
-            found = frame.iloc[unseen, sources].drop_duplicates()
+            sources = np.unique(covariates.source[self.columns])
+            found = covariates.columns(X, sources)[unseen].drop_duplicates()
             values = [row if len(row) > 1 else row[0] for row in found.itertuples(False, None)]
             raise ValueError(
                 f"{unseen.sum():,} rows of `X` are in a stratum not seen in training, which has "

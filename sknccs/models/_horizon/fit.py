@@ -11,7 +11,7 @@ from sknccs._numerics.fitting.newton import Scaling, maximise
 from sknccs._numerics.indexing import by_row, group_sum
 from sknccs._numerics.risk_sets import RiskSets
 from sknccs._numerics.ties import just_after
-from sknccs._typing import Floats
+from sknccs._typing import Bools, Floats, Ints
 from sknccs.outcome._api import Outcome, status_at
 
 
@@ -52,6 +52,11 @@ class HorizonFit:
             ) from None
         self.center, self._scale = scaling.center, np.r_[1.0, scaling.scale]
         self.params = coef / self._scale
+
+    @property
+    def status(self) -> tuple[Ints, Bools]:
+        """The training rows whose status at the horizon is known, and whether it is the event."""
+        return self._horizon.rows[self._known], self._horizon.event[self._known]
 
     @property
     def contributions(self) -> Floats:

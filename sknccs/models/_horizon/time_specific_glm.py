@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -13,10 +14,10 @@ from sknccs._numerics.fitting.binomial import LINKS
 from sknccs._tables import as_frame, examples
 from sknccs._typing import Floats, Ints
 from sknccs.design._api import RakingModel
-from sknccs.models._base import SurvivalEstimator
 from sknccs.models._horizon.entry_times import EntryTimes
 from sknccs.models._horizon.fit import HorizonFit
 from sknccs.models._intervals import RiskInterval, coefficient_table, normal_quantile
+from sknccs.models._terms.model import RegressionModel
 from sknccs.models._windows import Windows
 from sknccs.outcome._api import Outcome, read_horizons
 
@@ -24,7 +25,7 @@ _RATIOS = {"logit": "odds_ratio", "cloglog": "hazard_ratio", "probit": None}
 _SAME_TIME = 1e-9
 
 
-class TimeSpecificGLM(RakingModel, SurvivalEstimator):
+class TimeSpecificGLM(RakingModel, RegressionModel):
     """A binary regression for having had the event by each of a few horizons.
 
     At each horizon t the model is ``link(P(event by t | x)) = a_t + x b_t``, so an effect may
@@ -43,6 +44,10 @@ class TimeSpecificGLM(RakingModel, SurvivalEstimator):
     cause : int, optional
         The cause to predict, when `y` has several. The others compete with it: the risk is its
         cumulative incidence.
+    formula : str, optional
+        The model's terms, such as ``"spline(marker) + age * sex"``; see
+        :doc:`/how_to/formulas`. Other columns of `X` are then ignored. By default each
+        column is a term.
 
     Attributes
     ----------
@@ -76,10 +81,18 @@ class TimeSpecificGLM(RakingModel, SurvivalEstimator):
     (3,)
     """
 
-    def __init__(self, times: ArrayLike, *, link: str = "logit", cause: int | None = None) -> None:
+    def __init__(
+        self,
+        times: ArrayLike,
+        *,
+        link: str = "logit",
+        cause: int | None = None,
+        formula: str | None = None,
+    ) -> None:
         self.times = times
         self.link = link
         self.cause = cause
+        self.formula = formula
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Fit one model for each horizon.
@@ -129,12 +142,15 @@ class TimeSpecificGLM(RakingModel, SurvivalEstimator):
         """The standard errors of `coef_`, computed when first read."""
         return np.sqrt(np.diagonal(self.covariance_, axis1=-2, axis2=-1))
 
-    def summary(self, confidence: float = 0.95) -> pd.DataFrame:
+    def summary(self, confidence: float = 0.95, *, reference_levels: bool = False) -> pd.DataFrame:
         """Tabulate the intercept and the coefficients, with Wald intervals and tests.
 
         Parameters
         ----------
         confidence : float, default=0.95
+        reference_levels : bool, default=False
+            As in `IPWCoxRegressor.summary`. `n_cases` counts those with the event by the horizon,
+            and `n_controls` those known not to have had it.
 
         Returns
         -------
@@ -148,16 +164,18 @@ class TimeSpecificGLM(RakingModel, SurvivalEstimator):
         tables = []
         for fit in self._fits:
             change = _uncentering(fit)
-            tables.append(
-                coefficient_table(
-                    ["intercept", *self.coef_names_],
-                    change @ fit.params,
-                    np.sqrt(np.diag(change @ fit.covariance @ change.T)),
-                    confidence,
-                    ratio=_RATIOS[self._link],
-                )
+            table = coefficient_table(
+                ["intercept", *self.coef_names_],
+                change @ fit.params,
+                np.sqrt(np.diag(change @ fit.covariance @ change.T)),
+                confidence,
+                ratio=_RATIOS[self._link],
+                notes=["", *self._with_term_notes([""] * len(self.coef_names_))],
             )
-        return tables[0] if self._scalar else pd.concat(tables, keys=self.times_, names=["time"])
+            if reference_levels:
+                table = self._levels.add_to(table, *fit.status, self._outcome.person)
+            tables.append(table)
+        return self._joined(tables)
 
     def predict(self, X: Any) -> Floats:
         """Predict a risk score: the linear predictor at the latest horizon, with its intercept.
@@ -227,6 +245,20 @@ class TimeSpecificGLM(RakingModel, SurvivalEstimator):
 
     def _read_link(self) -> str:
         return self._check_option("link", tuple(LINKS))
+
+    def _ratio_name(self) -> str:
+        if (name := _RATIOS[self._link]) is None:
+            raise ValueError(
+                'Under `link="probit"` the coefficients give no ratio. Use "logit" for odds ratios '
+                'or "cloglog" for hazard ratios, or compare risks from `predict_cumulative_risk`.'
+            )
+        return name
+
+    def _tabulate(self, table: Callable[[Floats, Floats], pd.DataFrame]) -> pd.DataFrame:
+        return self._joined([table(fit.params[1:], fit.covariance[1:, 1:]) for fit in self._fits])
+
+    def _joined(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
+        return tables[0] if self._scalar else pd.concat(tables, keys=self.times_, names=["time"])
 
     def _stacked(self, values: list[Any]) -> Any:
         return np.array(values)[0] if self._scalar else np.array(values)

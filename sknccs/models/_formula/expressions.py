@@ -1,0 +1,132 @@
+"""A fitted formula's arithmetic, as trees of named operations.
+
+An expression is a tuple: the name of an operation, then its arguments, which are expressions or
+constant arrays. ``("column", j)`` is column j of the encoded inputs. Every value is a float, and
+a group is the position of its level. A value that cannot be computed is NaN, and stays so.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from sknccs._typing import Floats
+
+Expression = tuple[Any, ...]
+
+
+def _keeping_nan(function: Callable[..., Any]) -> Callable[..., Floats]:
+    """A comparison or a logical function that gives 0 or 1, and NaN where an argument is NaN."""
+
+    def apply(*arguments: Floats) -> Floats:
+        return np.where(np.isnan(sum(map(np.abs, arguments))), np.nan, function(*arguments))
+
+    return apply
+
+
+def _where(condition: Floats, if_true: Floats, if_false: Floats) -> Floats:
+    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, if_true, if_false))
+
+
+def _group(x: Floats, limits: Floats) -> Floats:
+    """The number of limits below x, so that groups are closed on the right."""
+    return np.where(np.isfinite(x), np.searchsorted(limits, x), np.nan)
+
+
+def _level(x: Floats, levels: Floats) -> Floats:
+    """The position of x among the levels. Fractions may differ by the rounding of float32."""
+    order = np.argsort(levels)
+    found = order[np.searchsorted((levels[order][1:] + levels[order][:-1]) / 2, x)]
+    tolerance = 1e-7 * np.abs(levels) * (levels != np.rint(levels))
+    return np.where(np.abs(x - levels[found]) <= tolerance[found], found, np.nan)
+
+
+def _position(*indicators: Floats) -> Floats:
+    """The level that a column's indicators mark; the first level has no indicator."""
+    return np.column_stack(indicators) @ np.arange(1, len(indicators) + 1)
+
+
+def _lookup(level: Floats, table: Floats) -> Floats:
+    """The row of `table` for each level."""
+    padded = np.concatenate([table, np.full((1, *table.shape[1:]), np.nan)])
+    return padded[np.where(np.isnan(level), -1, level).astype(np.intp)]
+
+
+def _spline(x: Floats, knots: Floats) -> Floats:
+    """x, and for each inner knot the natural cubic spline that is 1 there and 0 at the others.
+
+    This spans what R's `ns` does, keeps the linear part in one column, and is well conditioned
+    however unevenly the knots lie.
+    """
+    curves = CubicSpline(knots, np.eye(len(knots))[:, 1:-1], bc_type="natural")
+    inside = x.clip(knots[0], knots[-1])
+    slopes = curves(knots[[0, -1]], 1)[(x > knots[0]).astype(np.intp)]
+    return np.column_stack([x, curves(inside) + (x - inside)[:, None] * slopes])
+
+
+def _interact(first: Floats, second: Floats) -> Floats:
+    """The products of every pair of columns; those of `first` vary fastest."""
+    n = len(first)
+    return (second.reshape(n, -1, 1) * first.reshape(n, 1, -1)).reshape(n, -1)
+
+
+# The functions that a formula may call by their NumPy names, and how many arguments each takes.
+NUMPY_FUNCTIONS = {
+    **dict.fromkeys(["log", "log2", "log10", "log1p", "exp", "exp2", "sqrt", "cbrt"], 1),
+    **dict.fromkeys(["abs", "square", "floor", "ceil", "negative", "arcsinh"], 1),
+    **dict.fromkeys(["add", "subtract", "multiply", "divide", "floor_divide", "power"], 2),
+    **dict.fromkeys(["minimum", "maximum"], 2),
+    "clip": 3,
+}
+_LOGIC = ["less", "less_equal", "greater", "greater_equal", "equal", "not_equal"]
+_LOGIC += ["logical_and", "logical_or"]
+
+# Each operation's function, and its number of arguments if that is fixed.
+OPERATIONS: dict[str, tuple[Callable[..., Floats], int | None]] = {
+    **{name: (getattr(np, name), n) for name, n in NUMPY_FUNCTIONS.items()},
+    **{name: (_keeping_nan(getattr(np, name)), 2) for name in _LOGIC},
+    "logical_not": (_keeping_nan(np.logical_not), 1),
+    "where": (_where, 3),
+    "group": (_group, 2),
+    "level": (_level, 2),
+    "position": (_position, None),
+    "lookup": (_lookup, 2),
+    "spline": (_spline, 2),
+    "interact": (_interact, 2),
+}
+
+
+def evaluate(expression: Any, encoded: Floats, known: dict[int, Floats]) -> Floats:
+    """The value of an expression for each row. `known` holds shared subexpressions, by `id`."""
+    if not isinstance(expression, tuple):
+        return expression
+    if id(expression) not in known:
+        operation, *arguments = expression
+        if operation == "column":
+            value = encoded[:, arguments[0]]
+        else:
+            value = apply(operation, *(evaluate(item, encoded, known) for item in arguments))
+        known[id(expression)] = value
+    return known[id(expression)]
+
+
+def apply(operation: Any, *arguments: Floats) -> Floats:
+    """One operation: a name in `OPERATIONS`, or a piece of the user's own Python."""
+    function = OPERATIONS[operation][0] if isinstance(operation, str) else operation
+    with np.errstate(all="ignore"):
+        return function(*arguments)
+
+
+def parts(expression: Any) -> list[Expression]:
+    """The expression and all those inside it."""
+    if not isinstance(expression, tuple):
+        return []
+    return [expression, *(part for argument in expression[1:] for part in parts(argument))]
+
+
+def columns_of(expression: Expression) -> list[int]:
+    """The columns of the encoded inputs that an expression reads."""
+    return sorted({part[1] for part in parts(expression) if part[0] == "column"})

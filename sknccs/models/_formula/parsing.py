@@ -1,0 +1,123 @@
+"""Splitting a formula into terms and factors, and deciding which levels each term keeps.
+
+Both are formulaic's work. It is imported on first use, and never sees the data: its own
+evaluation drops rows with gaps, and takes an unseen level for the reference.
+"""
+
+from __future__ import annotations
+
+import ast
+import re
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+_QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
+_POWER_OF_A_COLUMN = re.compile(r"([\w.]+)\s*(?:\^|\*\*)\s*(\d+)")
+
+
+class Factor(NamedTuple):
+    """A column's name, or a Python expression in which ``Q("a b")`` quotes a name."""
+
+    name: str  # as the user wrote it
+    code: str | None  # None for a column
+
+
+def parse(formula: Any, columns: list[str]) -> tuple[tuple[Factor, ...], ...]:
+    """The factors of each term, without the intercept. "." stands for `columns`."""
+    if not isinstance(formula, str):
+        raise TypeError(
+            f'`formula` must be text, such as "per_sd(marker) + age * sex", not {formula!r}.'
+        )
+    return _parse(formula, tuple(columns) if "." in formula else ())
+
+
+@lru_cache(maxsize=256)
+def _parse(formula: str, columns: tuple[str, ...]) -> tuple[tuple[Factor, ...], ...]:
+    from formulaic import Formula, SimpleFormula
+    from formulaic.errors import FormulaicError
+
+    try:
+        parsed = Formula.from_spec(formula, context={"__formulaic_variables_available__": columns})
+    except (FormulaicError, SyntaxError) as error:
+        raise ValueError(
+            f"`formula` cannot be read: {formula!r}. {str(error).splitlines()[0]} A column whose "
+            "name has spaces or signs goes in backticks, as in log(`IL-6`)."
+        ) from None
+    if not isinstance(parsed, SimpleFormula):
+        raise ValueError(
+            f"`formula` takes the right-hand side only, in one part, but is {formula!r}. The "
+            'outcome is `y`, and strata go in `strata`: write it like "marker + age".'
+        )
+    factors: dict[str, Factor] = {}
+    terms = []
+    for term in parsed:
+        if any(factor.eval_method.value == "literal" for factor in term.factors):
+            if term.degree:
+                raise ValueError(
+                    f"`formula` has a number in the term {term}. Put arithmetic inside `I`, as "
+                    "in `I(age / 10)`."
+                )
+            continue
+        terms.append(tuple(factors.setdefault(f.expr, _factor(f, formula)) for f in term.factors))
+    if not terms:
+        raise ValueError(f"`formula` has no covariate: it is {formula!r}.")
+    _refuse_powers(formula, list(factors.values()))
+    return tuple(terms)
+
+
+def _factor(factor: Any, formula: str) -> Factor:
+    if factor.eval_method.value == "lookup":
+        return Factor(factor.expr, None)
+    code, token = _without_backticks(factor.expr), factor.token
+    written = formula[token.source_start : token.source_end + 1].strip()
+    written += "}" if written.startswith("{") else ""
+    try:
+        tree = ast.dump(ast.parse(_without_backticks(written.strip("{}").strip())))
+    except SyntaxError:
+        tree = ""
+    return Factor(written if tree == ast.dump(ast.parse(code)) else factor.expr, code)
+
+
+def _without_backticks(code: str) -> str:
+    return _QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", code)
+
+
+def _refuse_powers(formula: str, factors: list[Factor]) -> None:
+    """In a formula, `x**2` crosses x with itself, which gives x and silently no square."""
+    for factor in sorted(factors, key=lambda factor: -len(factor.name)):
+        if factor.code is not None:
+            formula = formula.replace(factor.name, "x")
+    if (match := _POWER_OF_A_COLUMN.search(_QUOTED.sub("x", formula))) and match[1] != ".":
+        raise ValueError(
+            "`formula` raises a single term to a power, which in a formula leaves it as it is. "
+            f"For a power of its values write `I({match[1]} ** {match[2]})`."
+        )
+
+
+@lru_cache(maxsize=256)
+def full_rank_blocks(
+    terms: tuple[tuple[int, ...], ...], is_categorical: tuple[bool, ...]
+) -> list[list[list[tuple[int, bool]]]]:
+    """For each term, the products that make its columns, given that the model has a constant.
+
+    A product lists its factors by number, each with whether it leaves out its reference level.
+    The constant is the baseline hazard or the intercept, so ``0 + g`` is the same as ``g``.
+    """
+    import pandas as pd
+    from formulaic import Formula
+
+    stand_ins = pd.DataFrame(
+        {
+            f"f{k}": pd.Categorical([0, 1]) if flag else [0, 1]
+            for k, flag in enumerate(is_categorical)
+        }
+    )
+    formula = Formula(" + ".join(":".join(f"f{k}" for k in term) for term in terms))
+    structure = formula.get_model_matrix(stand_ins, output="numpy").model_spec.structure
+    return [
+        [
+            [(int(scoped.factor.expr[1:]), scoped.reduced) for scoped in product.factors]
+            for product in term.scoped_terms
+        ]
+        for term in structure[1:]
+    ]

@@ -1,0 +1,63 @@
+"""Reference levels, and the cases and controls at each level, for a table of coefficients."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from sknccs._typing import Bools, Floats, Ints
+from sknccs.models._terms.covariates import Term
+
+
+class Levels:
+    """Which training rows are at each level of a model's categorical and yes/no terms."""
+
+    def __init__(self, terms: list[Term], matrix: Floats) -> None:
+        self._terms = [term for term in terms if term.is_indicator]
+        self._members = [matrix[:, term.columns] != 0 for term in self._terms]
+        self._width = matrix.shape[1]
+
+    def add_to(
+        self, table: pd.DataFrame, rows: Ints, event: Bools, person: Ints | None
+    ) -> pd.DataFrame:
+        """A summary with the counts, and each reference level's row ahead of its term.
+
+        Parameters
+        ----------
+        table : DataFrame
+            Its last rows are those of the matrix's columns.
+        rows : array of int
+            The training rows to count.
+        event : array of bool
+            Whether each of those rows has the event.
+        person : array of int, or None
+            The person of every training row. A control is a person who has no event.
+        """
+        person = rows if person is None else person[rows]
+        is_control = np.bincount(person, event)[person] == 0
+
+        def counts(members: Bools) -> list[int]:
+            return [len(np.unique(person[members[rows] & kind])) for kind in (event, is_control)]
+
+        first = len(table) - self._width
+        records = table.to_dict("records")
+        names, references = list(table.index), []
+        for term, members in zip(self._terms, self._members, strict=True):
+            for column, of_level in zip(first + term.columns, members.T, strict=True):
+                records[column] |= dict(zip(_COUNTS, counts(of_level), strict=True))
+            if term.reference is not None:
+                row = dict(zip(_COUNTS, counts(~members.any(axis=1)), strict=True))
+                if table["coefficient"].iloc[first + term.columns].notna().any():
+                    row |= {"coefficient": 0.0, "hazard_ratio": 1.0, "odds_ratio": 1.0}
+                references.append((first + term.columns[0], term.reference, row))
+        for position, name, row in reversed(references):
+            names.insert(position, name)
+            records.insert(position, row | {"note": "reference"})
+        numbers = table.columns.drop("note", errors="ignore")
+        index = pd.Index(names, name=table.index.name)
+        table = pd.DataFrame(records, index).reindex(columns=[*_COUNTS, *numbers, "note"])
+        table["note"] = [record.get("note", "") for record in records]
+        return table.astype(dict.fromkeys(_COUNTS, "Int64"))
+
+
+_COUNTS = ("n_cases", "n_controls")

@@ -1,0 +1,217 @@
+"""What the regression models share: formulas, tests of terms and ratios between rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.exceptions import NotFittedError
+from sklearn.utils.validation import check_is_fitted
+
+from sknccs._tables import as_frame
+from sknccs._typing import Array, Floats
+from sknccs.models._base import MISSING_HINT, SurvivalEstimator
+from sknccs.models._formula.covariates import FormulaCovariates
+from sknccs.models._formula.learning import learn_formula
+from sknccs.models._intervals import normal_quantile
+from sknccs.models._terms.contrasts import differences, read_rows
+from sknccs.models._terms.covariates import ModelCovariates
+from sknccs.models._terms.levels import Levels
+from sknccs.models._terms.selection import (
+    importances,
+    refuse_shifting_columns,
+    withhold_from_selectors,
+)
+from sknccs.models._terms.wald import wald_table
+from sknccs.outcome._api import Outcome
+
+_PART_OF_CURVE = "part of a curve: see `hazard_ratio`"
+
+
+class RegressionModel(SurvivalEstimator):
+    """Base class of the models with a linear predictor.
+
+    A subclass sets `coef_`, defines `covariance_`, and may have a parameter `formula`. That is
+    text, or the `_covariates` of a model already fitted with one, which then learns nothing anew.
+    """
+
+    _covariates: ModelCovariates
+
+    def _read_outcome(
+        self, X: Any, y: Any, sample_weight: ArrayLike | None, *, need_weights: bool = True
+    ) -> tuple[Array, Outcome]:
+        self._check_inside_selector(X)
+        y, self._outcome = super()._read_outcome(X, y, sample_weight, need_weights=need_weights)
+        return y, self._outcome
+
+    def _read_covariates(self, X: Any, keys: Sequence[int] = ()) -> Floats:
+        formula = getattr(self, "formula", None)
+        messages = {"missing_hint": MISSING_HINT, "owner": type(self).__name__}
+        if formula is None:
+            self._covariates, matrix = ModelCovariates.learn(X, keys, **messages)  # type: ignore[assignment]
+        elif isinstance(formula, FormulaCovariates):
+            self._covariates, matrix = formula, formula.transform(X)
+        else:
+            self._covariates, matrix = learn_formula(formula, X, self._outcome, keys, **messages)
+        self._levels = Levels(self._covariates.terms, matrix)
+        self._note_columns(X)
+        return matrix
+
+    def _check_inside_selector(self, X: Any) -> None:
+        refers_to_columns = {
+            "formula": getattr(self, "formula", None) is not None,
+            "strata": not _is_one_of(getattr(self, "strata", None), (None, "auto")),
+            "alpha": not np.isscalar(getattr(self, "alpha", 0.0)),
+        }
+        for name, refers in refers_to_columns.items():
+            if refers and isinstance(as_frame(X).columns, pd.RangeIndex):
+                refuse_shifting_columns(self, name)
+
+    @property
+    def coef_(self) -> Floats:
+        """The coefficients, one for each of `coef_names_`."""
+        if "coef_" not in vars(self):
+            raise NotFittedError(f"This {type(self).__name__} has no `coef_`. Call `fit` first.")
+        coef, covariates = vars(self)["coef_"], getattr(self, "_covariates", None)
+        if (
+            isinstance(covariates, FormulaCovariates)
+            or coef.shape[-1] != self.n_features_in_
+            or np.isnan(coef).any()
+        ):
+            withhold_from_selectors()
+        return coef
+
+    @coef_.setter
+    def coef_(self, coef: Floats) -> None:
+        vars(self)["coef_"] = coef
+
+    @property
+    def covariance_(self) -> Floats:
+        raise NotImplementedError
+
+    @property
+    def feature_importances_(self) -> Floats:
+        """For each column of `X`, the largest absolute coefficient that is made from it.
+
+        scikit-learn's selectors use it. A column that defines strata ranks above all others, so
+        that it is kept; one that a formula does not use gets 0.
+        """
+        check_is_fitted(self)
+        return importances(self.coef_, self._covariates.uses)
+
+    def test_terms(self) -> pd.DataFrame:
+        """Test each term, by the joint Wald test of its coefficients.
+
+        A term is a column of `X` or a term of the formula. Each test is adjusted for all other
+        terms, so next to an interaction a main effect is that at the other factor's reference
+        level, or where it is 0.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by `term`, with the chi-squared `statistic`, `df` and `p_value`. A spline also
+            has a row ``"<term>: non-linear"``, against a straight line. Quantile groups also have
+            ``"<term>: trend"``, for the slope of their coefficients on the group's number, fitted
+            by generalised least squares. A term that strata or matching absorb has `df` 0.
+
+        Examples
+        --------
+        >>> from sknccs import IPWCoxRegressor, NCCSampler
+        >>> from sknccs.datasets import load_flchain
+        >>> X, y = NCCSampler(random_state=0).fit_resample(*load_flchain())
+        >>> model = IPWCoxRegressor(formula="quantiles(log_kappa) + spline(age)").fit(X, y)
+        >>> model.test_terms()["df"]
+        term
+        quantiles(log_kappa)           3
+        quantiles(log_kappa): trend    1
+        spline(age)                    3
+        spline(age): non-linear        2
+        Name: df, dtype: int64
+        """
+        check_is_fitted(self)
+        if self._is_penalised:
+            raise ValueError(
+                "A penalised fit has no Wald tests: they would ignore the shrinkage. Fit with "
+                "`alpha=0`."
+            )
+        return self._tabulate(lambda *fit: wald_table(self._covariates.terms, *fit))
+
+    def hazard_ratio(self, X: Any, reference: Any, *, confidence: float = 0.95) -> pd.DataFrame:
+        """Compare each row of `X` with one reference row.
+
+        Only the columns to compare are needed, and any that they interact with. A column that just
+        one of `X` and `reference` has is taken to be the same in both.
+
+        Parameters
+        ----------
+        X : DataFrame, dict or array of shape (n, n_features)
+            Raw values, as in `fit`: a formula is applied to them.
+        reference : dict, Series or table of one row
+        confidence : float, default=0.95
+
+        Returns
+        -------
+        DataFrame
+            `hazard_ratio` and its Wald limits `lower` and `upper`, with the index of `X`. A
+            penalised fit has no limits. `TimeSpecificGLM` gives the ratio that its `summary`
+            does, and adds the horizon to the index if `times` is a list.
+
+        Examples
+        --------
+        >>> from sknccs import IPWCoxRegressor, NCCSampler
+        >>> from sknccs.datasets import load_flchain
+        >>> X, y = NCCSampler(random_state=0).fit_resample(*load_flchain())
+        >>> model = IPWCoxRegressor(formula="spline(age) + sex").fit(X, y)
+        >>> model.hazard_ratio({"age": [60, 70, 80]}, {"age": 60})["hazard_ratio"].round().tolist()
+        [1.0, 5.0, 20.0]
+        """
+        check_is_fitted(self)
+        z, covariates, ratio = normal_quantile(confidence), self._covariates, self._ratio_name()
+        rows = read_rows(X, "X", covariates)
+        estimated = ~np.isnan(np.atleast_2d(self.coef_)[0])
+        change = differences(
+            covariates, rows, read_rows(reference, "reference", covariates), estimated
+        )
+
+        def table(coef: Floats, covariance: Floats) -> pd.DataFrame:
+            log_ratio = change @ np.nan_to_num(coef)
+            variance = np.einsum("ij,ij->i", change @ np.nan_to_num(covariance), change)
+            margin = np.nan if self._is_penalised else z * np.sqrt(np.maximum(variance, 0))
+            columns = {ratio: log_ratio, "lower": log_ratio - margin, "upper": log_ratio + margin}
+            with np.errstate(over="ignore"):
+                return np.exp(pd.DataFrame(columns, index=rows.index))
+
+        return self._tabulate(table)
+
+    @property
+    def _is_penalised(self) -> bool:
+        return False
+
+    def _ratio_name(self) -> str:
+        """What ``exp(coef_)`` is called."""
+        return "hazard_ratio"
+
+    def _tabulate(self, table: Callable[[Floats, Floats], pd.DataFrame]) -> pd.DataFrame:
+        """A table made from the coefficients and their covariance."""
+        return table(self.coef_, self.covariance_)
+
+    def _with_term_notes(self, notes: list[str]) -> list[str]:
+        """The remarks on the coefficients, with one added to each that is part of a curve."""
+        notes = list(notes)
+        for term in self._covariates.terms:
+            for j in term.columns if "non-linear" in term.tests else ():
+                notes[j] = "; ".join(filter(None, [_PART_OF_CURVE, notes[j]]))
+        return notes
+
+    def _with_reference_levels(self, summary: pd.DataFrame) -> pd.DataFrame:
+        """A table of the coefficients, with the reference levels and the counts added."""
+        rows = np.flatnonzero(self._outcome.weight != 0)
+        event = self._outcome.follow_up.event[rows]
+        return self._levels.add_to(summary, rows, event, self._outcome.person)
+
+
+def _is_one_of(value: Any, options: tuple[str | None, ...]) -> bool:
+    return (value is None or isinstance(value, str)) and value in options
