@@ -2,30 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from sknccs._numerics.indexing import count_below, expand_ranges, group_sum, order_by, search
 from sknccs._numerics.risk_sets import RiskSets
+from sknccs._numerics.tiles import Candidates, Ranges, TiledSets
 from sknccs._typing import Array, Bools, Floats, Ints
 
 _BATCH_PEOPLE = 1 << 16
-_BLOCK_COMPARISONS = 1 << 21
-_CACHED_PAIRS = 1 << 23
 
 
-@dataclass(frozen=True)
-class Caliper:
+class Caliper(Ranges):
     """A caliper in whole numbers: a person is within it when ``low <= cell < high``."""
-
-    cell: Ints
-    low: Ints
-    high: Ints
-    n_cells: int
 
     @classmethod
     def around(cls, centre: Floats, width: float, values: Floats) -> Caliper:
@@ -40,20 +31,11 @@ class Caliper:
         return cls(occupied_before[cell], low, high, int(occupied_before[-1]))
 
 
-@dataclass(frozen=True)
-class Candidates:
-    """An order of the people in which each set's eligible ones lie in ``[start, stop)``."""
-
-    order: Ints
-    start: Ints
-    stop: Ints
-
-
 class Pools:
     """The eligible controls of each set, with the two sums of `RiskSets`.
 
-    With at most one caliper the sums take about linear time. With more, each set is compared with
-    the people inside its tightest caliper, a few sets at a time.
+    With at most one caliper the sums take about linear time. With more they go through
+    `TiledSets`, at about one look-up for eight pairs of a set and a person near its calipers.
 
     Parameters
     ----------
@@ -77,7 +59,6 @@ class Pools:
         self._set_stratum, self._calipers = set_stratum, calipers
         inside = self.is_at_risk(case, case_set) & self.is_within_calipers(case, case_set)
         self._case, self._case_set = case[inside], case_set[inside]
-        self._kept_pairs: list[tuple[Ints, Ints]] | None = None
 
     def is_at_risk(self, person: Ints, sets: Ints) -> Bools:
         """Pair by pair, whether the person is in the set's stratum and at risk at its time."""
@@ -100,16 +81,13 @@ class Pools:
         """For each set, the sum of its eligible people's values; with no values, their number."""
         if not self._calipers:
             total = self.at_risk.sum(values)
+        elif len(self._calipers) > 1:
+            total = self._tiled.sum(values)
         else:
             total = np.zeros((self.n_sets, *(() if values is None else values.shape[1:])))
-            if len(self._calipers) == 1:
-                ordered = None if values is None else values.take(self._by_cell, axis=0)
-                for pieces, owner in self._levels:
-                    total += group_sum(owner, pieces.sum(ordered), self.n_sets)
-            else:
-                for person, sets in self._pairs():
-                    part = np.ones(len(sets)) if values is None else values[person]
-                    total += group_sum(sets, part, self.n_sets)
+            ordered = None if values is None else values.take(self._by_cell, axis=0)
+            for pieces, owner in self._levels:
+                total += group_sum(owner, pieces.sum(ordered), self.n_sets)
         own = np.ones(len(self._case)) if values is None else values[self._case]
         return total - group_sum(self._case_set, own, self.n_sets)
 
@@ -117,15 +95,13 @@ class Pools:
         """For each person, the sum of the values of the sets that they are eligible for."""
         if not self._calipers:
             total = self.at_risk.accumulate(values)
+        elif len(self._calipers) > 1:
+            total = self._tiled.accumulate(values)
         else:
             total = np.zeros((self.n_people, *values.shape[1:]))
-            if len(self._calipers) == 1:
-                for pieces, owner in self._levels:
-                    total += pieces.accumulate(values.take(owner, axis=0))
-                total[self._by_cell] = total.copy()
-            else:
-                for person, sets in self._pairs():
-                    np.add.at(total, person, values[sets])
+            for pieces, owner in self._levels:
+                total += pieces.accumulate(values.take(owner, axis=0))
+            total[self._by_cell] = total.copy()
         total[self._case] -= values[self._case_set]
         return total
 
@@ -143,7 +119,7 @@ class Pools:
             leaving = np.cumsum(np.bincount(stop, minlength=self.n_sets + 1))
             stratum_end = np.searchsorted(stratum, stratum, side="right")
             return Candidates(order_by(stop, self.n_sets + 1), leaving[:-1], leaving[stratum_end])
-        caliper = min(self._calipers, key=_mean_reach)
+        caliper = min(self._calipers, key=lambda caliper: caliper.mean_reach)
         people = np.flatnonzero(stop)
         keys = stratum[stop[people] - 1] * caliper.n_cells + caliper.cell[people]
         bound = (int(stratum[-1]) + 1) * caliper.n_cells
@@ -190,42 +166,9 @@ class Pools:
             block, n_blocks = block // fan, n_blocks // fan + 1
         return levels
 
-    def _pairs(self) -> Iterator[tuple[Ints, Ints]]:
-        """The (person, set) pairs at risk and within the calipers, in batches."""
-        if self._kept_pairs is not None:
-            yield from self._kept_pairs
-            return
-        kept, n_pairs = [], 0
-        for batch in self._compare_in_blocks():
-            n_pairs += len(batch[0])
-            if n_pairs <= _CACHED_PAIRS:
-                kept.append(batch)
-            yield batch
-        if n_pairs <= _CACHED_PAIRS:
-            person, sets = map(np.concatenate, zip(*kept, strict=True))
-            self._kept_pairs = [(person, sets)]
-
-    def _compare_in_blocks(self) -> Iterator[tuple[Ints, Ints]]:
-        candidates = self.candidates
-        # Cells number at most twice the sets. In unsigned arithmetic, `low <= cell < high` is
-        # the one comparison `cell - low < high - low`.
-        small: Any = np.uint16 if 2 * self.n_sets + 2 < 1 << 16 else np.uint32
-        first = self.at_risk.first[candidates.order].astype(small)
-        span = self.at_risk.stop[candidates.order].astype(small) - first
-        calipers = [
-            (c.cell[candidates.order].astype(small), c.low.astype(small), c.high.astype(small))
-            for c in self._calipers
-        ]
-        widest = max(int((candidates.stop - candidates.start).max()), 1)
-        size = int(np.clip(_BLOCK_COMPARISONS // widest, 1, 32))
-        by_start = np.argsort(candidates.start, kind="stable")
-        for sets in np.split(by_start, np.arange(size, self.n_sets, size)):
-            run = slice(candidates.start[sets].min(), candidates.stop[sets].max())
-            inside = sets.astype(small)[:, None] - first[run] < span[run]
-            for cell, low, high in calipers:
-                inside &= cell[run] - low[sets, None] < (high[sets] - low[sets])[:, None]
-            row, column = np.divmod(np.flatnonzero(inside), max(inside.shape[1], 1))
-            yield candidates.order[run][column], sets[row]
+    @cached_property
+    def _tiled(self) -> TiledSets:
+        return TiledSets(self.at_risk, self._calipers, self.candidates)
 
 
 def _list_by_block(starts: Ints, stops: Ints, n_blocks: int) -> tuple[Ints, Ints]:
@@ -252,8 +195,3 @@ def _pieces_at_risk(keys: Ints, stride: int, block: Ints, ends: Sequence[Ints]) 
         for place, end in zip((first, stop), ends, strict=True):
             place[people] = before + count_below(run, base + end[people], limit - lowest)
     return RiskSets(first, stop, len(keys))
-
-
-def _mean_reach(caliper: Caliper) -> float:
-    below = np.r_[0, np.cumsum(np.bincount(caliper.cell, minlength=caliper.n_cells))]
-    return float((below[caliper.high] - below[caliper.low]).mean())

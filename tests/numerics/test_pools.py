@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from sknccs._numerics import drawing, pools
+from sknccs._numerics import drawing, pools, tiles
 from sknccs._numerics.pools import Caliper, Pools
 from sknccs._numerics.raking import independent_basis, rake
 from sknccs._numerics.risk_sets import SetTimes
@@ -48,11 +48,16 @@ def test_one_caliper_is_the_same_in_batches_of_people(batch, monkeypatch):
     assert_array_equal(built.accumulate(np.arange(90.0)), member.T @ np.arange(90.0))
 
 
-def test_pairs_too_many_to_keep_are_compared_again(monkeypatch):
-    monkeypatch.setattr(pools, "_CACHED_PAIRS", 10)
-    built, member = random_pools(1, 300, 90, 2)
-    for _ in range(2):
-        assert_array_equal(built.sum(), member.sum(axis=1))
+@pytest.mark.parametrize("n_calipers", [2, 3])
+@pytest.mark.parametrize(("size", "cached"), [(7, 0), (7, 10**6), (150, 0), (5000, 0)])
+def test_several_calipers_are_the_same_in_any_tiles(size, cached, n_calipers, monkeypatch):
+    monkeypatch.setattr(tiles, "_TILE_PEOPLE", size)
+    monkeypatch.setattr(tiles, "_CACHED_BYTES", cached)
+    monkeypatch.setattr(tiles, "_LISTED_BYTES", cached)
+    built, member = random_pools(1, 600, 300, n_calipers)
+    assert_array_equal(built.sum(), member.sum(axis=1))
+    assert_array_equal(built.sum(np.arange(600.0)), member @ np.arange(600.0))
+    assert_array_equal(built.accumulate(np.arange(300.0)), member.T @ np.arange(300.0))
 
 
 @given(st.integers(0, 999), st.integers(1, 9), st.integers(0, 3))
