@@ -1,4 +1,4 @@
-"""The weights of an outcome's rows, as they were before any perturbation."""
+"""What a design says of the cohort behind an outcome's rows: their weights, and its entries."""
 
 from __future__ import annotations
 
@@ -26,3 +26,13 @@ def unperturbed_weights(outcome: Outcome) -> Floats | None:
         outcome.weight, perturbed, out=np.ones(len(outcome)), where=perturbed != 0
     )
     return original[outcome.row] * sample_weight
+
+
+def cohort_entries(outcome: Outcome) -> Floats | None:
+    """Everyone's entry time, if the design has the cohort's follow-up and `y` was not edited."""
+    design = outcome.design
+    if not isinstance(design, Design) or design._recipe.census is None:
+        return None
+    if not np.array_equal(outcome.follow_up.entry, design._row_follow_up.entry[outcome.row]):
+        return None
+    return design._recipe.census.follow_up.entry
