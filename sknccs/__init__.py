@@ -2,10 +2,12 @@
 
 from sknccs import datasets, metrics, plotting
 from sknccs._predict import predict_cumulative_risk, predict_risk_interval
+from sknccs.analysis import baseline_table, cumulative_incidence
 from sknccs.design import (
     CaseCohortDesign,
     Design,
     NCCDesign,
+    TwoPhaseDesign,
     combine_designs,
     full_cohort,
     load_design,
@@ -23,6 +25,7 @@ from sknccs.exceptions import DesignWarning, ExtrapolationWarning, NoDesignWarni
 from sknccs.models import (
     CaseCohortCox,
     CompetingRisks,
+    FullLikelihoodCox,
     IPWCoxRegressor,
     IPWEstimator,
     LangholzBorgan,
@@ -45,6 +48,7 @@ __all__ = [
     "DesignKFold",
     "DesignWarning",
     "ExtrapolationWarning",
+    "FullLikelihoodCox",
     "IPWCoxRegressor",
     "IPWEstimator",
     "LangholzBorgan",
@@ -56,9 +60,12 @@ __all__ = [
     "RiskInterval",
     "SknccsWarning",
     "TimeSpecificGLM",
+    "TwoPhaseDesign",
+    "baseline_table",
     "combine_designs",
     "compare_designs",
     "cross_val_predict_risk",
+    "cumulative_incidence",
     "datasets",
     "full_cohort",
     "gronnesby_borgan_test",

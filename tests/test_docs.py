@@ -135,7 +135,8 @@ def test_an_unannounced_warning_is_an_error(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "module", ["", ".datasets", ".design", ".evaluation", ".metrics", ".models", ".plotting"]
+    "module",
+    ["", ".analysis", ".datasets", ".design", ".evaluation", ".metrics", ".models", ".plotting"],
 )
 def test_the_api_page_lists_every_public_name(module):
     listed = re.findall(r"^   ~?sknccs\.(?:\w+\.)?(\w+)$", (DOCS / "api.md").read_text(), re.M)

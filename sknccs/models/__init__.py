@@ -6,6 +6,7 @@ from sknccs.models._cox.ipw_cox import IPWCoxRegressor
 from sknccs.models._equation.risk_equation import RiskEquation
 from sknccs.models._horizon.time_specific_glm import TimeSpecificGLM
 from sknccs.models._intervals import RiskInterval
+from sknccs.models._likelihood.full_likelihood_cox import FullLikelihoodCox
 from sknccs.models._matched.langholz_borgan import LangholzBorgan
 from sknccs.models._pair import ModelPair
 from sknccs.models._wrapped.ipw_estimator import IPWEstimator
@@ -13,6 +14,7 @@ from sknccs.models._wrapped.ipw_estimator import IPWEstimator
 __all__ = [
     "CaseCohortCox",
     "CompetingRisks",
+    "FullLikelihoodCox",
     "IPWCoxRegressor",
     "IPWEstimator",
     "LangholzBorgan",

@@ -11,18 +11,24 @@ from sknccs.plotting._calibration import CalibrationDisplay
 from sknccs.plotting._decision_curve import DecisionCurveDisplay
 from sknccs.plotting._design import DesignDisplay
 from sknccs.plotting._design_comparison import DesignComparisonDisplay
+from sknccs.plotting._dose_response import DoseResponseDisplay
 from sknccs.plotting._hazard_ratios import HazardRatioDisplay
+from sknccs.plotting._incidence import IncidenceDisplay
 from sknccs.plotting._reclassification import ReclassificationDisplay
 from sknccs.plotting._risk_curves import RiskCurveDisplay
 from sknccs.plotting._roc import ROCCurveDisplay
+from sknccs.plotting._volcano import VolcanoDisplay
 
 __all__ = [
     "CalibrationDisplay",
     "DecisionCurveDisplay",
     "DesignComparisonDisplay",
     "DesignDisplay",
+    "DoseResponseDisplay",
     "HazardRatioDisplay",
+    "IncidenceDisplay",
     "ROCCurveDisplay",
     "ReclassificationDisplay",
     "RiskCurveDisplay",
+    "VolcanoDisplay",
 ]

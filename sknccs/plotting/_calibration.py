@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sknccs._typing import Array
 from sknccs.metrics import calibration_table
 from sknccs.plotting import _style
-from sknccs.plotting._risks import name_of, risks_for
+from sknccs.plotting._risks import name_of, risks_for, unit_of
 
 
 class CalibrationDisplay:
@@ -24,6 +24,8 @@ class CalibrationDisplay:
         Confidence limits of `observed`, drawn as bars.
     time : float, optional
         The horizon, shown in the axis labels.
+    unit : str, optional
+        Its unit, such as "years".
     name : str, optional
 
     Attributes
@@ -48,10 +50,11 @@ class CalibrationDisplay:
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
         time: float | None = None,
+        unit: str | None = None,
         name: str | None = None,
     ) -> None:
         self.predicted, self.observed, self.lower, self.upper = predicted, observed, lower, upper
-        self.time, self.name = time, name
+        self.time, self.unit, self.name = time, unit, name
 
     def plot(self, ax: Any = None, *, name: str | None = None, **style: Any) -> Self:
         """Draw the groups, and the diagonal on which a calibrated model's lie.
@@ -84,7 +87,7 @@ class CalibrationDisplay:
         diagonal.set_data([0, top], [0, top])
         ax.set(xlim=(-0.02 * top, top), ylim=(-0.02 * top, top), aspect="equal")
         _style.in_percent(ax.xaxis, ax.yaxis)
-        horizon = _style.by_time(self.time)
+        horizon = _style.by_time(self.time, self.unit)
         _style.finish(ax, f"Predicted risk{horizon}", f"Observed risk{horizon}", "upper left")
         self.ax_, self.figure_ = ax, ax.figure
         return self
@@ -161,5 +164,5 @@ class CalibrationDisplay:
             censoring_covariates=censoring_covariates,
             sample_weight=sample_weight,
         )
-        predicted, observed = table["predicted"].to_numpy(), table["observed"].to_numpy()
-        return cls(predicted=predicted, observed=observed, time=time, name=name).plot(ax, **style)
+        columns = {key: table[key].to_numpy() for key in ("predicted", "observed")}
+        return cls(**columns, time=time, unit=unit_of(y), name=name).plot(ax, **style)

@@ -13,7 +13,7 @@ from sknccs.metrics import net_benefit
 from sknccs.metrics._api import read_risk
 from sknccs.outcome._api import read_outcome
 from sknccs.plotting import _style
-from sknccs.plotting._risks import name_of, risks_for
+from sknccs.plotting._risks import name_of, risks_for, unit_of
 
 
 class DecisionCurveDisplay:
@@ -25,6 +25,8 @@ class DecisionCurveDisplay:
         The index of `sknccs.metrics.net_benefit`, and its columns `model` and `treat_all`.
     time : float, optional
         The horizon, shown in an axis label.
+    unit : str, optional
+        Its unit, such as "years".
     name : str, optional
 
     Attributes
@@ -49,10 +51,11 @@ class DecisionCurveDisplay:
         net_benefit: ArrayLike,
         treat_all: ArrayLike,
         time: float | None = None,
+        unit: str | None = None,
         name: str | None = None,
     ) -> None:
         self.thresholds, self.net_benefit, self.treat_all = thresholds, net_benefit, treat_all
-        self.time, self.name = time, name
+        self.time, self.unit, self.name = time, unit, name
 
     def plot(self, ax: Any = None, *, name: str | None = None, **style: Any) -> Self:
         """Draw the curve. Models on one Axes share the lines for treating all and none.
@@ -92,7 +95,7 @@ class DecisionCurveDisplay:
         top = 1.08 * max(ax.dataLim.y1, 1e-6)
         ax.set(xlim=(0, ax.dataLim.x1), ylim=(-0.2 * top, top))
         _style.in_percent(ax.xaxis)
-        xlabel = "Threshold of risk" + _style.by_time(self.time)
+        xlabel = "Threshold of risk" + _style.by_time(self.time, self.unit)
         _style.finish(ax, xlabel, "Net benefit", "upper right")
         self.ax_, self.figure_ = ax, ax.figure
         return self
@@ -177,6 +180,7 @@ class DecisionCurveDisplay:
             net_benefit=curve["model"].to_numpy(),
             treat_all=curve["treat_all"].to_numpy(),
             time=time,
+            unit=unit_of(y),
             name=name,
         )
         return display.plot(ax, **style)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from sknccs.design import Design
 from sknccs.design._api import follow_up_grid
+from sknccs.outcome._api import read_outcome, time_axis_label
 from sknccs.plotting import _style
 
 _MOST_GROUPS = 12
@@ -25,6 +26,8 @@ class DesignDisplay:
     at_risk : DataFrame
         The `at_risk` or `at_risk_by_group` of `Design.summary`.
     weights : array-like of shape (n_subjects,)
+    xlabel : str, default="Time"
+        The name of the time scale.
 
     Attributes
     ----------
@@ -45,8 +48,8 @@ class DesignDisplay:
     ['sex = 0', 'sex = 1']
     """
 
-    def __init__(self, *, at_risk: pd.DataFrame, weights: ArrayLike) -> None:
-        self.at_risk, self.weights = at_risk, weights
+    def __init__(self, *, at_risk: pd.DataFrame, weights: ArrayLike, xlabel: str = "Time") -> None:
+        self.at_risk, self.weights, self.xlabel = at_risk, weights, xlabel
 
     def plot(self, ax: Any = None, *, name: str | None = None, **style: Any) -> Self:
         """Draw the two panels.
@@ -86,7 +89,7 @@ class DesignDisplay:
             key.set(linewidth=5, alpha=0.3)
         ax.set_ylim(0, 1.05 * max(ax.dataLim.y1, 1))
         ax.yaxis.set_major_formatter("{x:,.10g}")
-        _style.finish(ax, "Time", "Number at risk", "best")
+        _style.finish(ax, self.xlabel, "Number at risk", "best")
         if self.weights_ax_ is not None:
             self._draw_weights(self.weights_ax_, self.lines_[0] if len(groups) == 1 else None)
         self.figure_ = ax.figure
@@ -158,4 +161,6 @@ class DesignDisplay:
         grid = follow_up_grid(design, 250) if times is None else times
         summary = design.summary(by=by, times=grid, register_by=register_by)
         at_risk = summary.at_risk if by is None else summary.at_risk_by_group
-        return cls(at_risk=at_risk, weights=weights).plot(ax, name=name, **style)
+        follow_up = read_outcome(design.y).follow_up
+        xlabel = time_axis_label(follow_up.unit, follow_up.is_age)
+        return cls(at_risk=at_risk, weights=weights, xlabel=xlabel).plot(ax, name=name, **style)

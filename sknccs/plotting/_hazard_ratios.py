@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
+from inspect import signature
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
 from sknccs._predict import final_input_names, layers
 from sknccs._tables import column_positions
+from sknccs._typing import Bools
 from sknccs.plotting import _style
-from sknccs.plotting._risks import name_of
+from sknccs.plotting._risks import inner_model, name_of
 
 _RATIOS = {"hazard_ratio": "Hazard ratio", "odds_ratio": "Odds ratio"}
 
@@ -24,13 +26,14 @@ class HazardRatioDisplay:
     ----------
     table : DataFrame
         A model's `summary()`: a row for each covariate, with the columns `hazard_ratio` (or
-        `odds_ratio`), `lower` and `upper`.
+        `odds_ratio`), `lower` and `upper`. A row whose `note` is "reference" is a reference level.
     name : str, optional
 
     Attributes
     ----------
     points_, bars_, ax_, figure_ : matplotlib objects
-        Set by `plot`.
+    texts_ : list of matplotlib artists
+        Each ratio with its interval. All are set by `plot`.
 
     Examples
     --------
@@ -46,7 +49,9 @@ class HazardRatioDisplay:
     def __init__(self, *, table: pd.DataFrame, name: str | None = None) -> None:
         self.table, self.name = table, name
 
-    def plot(self, ax: Any = None, *, name: str | None = None, **style: Any) -> Self:
+    def plot(
+        self, ax: Any = None, *, name: str | None = None, text: bool = True, **style: Any
+    ) -> Self:
         """Draw the ratios. Models on one Axes share the row of a covariate that they have.
 
         A ratio that the design leaves inestimable has an empty row.
@@ -57,6 +62,8 @@ class HazardRatioDisplay:
             By default those of a new figure.
         name : str, optional
             Replaces the display's name in the legend, which appears for two models or more.
+        text : bool, default=True
+            Whether to write each ratio and its interval to the right of the Axes.
         **style
             Passed to `matplotlib.axes.Axes.plot`, for the points.
 
@@ -72,7 +79,7 @@ class HazardRatioDisplay:
                 f"`summary()` of a proportional hazards model, but has {columns}."
             )
         ratio, lower, upper = table[[column, "lower", "upper"]].to_numpy(dtype=float).T
-        ax = _style.axes(ax, (6.0, 1.5 + 0.38 * len(table)))
+        ax = _style.axes(ax, (6.0 + 1.4 * text, 1.5 + 0.38 * len(table)))
         name = self.name if name is None else name
         self.points_ = _style.draw_series(
             ax, ratio, np.zeros(len(ratio)), name, style, markers=True
@@ -83,13 +90,18 @@ class HazardRatioDisplay:
         (self.bars_,) = ax.plot(
             ends.clip(1e-30, 1e30), np.zeros(len(ends)), color=self.points_.get_color(), lw=1.4
         )
-        self.points_._sknccs_forest = (_row_names(table.index), self.bars_)
+        words = map(_in_words, ratio, lower, upper, _is_reference(table))
+        self.texts_ = [_write(ax, line) for line in words] if text else []
+        self.points_._sknccs_forest = (_row_names(table.index), self.bars_, self.texts_)
         if _style.find_guide(ax, "no effect") is None:
             _style.as_guide(ax.axvline(1), "no effect")
         models = [line for line in _style.series(ax) if hasattr(line, "_sknccs_forest")]
         _arrange_rows(ax, models)
         _set_scale(ax, models)
-        _style.finish(ax, _RATIOS[column], "", "best" if len(models) > 1 else None)
+        _style.finish(ax, _RATIOS[column], "", None)
+        if len(models) > 1:
+            look = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
+            ax.legend(ncols=min(len(models), 3), **look)
         self.ax_, self.figure_ = ax, ax.figure
         return self
 
@@ -111,10 +123,12 @@ class HazardRatioDisplay:
         ----------
         estimator : fitted estimator
             One with a `summary`. It may be inside a pipeline or a search; the ratios are then per
-            unit of the transformed columns, so per standard deviation after a `StandardScaler`.
-            Of a `ModelPair`, the extended model is drawn.
+            unit of the transformed columns, so per standard deviation of the cohort after
+            ``IPWTransformer(StandardScaler())``. Of a `ModelPair`, the extended model is drawn.
         covariates : list, optional
-            Those to draw, by their name or position in the summary. By default all.
+            Those to draw, by their name or position in the summary, or by the name of a
+            categorical term. By default all but the coefficients of splines, which
+            `DoseResponseDisplay` draws. Levels come with their reference level.
         confidence : float, default=0.95
         cause : int, optional
             For a model of competing risks, whose cause-specific ratios to draw. By default those
@@ -128,41 +142,75 @@ class HazardRatioDisplay:
         """
         table = _summary(estimator, confidence, cause, None)
         if covariates is not None:
-            # A model with several horizons has a row for each covariate at each.
-            code, names = table.index.get_level_values(-1).factorize()
-            wanted = column_positions(names, covariates, "covariates")
-            table = table.iloc[[row for k in wanted for row in np.flatnonzero(code == k)]]
+            table = _select(table, covariates)
+        elif "note" in table:
+            table = table[~table["note"].str.startswith("part of a curve")]
+        if not len(table):
+            raise ValueError(
+                "The model has only splines, whose coefficients mean nothing one by one. Draw them "
+                "with `DoseResponseDisplay`."
+            )
         return cls(table=table, name=name_of(estimator, name)).plot(ax, **style)
 
 
 def _summary(model: Any, confidence: float, cause: int | None, names: Any) -> pd.DataFrame:
     """The summary of the innermost estimator, under the names that a pipeline gave its columns."""
     *wrappers, final = layers(model)
-    check_is_fitted(final)
     names = final_input_names(wrappers, names)
-    if hasattr(final, "extended_"):
-        return _summary(final.extended_, confidence, cause, names)
-    if hasattr(final, "cause") and hasattr(final, "estimators_"):
-        cause = final.cause if cause is None else cause
-        if cause not in final.estimators_:
-            raise ValueError(f"`cause` is {cause!r}; the model has {list(final.estimators_)}.")
-        return _summary(final.estimators_[cause], confidence, None, names)
-    if cause is not None:
-        raise ValueError(
-            f"`cause` is for a model of competing risks, and this {type(final).__name__} has one "
-            "cause. Leave it out."
-        )
+    if (inner := inner_model(final, cause)) is not None:
+        return _summary(inner[0], confidence, inner[1], names)
     if not hasattr(final, "summary"):
         raise TypeError(
             f"This {type(final).__name__} has no `summary` of hazard ratios. Use a proportional "
             "hazards model of sknccs, such as `IPWCoxRegressor`."
         )
     table = final.summary(confidence=confidence)
+    if "reference_levels" in signature(final.summary).parameters:
+        with_levels = final.summary(confidence=confidence, reference_levels=True)
+        table = with_levels if len(with_levels) > len(table) else table
     if hasattr(final, "intercept_"):
         table = table[table.index.get_level_values(-1) != "intercept"]
     if names is None or hasattr(final, "feature_names_in_"):
         return table
     return table.rename(index={f"x{j}": name for j, name in enumerate(names)})
+
+
+def _is_reference(table: pd.DataFrame) -> Bools:
+    return np.asarray(table.get("note", [""] * len(table)), dtype=object) == "reference"
+
+
+def _select(table: pd.DataFrame, covariates: Any) -> pd.DataFrame:
+    """The rows of these covariates or terms, each term's after its reference level."""
+    # A model with several horizons has a row for each covariate at each.
+    names, is_reference = table.index.get_level_values(-1), _is_reference(table)
+    terms = np.array([str(name).partition("[")[0] for name in names], dtype=object)
+    known, rows = names[~is_reference].unique(), []
+    for item in [covariates] if np.isscalar(covariates) else covariates:
+        if item not in known and item in terms:
+            wanted = terms == item
+        else:
+            wanted = names.isin(known[column_positions(known, item, "covariates")])
+            wanted |= is_reference & np.isin(terms, terms[wanted])
+        rows += np.flatnonzero(wanted).tolist()
+    return table.iloc[list(dict.fromkeys(rows))]
+
+
+def _in_words(ratio: float, lower: float, upper: float, is_reference: bool) -> str:
+    """Such as "1.52 (1.20 to 1.93)". A narrow interval gets more decimals."""
+    if np.isnan(ratio):
+        return "not estimable"
+    if is_reference:
+        return "1 (reference)"
+    smallest = np.fmin(ratio, upper - lower)
+    decimals = int(np.clip(np.ceil(-np.log10(smallest + 1e-300)) + 1, 2, 6))
+    a, b, c = (f"{v:.{decimals}f}" if v < 100 else f"{v:.3g}" for v in (ratio, lower, upper))
+    return a if np.isnan(lower) else f"{a} ({b} to {c})"
+
+
+def _write(ax: Any, text: str) -> Any:
+    """Text to the right of the Axes, at a height that `_arrange_rows` sets."""
+    place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
+    return ax.annotate(text, (1, 0), (8, 0), va="center", annotation_clip=False, **place)
 
 
 def _row_names(index: pd.Index) -> list[Any]:
@@ -177,17 +225,32 @@ def _row_names(index: pd.Index) -> list[Any]:
     ]
 
 
+def _readable(name: Any) -> Any:
+    """A coefficient's name without the syntax of formulas, such as "smoking: never"."""
+    if not isinstance(name, str):
+        return name
+    name = re.sub(r"(?:quantiles|C)\((\w+)[^()]*\)(?=\[)", r"\1", name)
+    name = re.sub(r"per_sd\((\w+)[^()]*\)", r"\1, per SD", name)
+    if match := re.fullmatch(r"([^\[:]+)\[([^\[\]]+)\]", name):
+        return f"{match[1]}: {match[2]}".replace("<= ", "\N{LESS-THAN OR EQUAL TO} ")
+    return name
+
+
 def _arrange_rows(ax: Any, models: list[Any]) -> None:
     """Give each covariate a row, and each model its own height within the rows."""
     covariates = dict.fromkeys(name for points in models for name in points._sknccs_forest[0])
     row = {name: k for k, name in enumerate(covariates)}
-    step = min(0.25, 0.7 / len(models))
+    step = min(0.36, 0.84 / len(models))
     for k, points in enumerate(models):
-        names, bars = points._sknccs_forest
+        names, bars, texts = points._sknccs_forest
         height = np.array([row[name] for name in names]) + step * (k - (len(models) - 1) / 2)
         points.set_ydata(height)
         bars.set_ydata(np.repeat(height, 3))
-    ax.set_yticks(range(len(row)), [_style.plain(name) for name in row])
+        for text, y in zip(texts, height, strict=False):
+            text.xy = (1, y)
+            if len(models) > 1:
+                text.set(color=points.get_color(), fontsize="x-small")
+    ax.set_yticks(range(len(row)), [_style.plain(_readable(name)) for name in row])
     ax.set_ylim(len(row) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sknccs._typing import Array, Floats, Ints
 from sknccs.metrics import net_reclassification_improvement
 from sknccs.plotting import _style
-from sknccs.plotting._risks import risks_for
+from sknccs.plotting._risks import risks_for, unit_of
 
 _OUTCOMES = {"events": ("Events", 1), "non_events": ("Non-events", -1)}
 _GAP = 0.3
@@ -22,7 +22,7 @@ class ReclassificationDisplay:
 
     A cell gives its share of that outcome, and the number of people in the cohort that this stands
     for. Moves the right way (events up, non-events down) are blue and marked +; moves the wrong
-    way are orange and marked with a minus.
+    way are orange and marked with a minus. A key below the tables says so.
 
     Parameters
     ----------
@@ -31,6 +31,8 @@ class ReclassificationDisplay:
         without.
     time : float, optional
         The horizon, shown in the axis labels.
+    unit : str, optional
+        Its unit, such as "years".
 
     Attributes
     ----------
@@ -50,8 +52,10 @@ class ReclassificationDisplay:
            [0., 1.]])
     """
 
-    def __init__(self, *, table: pd.DataFrame, time: float | None = None) -> None:
-        self.table, self.time = table, time
+    def __init__(
+        self, *, table: pd.DataFrame, time: float | None = None, unit: str | None = None
+    ) -> None:
+        self.table, self.time, self.unit = table, time, unit
 
     def plot(self, ax: Any = None) -> Self:
         """Draw both tables on one Axes, which should be about twice as wide as high.
@@ -71,7 +75,7 @@ class ReclassificationDisplay:
         n, categorical = table.shape[1], table.index.nlevels > 1
         place = np.arange(n)
         move = np.sign(place - place[:, None]) if categorical else np.array([[-1, 0, 1]])
-        ax = _style.axes(ax, (1.6 + 2.0 * n, 1.3 + 0.75 * len(move)))
+        ax = _style.axes(ax, (1.6 + 2.0 * n, 1.9 + 0.75 * len(move)))
         self.cells_: list[Any] = []
         self.texts_: list[Any] = []
         for k, (outcome, (title, right_way)) in enumerate(_OUTCOMES.items()):
@@ -87,8 +91,9 @@ class ReclassificationDisplay:
         ax.set(xlim=(0, 2 * n + _GAP), ylim=(len(move), -0.4 - 0.1 * len(move)))
         ax.tick_params(length=0)
         ax.spines[:].set_visible(False)
-        risk = "risk" + _style.by_time(self.time)
+        risk = "risk" + _style.by_time(self.time, self.unit)
         _style.finish(ax, f"Extended model's {risk}", "Base model's risk" * categorical, None)
+        _draw_key(ax, "category" if categorical else "risk")
         self.ax_, self.figure_ = ax, ax.figure
         return self
 
@@ -183,4 +188,27 @@ class ReclassificationDisplay:
             censoring_covariates=censoring_covariates,
             sample_weight=sample_weight,
         )
-        return cls(table=result.table, time=time).plot(ax)
+        return cls(table=result.table, time=time, unit=unit_of(y)).plot(ax)
+
+
+def _draw_key(ax: Any, unchanged: str) -> None:
+    """Explain the signs, colours and numbers, below the axis label."""
+    from matplotlib.patches import Patch
+    from matplotlib.transforms import offset_copy
+
+    entries = {
+        "+ better: events up, non-events down": (_style.COLOURS[0], 0.45),
+        "\N{MINUS SIGN} worse: the reverse": (_style.COLOURS[1], 0.45),
+        f"same {unchanged}": ("0.93", 1),
+    }
+    ax.legend(
+        handles=[Patch(facecolor=colour, label=text) for text, colour in entries.items()],
+        title="Share of the events or non-events (estimated number in the cohort)",
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=offset_copy(ax.transAxes, ax.figure, y=-42, units="points"),
+        ncols=3,
+        frameon=False,
+        fontsize="small",
+        title_fontsize="small",
+    )

@@ -9,10 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sknccs._predict import layers, predict_cumulative_risk, predict_risk_interval
+from sknccs._predict import (
+    fitted_time_scale,
+    layers,
+    predict_cumulative_risk,
+    predict_risk_interval,
+)
 from sknccs._warnings import warn
 from sknccs.models._api import normal_quantile
-from sknccs.outcome._api import read_horizons
+from sknccs.outcome._api import read_horizons, time_axis_label
 from sknccs.plotting import _style
 
 _MOST_CURVES = 35  # as many as there are looks
@@ -30,6 +35,10 @@ class RiskCurveDisplay:
         One for each curve.
     cause : int, optional
         The cause that the risks are of, shown in an axis label.
+    unit : str, optional
+        The unit of `times`, such as "years".
+    start_age : float, optional
+        The age that `times` count from. The axis then shows age.
 
     Attributes
     ----------
@@ -59,9 +68,11 @@ class RiskCurveDisplay:
         upper: ArrayLike | None = None,
         names: Sequence[Any] | None = None,
         cause: int | None = None,
+        unit: str | None = None,
+        start_age: float | None = None,
     ) -> None:
         self.times, self.risk, self.lower, self.upper = times, risk, lower, upper
-        self.names, self.cause = names, cause
+        self.names, self.cause, self.unit, self.start_age = names, cause, unit, start_age
 
     def plot(self, ax: Any = None, *, names: Sequence[Any] | None = None, **style: Any) -> Self:
         """Draw the curves, with straight lines between `times`.
@@ -94,18 +105,19 @@ class RiskCurveDisplay:
         ax = _style.axes(ax)
         self.lines_, self.bands_ = [], []
         for k, label in enumerate(labels):
-            line = _style.draw_series(ax, times[order], risk[k], label, style)
+            line = _style.draw_series(
+                ax, times[order] + (self.start_age or 0), risk[k], label, style
+            )
             self.lines_.append(line)
             if limits:
-                look = {"color": line.get_color(), "alpha": 0.18, "linewidth": 0}
-                self.bands_.append(
-                    ax.fill_between(times[order], limits[0][k], limits[1][k], **look)
-                )
+                self.bands_.append(_style.draw_band(ax, line, limits[0][k], limits[1][k]))
         ax.margins(x=0)
+        ax.locator_params("x", steps=[1, 2, 5, 10])
         ax.set_ylim(0, 1.05 * max(ax.dataLim.y1, 1e-6))
         _style.in_percent(ax.yaxis)
         ylabel = "Cumulative risk" + ("" if self.cause is None else f" of cause {self.cause}")
-        _style.finish(ax, "Time from the start", ylabel, "upper left")
+        xlabel = time_axis_label(self.unit, is_age=self.start_age is not None)
+        _style.finish(ax, xlabel.replace("Time", "Time from the start"), ylabel, "upper left")
         self.ax_, self.figure_ = ax, ax.figure
         return self
 
@@ -170,9 +182,11 @@ class RiskCurveDisplay:
             rows = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(risk))
             numbered = pd.api.types.is_numeric_dtype(rows)
             names = [f"{rows.name or 'Row'} {label}" if numbered else label for label in rows]
-        cause = getattr(final, "cause", None)
-        display = cls(times=grid, risk=risk, lower=lower, upper=upper, names=names, cause=cause)
-        return display.plot(ax, **style)
+        unit, is_age = fitted_time_scale(final)
+        starts = np.unique(np.asarray(start if is_age and start is not None else [], dtype=float))
+        scale = {"unit": unit, "start_age": starts[0] if len(starts) == 1 else None}
+        labels = {"names": names, "cause": getattr(final, "cause", None), **scale}
+        return cls.from_predictions(grid, risk, lower, upper, ax=ax, **labels, **style)
 
     @classmethod
     def from_predictions(
@@ -184,6 +198,8 @@ class RiskCurveDisplay:
         *,
         names: Sequence[Any] | None = None,
         cause: int | None = None,
+        unit: str | None = None,
+        start_age: float | None = None,
         ax: Any = None,
         **style: Any,
     ) -> Self:
@@ -191,7 +207,7 @@ class RiskCurveDisplay:
 
         Parameters
         ----------
-        times, risk, lower, upper, names, cause
+        times, risk, lower, upper, names, cause, unit, start_age
             As for the class.
         ax, **style
             As for `plot`.
@@ -200,7 +216,16 @@ class RiskCurveDisplay:
         -------
         RiskCurveDisplay
         """
-        display = cls(times=times, risk=risk, lower=lower, upper=upper, names=names, cause=cause)
+        display = cls(
+            times=times,
+            risk=risk,
+            lower=lower,
+            upper=upper,
+            names=names,
+            cause=cause,
+            unit=unit,
+            start_age=start_age,
+        )
         return display.plot(ax, **style)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sknccs._typing import Array
 from sknccs.metrics import time_dependent_auc, time_dependent_roc
 from sknccs.plotting import _style
-from sknccs.plotting._risks import name_of, risks_for
+from sknccs.plotting._risks import name_of, risks_for, unit_of
 
 
 class ROCCurveDisplay:
@@ -24,6 +24,8 @@ class ROCCurveDisplay:
         Shown in the legend.
     time : float, optional
         The horizon, shown in an axis label.
+    unit : str, optional
+        Its unit, such as "years".
     name : str, optional
 
     Attributes
@@ -47,9 +49,11 @@ class ROCCurveDisplay:
         tpr: ArrayLike,
         auc: float | None = None,
         time: float | None = None,
+        unit: str | None = None,
         name: str | None = None,
     ) -> None:
-        self.fpr, self.tpr, self.auc, self.time, self.name = fpr, tpr, auc, time, name
+        self.fpr, self.tpr, self.auc = fpr, tpr, auc
+        self.time, self.unit, self.name = time, unit, name
 
     def plot(self, ax: Any = None, *, name: str | None = None, **style: Any) -> Self:
         """Draw the curve.
@@ -77,7 +81,7 @@ class ROCCurveDisplay:
             _style.as_guide(ax.plot([0, 1], [0, 1])[0], "chance")
         ax.set(xlim=(-0.01, 1.01), ylim=(-0.01, 1.01), aspect="equal")
         _style.in_percent(ax.xaxis, ax.yaxis)
-        ylabel = "True positive rate" + _style.by_time(self.time)
+        ylabel = "True positive rate" + _style.by_time(self.time, self.unit)
         _style.finish(ax, "False positive rate", ylabel, "lower right")
         self.ax_, self.figure_ = ax, ax.figure
         return self
@@ -166,4 +170,5 @@ class ROCCurveDisplay:
             sample_weight=sample_weight,
         )
         auc = float(np.trapezoid(tpr, fpr))
-        return cls(fpr=fpr, tpr=tpr, auc=auc, time=time, name=name).plot(ax, **style)
+        display = cls(fpr=fpr, tpr=tpr, auc=auc, time=time, unit=unit_of(y), name=name)
+        return display.plot(ax, **style)

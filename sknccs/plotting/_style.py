@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sknccs._typing import Floats
+from sknccs.outcome._api import format_time
 
 # Okabe and Ito's colours, with dark and light ones alternating so that they differ in grey too.
 COLOURS = ("#0072B2", "#E69F00", "#000000", "#CC79A7", "#009E73", "#56B4E9", "#D55E00")
@@ -79,6 +80,12 @@ def draw_series(
     return line
 
 
+def draw_band(ax: Any, line: Any, lower: Any, upper: Any, **look: Any) -> Any:
+    """Shade the confidence band of a line in its colour."""
+    look = {"color": line.get_color(), "alpha": 0.18, "linewidth": 0, **look}
+    return ax.fill_between(line.get_xdata(), lower, upper, **look)
+
+
 def find_guide(ax: Any, key: str) -> Any:
     """The reference line that an earlier display drew under this key, or None."""
     return next((line for line in ax.lines if getattr(line, "_sknccs_guide", None) == key), None)
@@ -123,9 +130,11 @@ def write_out_log_ticks(axis: Any) -> None:
     axis.set(major_locator=locator, minor_locator=NullLocator(), major_formatter="{x:,.6g}")
 
 
-def by_time(time: float | None) -> str:
+def by_time(time: float | None, unit: str | None) -> str:
     """The horizon, to end an axis label."""
-    return "" if time is None else f" by time {time:g}"
+    if time is None:
+        return ""
+    return f" by {'time ' * (unit is None)}{format_time(time, unit)}"
 
 
 def same_shape(**arrays: ArrayLike | None) -> list[Floats]:

@@ -19,6 +19,7 @@ from sknccs import CaseCohortSampler, IPWCoxRegressor, LangholzBorgan, NCCSample
 FOLDER = Path(__file__).parent
 MODULES = [
     "",
+    ".analysis",
     ".datasets",
     ".design",
     ".evaluation",

@@ -1,0 +1,171 @@
+"""Cumulative incidence curves, with the numbers at risk."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sknccs._tables import as_text
+from sknccs._typing import Floats
+from sknccs.outcome._api import time_axis_label
+from sknccs.plotting import _style
+
+_COLUMNS = ("group", "time", "risk", "lower", "upper", "n_at_risk")
+_FEW_HORIZONS = 20
+_LINE_HEIGHT = 13  # points, in the table of numbers at risk
+
+
+class IncidenceDisplay:
+    """Each group's risk over time, with pointwise bands and the numbers at risk.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `sknccs.cumulative_incidence`. Its default `times` give steps; a few horizons are
+        marked, and joined by straight lines.
+
+    Attributes
+    ----------
+    lines_, bands_, texts_ : lists of matplotlib artists
+        `texts_` are the numbers at risk, group by group.
+    ax_, figure_ : matplotlib objects
+        All are set by `plot`.
+
+    Examples
+    --------
+    >>> from sknccs import NCCSampler, cumulative_incidence
+    >>> from sknccs.datasets import load_flchain
+    >>> from sknccs.plotting import IncidenceDisplay
+    >>> X, y = NCCSampler(2, random_state=0).fit_resample(*load_flchain())
+    >>> display = IncidenceDisplay(cumulative_incidence(y, by=X["sex"])).plot()
+    >>> [line.get_label() for line in display.lines_]
+    ['sex = 0', 'sex = 1']
+    """
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self.table = table
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        until: float | None = None,
+        ticks: ArrayLike | None = None,
+        at_risk: bool = True,
+        **style: Any,
+    ) -> Self:
+        """Draw the curves.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            By default those of a new figure.
+        until : float, optional
+            The last horizon to draw. Few people remain at the very end of follow-up, and the
+            curves are erratic there.
+        ticks : array-like, optional
+            The points of the time axis that are labelled. Those that are in the table get numbers
+            at risk.
+        at_risk : bool, default=True
+            Whether to write the cohort's estimated numbers at risk below the axis.
+        **style
+            Passed to `matplotlib.axes.Axes.plot`.
+
+        Returns
+        -------
+        self
+        """
+        table = self.table
+        if not set(_COLUMNS) <= set(getattr(table, "columns", ())):
+            raise ValueError(
+                f"`table` needs the columns {list(_COLUMNS)}, as from `cumulative_incidence`."
+            )
+        facts, start = table.attrs, table.attrs.get("start", 0.0)
+        groups = [rows.sort_values("time") for _, rows in table.groupby("group", sort=False)]
+        names = [_group_name(rows["group"].iloc[0], facts.get("by")) for rows in groups]
+        end = table["time"][table["risk"].notna()].max() if until is None else until
+        whole = max(map(len, groups)) > _FEW_HORIZONS
+        ax = _style.axes(ax, (6.0, 4.4 + 0.2 * at_risk * len(groups)))
+        self.lines_: list[Any] = []
+        self.bands_: list[Any] = []
+        for name, rows in zip(names, groups, strict=True):
+            time, risk, lower, upper = _cut(rows, end, whole)
+            look = {"drawstyle": "steps-post"} if whole else {}
+            label = name if len(groups) > 1 else None
+            line = _style.draw_series(
+                ax, start + time, risk, label, look | style, markers=not whole
+            )
+            self.lines_.append(line)
+            step = "post" if whole else None
+            self.bands_.append(_style.draw_band(ax, line, lower, upper, step=step))
+
+        points = _ticks(table["time"].unique(), start, end) if ticks is None else np.ravel(ticks)
+        ax.set_xticks(points)
+        ax.set(xlim=(start, start + 1.01 * end), ylim=(0, 1.05 * max(ax.dataLim.y1, 1e-6)))
+        _style.in_percent(ax.yaxis)
+        cause = "" if facts.get("cause") is None else f" of cause {facts['cause']}"
+        xlabel = time_axis_label(facts.get("unit"), facts.get("is_age", False))
+        _style.finish(ax, xlabel, f"Cumulative incidence{cause}", "upper left")
+        self.texts_: list[Any] = []
+        if at_risk:
+            counts = [_at_risk(rows, points - start) for rows in groups]
+            self._write_at_risk(ax, names if len(groups) > 1 else [""], points, counts)
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+    def _write_at_risk(
+        self, ax: Any, names: list[str], points: Floats, counts: list[Floats]
+    ) -> None:
+        def write(text: str, x: float, row: int, shift: float = 0, **look: Any) -> Any:
+            place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+            offset = (shift, -42 - _LINE_HEIGHT * row)
+            look = {"va": "top", "fontsize": "small", "annotation_clip": False, **look}
+            return ax.annotate(text, (x, 0), offset, **place, **look)
+
+        left = ax.get_xlim()[0]
+        write("Estimated number at risk in the cohort", left, 0, -14, fontweight="bold")
+        for row, (name, line, numbers) in enumerate(
+            zip(names, self.lines_, counts, strict=True), 1
+        ):
+            write(_style.plain(name), left, row, -26, ha="right", color=line.get_color())
+            for x, n in zip(points, numbers, strict=True):
+                self.texts_.append(write("" if np.isnan(n) else f"{n:,.0f}", x, row, ha="center"))
+
+
+def _group_name(level: Any, variable: Any) -> str:
+    """The level, after its variable's name unless it is a word."""
+    named = variable is not None and not (isinstance(level, str) and level[:1].isalpha())
+    named |= variable is not None and str(level).lower() in ("yes", "no")
+    return f"{variable} = {as_text(level)}" if named else as_text(level)
+
+
+def _ticks(times: Floats, start: float, end: float) -> Floats:
+    """Round points of the time scale if the table has them, or else some of its own."""
+    from matplotlib.ticker import MaxNLocator
+
+    points = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(start, start + end)
+    points = np.array([x for x in points if start <= x <= start + end])
+    if len(times) > _FEW_HORIZONS and np.isclose(points[:, None], start + times).any(axis=1).all():
+        return points
+    times = np.sort(times[times <= end])
+    return start + times[:: -(-len(times) // 8)]
+
+
+def _at_risk(rows: pd.DataFrame, times: Floats) -> Floats:
+    """A group's number at risk at these horizons; NaN where the table does not give it."""
+    known, counts = rows["time"].to_numpy(), rows["n_at_risk"].to_numpy()
+    nearest = np.abs(known - times[:, None]).argmin(axis=1)
+    unknown = np.where((times > known[-1]) & (len(known) > _FEW_HORIZONS), 0, np.nan)
+    return np.where(np.isclose(known[nearest], times, 1e-9, 1e-9), counts[nearest], unknown)
+
+
+def _cut(rows: pd.DataFrame, end: float, whole: bool) -> Floats:
+    """The times, risks and limits up to `end`. A whole curve's last step is drawn out to there."""
+    values = rows[["time", "risk", "lower", "upper"]].to_numpy(dtype=float)
+    shown = values[values[:, 0] <= end]
+    if whole and len(shown) < len(values):
+        shown = np.vstack([shown, [end, *shown[-1, 1:]]])
+    return shown.T
