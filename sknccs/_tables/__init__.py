@@ -8,27 +8,49 @@ from sknccs._tables._containers import as_column, as_frame, is_numeric
 from sknccs._tables._covariates import Covariates
 from sknccs._tables._encoding import Encoding
 from sknccs._tables._events import read_causes, read_flags
-from sknccs._tables._labels import check_labels, find_labels, locate
+from sknccs._tables._labels import check_labels, differing_columns, find_labels, locate
 from sknccs._tables._levels import read_groups
 from sknccs._tables._messages import examples
 from sknccs._tables._names import column_positions, name_words
 from sknccs._tables._numbers import read_numbers
+from sknccs._tables._pairing.checksums import Checksums
+from sknccs._tables._pairing.evidence import (
+    CONFIRMED,
+    NO_EVIDENCE,
+    Evidence,
+    has_row_numbers,
+    is_numbered,
+)
+from sknccs._tables._pairing.follow_up_columns import compare_follow_up
+from sknccs._tables._pairing.matching_columns import MatchingColumn, compare_matching
+from sknccs._tables._pairing.source import SourceTable
 from sknccs._tables._strata import match_strata, read_strata
 from sknccs._tables._text import as_text, missing_cells
 from sknccs._tables._times import HOURS_IN, is_dated, read_measure, read_times
 
 __all__ = [
+    "CONFIRMED",
     "HOURS_IN",
+    "NO_EVIDENCE",
+    "Checksums",
     "Covariates",
     "Encoding",
+    "Evidence",
+    "MatchingColumn",
+    "SourceTable",
     "as_column",
     "as_frame",
     "as_text",
     "check_labels",
     "column_positions",
+    "compare_follow_up",
+    "compare_matching",
+    "differing_columns",
     "examples",
     "find_labels",
+    "has_row_numbers",
     "is_dated",
+    "is_numbered",
     "is_numeric",
     "locate",
     "match_strata",

@@ -17,8 +17,11 @@ _INTEGER = re.compile(r"(-?)0*(\d+)(?:\.0*)?", re.ASCII)
 _HASHED_LABELS = 1 << 16  # a longer index that is sorted is faster to search than to hash
 
 
-def check_labels(index: pd.Index, name: str) -> None:
-    """Refuse missing labels, and repeated ones, even if spaces or types tell the repeats apart."""
+def check_labels(index: pd.Index, name: str, table: pd.DataFrame | None = None) -> None:
+    """Refuse missing labels, and repeated ones, even if spaces or types tell the repeats apart.
+
+    With the `table` that has this index, the advice depends on whether the repeated rows differ.
+    """
     if isinstance(index, pd.RangeIndex):
         return
     index = _as_index(index, name)
@@ -30,9 +33,33 @@ def check_labels(index: pd.Index, name: str) -> None:
         repeated = index[keys.duplicated()].unique()
         raise ValueError(
             f"{name} has {count(len(repeated), 'repeated label')}: {examples(repeated)}. Each "
-            "subject needs one row and a label of their own: drop the repeats, or use "
-            "`set_index` with a column that identifies subjects."
+            f"subject needs one row and a label of their own. {_advice_on_repeats(keys, table)}"
         )
+
+
+def differing_columns(table: pd.DataFrame, person: Ints) -> list[Any]:
+    """The names of the columns whose values differ between rows of one person."""
+    _, first, owner = np.unique(person, return_index=True, return_inverse=True)
+    repeats = np.flatnonzero(first[owner] != np.arange(len(person)))
+    later, earlier = (
+        table.iloc[rows].reset_index(drop=True) for rows in (repeats, first[owner[repeats]])
+    )
+    return [name for name in table.columns if not later[name].equals(earlier[name])]
+
+
+def _advice_on_repeats(keys: pd.Index, table: pd.DataFrame | None) -> str:
+    other_column = "If they are different people, use `set_index` on a column that shows it."
+    if table is None:
+        return other_column
+    differing = differing_columns(table, keys.factorize()[0])
+    if not differing:
+        return "The repeats are exact copies: keep one with `table[~table.index.duplicated()]`."
+    return (
+        f"The repeated rows differ in {examples(differing)}, so none can stand for the others. "
+        "Combine repeated assays, as with `groupby(level=0).mean()`; give values that change "
+        "over time their own rows of follow-up, with `subject=`; for values at each set's index "
+        f"date, pass `set_column=` to `align`. {other_column}"
+    )
 
 
 def locate(labels: Any, index: pd.Index, *, name: str, within: str, further_hint: str = "") -> Ints:

@@ -14,7 +14,16 @@ from sknccs._frozen import Frozen
 from sknccs._numerics.censoring import CensoringCurve
 from sknccs._tables import as_column, read_strata
 from sknccs._typing import Array, Floats, Ints
-from sknccs.outcome._api import DesignBase, FollowUp, Outcome, Units, read_outcome, read_weights
+from sknccs.outcome._api import (
+    DesignBase,
+    FollowUp,
+    Outcome,
+    Units,
+    check_aligned,
+    read_outcome,
+    read_weights,
+    with_provenance_of,
+)
 
 
 def full_cohort(y: Array, *, subject: ArrayLike | None = None) -> Array:
@@ -39,7 +48,7 @@ def full_cohort(y: Array, *, subject: ArrayLike | None = None) -> Array:
     array([1., 1.])
     """
     outcome = _read_unweighted(y, "full_cohort")
-    return KnownWeights.build(outcome, np.ones(len(outcome)), subject, is_cohort=True).y
+    return _attach(y, outcome, np.ones(len(outcome)), subject, is_cohort=True)
 
 
 def with_weights(y: Array, weights: ArrayLike, *, subject: ArrayLike | None = None) -> Array:
@@ -70,7 +79,15 @@ def with_weights(y: Array, weights: ArrayLike, *, subject: ArrayLike | None = No
     """
     outcome = _read_unweighted(y, "with_weights")
     values = read_weights(weights, len(outcome), "`weights`").copy()
-    return KnownWeights.build(outcome, values, subject, is_cohort=False).y
+    check_aligned(weights, y, outcome, "weights")
+    return _attach(y, outcome, values, subject, is_cohort=False)
+
+
+def _attach(y: Array, outcome: Outcome, weight: Floats, subject: Any, *, is_cohort: bool) -> Array:
+    design = KnownWeights.build(outcome, weight, subject, is_cohort=is_cohort)
+    if isinstance(subject, pd.Series):
+        check_aligned(subject, y, outcome, "subject")
+    return with_provenance_of(y, design.y)
 
 
 def _read_unweighted(y: Array, function: str) -> Outcome:

@@ -1,83 +1,260 @@
-"""Checking that the rows of `X` are the rows of `y`."""
+"""Checking that the rows of a table belong to the same people as the rows of `y`.
+
+Labels come first: a design's, or those that `make_outcome` was given. Where they cannot tell, the
+table's columns are compared with the follow-up, the matching variables and the table that
+`Design.align` returned. Labels that contradict `y` are an error. Columns that do are a warning,
+since they may have been shuffled on purpose.
+"""
 
 from __future__ import annotations
 
+import re
+import sys
+from types import FrameType
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from sknccs._tables import find_labels
-from sknccs._typing import Array
+from sknccs._tables import (
+    CONFIRMED,
+    NO_EVIDENCE,
+    Checksums,
+    Evidence,
+    as_frame,
+    compare_follow_up,
+    compare_matching,
+    examples,
+    find_labels,
+    has_row_numbers,
+    is_numbered,
+)
+from sknccs._typing import Array, Ints
+from sknccs._warnings import warn
 from sknccs.outcome._outcome import Outcome
-from sknccs.outcome._read import read_outcome
+from sknccs.outcome._provenance import Provenance, read_note, with_note
 
 DESIGN_LEVEL = "sknccs_design"
+EVENT_NAMES = ("event", "status", "is_case")
+# The names that scikit-learn makes up for the columns of an array: "x0", "scaler__x2", "pca0".
+_MADE_UP_NAME = re.compile(r"(^|__)x\d+|0$")
 
 
-def carry_design(rows: pd.DataFrame, design: Any) -> pd.DataFrame:
-    """The sampled rows, with the design as one more level of their index."""
-    index = rows.index
-    if not isinstance(index, pd.MultiIndex):
-        index = pd.MultiIndex([index], [np.arange(len(index))], names=[index.name])
-    level = np.empty(1, dtype=object)
-    level[0] = design
-    carrier = pd.MultiIndex(
-        [*index.levels, pd.Index(level)],
-        [*index.codes, np.zeros(len(index), dtype=np.int8)],
-        names=[*index.names, DESIGN_LEVEL],
-        verify_integrity=False,
-    )
-    return rows.set_axis(carrier)
+def remember_table(y: Array, table: Any) -> Array:
+    """A design's fresh `y`, with checksums of the table that was aligned with it."""
+    return with_note(y, "aligned", Checksums.of(as_frame(table)))
 
 
-def training_outcome(X: Any, y: Any) -> Any:
-    """The `y` for the rows of `X`: the design's, if a sampler left one on the index."""
-    index = getattr(X, "index", None)
-    if not isinstance(index, pd.MultiIndex) or DESIGN_LEVEL not in index.names:
-        return y
-    design = index.levels[index.names.index(DESIGN_LEVEL)][0]
-    if y is None or not design._was_drawn_from(read_outcome(y).follow_up):
-        if y is not None and len(y) == len(index) and read_outcome(y).design == design:
-            return y
-        raise ValueError(
-            "`X` came from a sampler, but `y` is neither the cohort's outcome that the sampler "
-            "saw nor its `design_.y`. Pass one of those."
-        )
-    return design.y
+def check_aligned(
+    X: Any, y: Array, outcome: Outcome, name: str = "X", *, is_cohort: bool = False
+) -> None:
+    """Refuse a table or column whose length or labels are not those of `y`; warn of other signs.
 
-
-def check_aligned(X: Any, y: Array, outcome: Outcome, name: str = "X") -> None:
-    """Refuse an `X` whose length, or whose labels, show that it is not row for row `y`."""
+    A cohort's table often holds its follow-up, so with `is_cohort` every column is searched for it.
+    """
     n = X.shape[0] if hasattr(X, "shape") else len(X)
     if n != len(outcome):
         raise ValueError(_length_message(n, outcome, name))
-    index = getattr(X, "index", None)
-    labels = None if outcome.design is None else outcome.design._labels
-    if outcome.design is None or labels is None or not isinstance(index, pd.Index):
-        return
-    if DESIGN_LEVEL in index.names:
-        index = index.droplevel(DESIGN_LEVEL)
-    person = outcome.design._row_person[outcome.row]
-    in_order = len(labels) == n and np.array_equal(person, np.arange(n))
-    if index.equals(labels if in_order else labels[person]) or index.equals(pd.RangeIndex(n)):
-        return
-    found = find_labels(index, labels)
-    if (found < 0).any() or np.array_equal(found, person):
-        return  # the index holds something other than labels, or the same ones in another type
-    could_be_positions = pd.api.types.is_integer_dtype(index) and index.max() < len(
-        outcome.design._row_person
+    index, made = _index_of(X), Provenance.of(y)
+    design = outcome.design if outcome.design and outcome.design._labels is not None else None
+    labelled = NO_EVIDENCE
+    if index is not None and design is not None:
+        labelled = _compare_with_design(X, index, outcome, name)
+    elif index is not None and made is not None:
+        labelled = _compare_with_origin(index, outcome, made, name)
+
+    found, frame = NO_EVIDENCE, None
+    if design is not None:
+        matching = [] if design._is_replicate else design._matching_columns
+        if (matching or not labelled) and (frame := _as_table(X)) is not None:
+            found = compare_matching(frame, (column.take(outcome.row) for column in matching))
+            if not labelled and not found.contradiction:
+                # A matching variable stays the same when rows move within its levels.
+                found = _compare_with_earlier_table(frame, y, outcome) or found
+    if not (labelled.confirms or found) and (is_cohort or labelled or _has_names(X)):
+        frame = _as_table(X) if frame is None else frame
+        if frame is not None:
+            names = [made.event_name] if made and made.event_name else EVENT_NAMES
+            found = compare_follow_up(frame, outcome.follow_up.time, outcome.follow_up.event, names)
+
+    if labelled.contradiction and found.contradiction and made and _is_as_made(outcome, made):
+        raise ValueError(_mismatch(name, f"{labelled.contradiction}, and {found.contradiction}"))
+    if contradiction := (found or labelled).contradiction:
+        _warn_unless_permuting(_mismatch(name, contradiction, has_design=design is not None))
+    elif design is not None and not (labelled or found):
+        _warn_if_labels_were_dropped(X, y, design._labels, name)
+
+
+def _mismatch(name: str, contradiction: str, *, has_design: bool = False) -> str:
+    way_out = (
+        "Sort and merge first, and then take both from `design.align(table)`"
+        if has_design
+        else "Sort, merge and filter the table first, and then call `make_outcome` on its columns"
     )
+    return (
+        f"The rows of `{name}` and of `y` seem to be different people: {contradiction}. Rows are "
+        f"paired by position, so the results would be wrong. {way_out}."
+    )
+
+
+def _index_of(X: Any) -> pd.Index | None:
+    index = getattr(X, "index", None)
+    if not isinstance(index, pd.Index):
+        return None
+    return index.droplevel(DESIGN_LEVEL) if DESIGN_LEVEL in index.names else index
+
+
+def _as_table(X: Any) -> pd.DataFrame | None:
+    if isinstance(X, pd.DataFrame):
+        return X if X.columns.is_unique else None
+    is_matrix = type(X) is np.ndarray and X.ndim == 2
+    return as_frame(X) if is_matrix or nw.dependencies.is_into_dataframe(X) else None
+
+
+def _has_names(X: Any) -> bool:
+    return hasattr(X, "columns") and len(X.columns) > 0 and isinstance(X.columns[0], str)
+
+
+def _compare_with_design(X: Any, index: pd.Index, outcome: Outcome, name: str) -> Evidence:
+    """Whether the index, or else a column named as the design's labels, lists the people of `y`."""
+    assert outcome.design is not None and outcome.design._labels is not None
+    labels, person = outcome.design._labels, outcome.subject
+    in_order = len(labels) == len(index) and np.array_equal(person, np.arange(len(index)))
+    wanted = labels if in_order else labels[person]
+    if is_numbered(index) and labels.name in getattr(X, "columns", ()):
+        index = pd.Index(X[labels.name])
+    if index.equals(wanted):
+        return NO_EVIDENCE if has_row_numbers(index) else CONFIRMED
+    if has_row_numbers(index):
+        return NO_EVIDENCE
+    found = find_labels(index, labels)
+    if np.array_equal(found, person):
+        return CONFIRMED
+    if (found < 0).any():
+        return NO_EVIDENCE
+    could_be_positions = is_numbered(index) and index.max() < len(outcome.design._row_person)
     if could_be_positions and (
         np.array_equal(index, outcome.row) or not np.array_equal(np.sort(found), np.sort(person))
     ):
-        return
+        return NO_EVIDENCE
     row = int(np.flatnonzero(found != person)[0])
     raise ValueError(
         f"The labels of `{name}` are in another order than `y`: row {row} of `{name}` is subject "
-        f"{index[row]}, and of `y` subject {y['subject'][row]}. Use `X, y = design.align(X)`, "
+        f"{index[row]}, and of `y` subject {wanted[row]}. Use `X, y = design.align(X)`, "
         "and select rows from both alike."
     )
+
+
+def _compare_with_origin(
+    index: pd.Index, outcome: Outcome, made: Provenance, name: str
+) -> Evidence:
+    """Whether the people in `index` had, when `y` was made, the follow-up that `y` gives them."""
+    labels = made.labels
+    if labels is None or has_row_numbers(index):
+        return NO_EVIDENCE
+    as_made = _is_as_made(outcome, made)
+    if as_made and index.equals(labels):
+        return CONFIRMED
+    # Integers under different names may be row numbers on one side and identifiers on the other.
+    if index.names != labels.names and "i" in (index.dtype.kind, labels.dtype.kind):
+        return NO_EVIDENCE
+    if (rows := _original_rows(index, labels)) is None:
+        return NO_EVIDENCE
+    time, event, expected = outcome.follow_up.time, outcome.follow_up.event, made.time[rows]
+    differs = (time != expected) | (event != made.event[rows])
+    if not differs.any():
+        return CONFIRMED
+    if is_numbered(index):
+        # Once `y` is sliced too, the index may have been reset, and number the slice's rows.
+        renumbered = labels.min() == 0 and labels.max() == len(labels) - 1
+        if len(index) != len(labels) or (renumbered and not as_made):
+            return NO_EVIDENCE
+    if not as_made:
+        # An edit of `y`, such as censoring at a date, keeps the order of the times.
+        by_time = time[np.lexsort((time, expected))]
+        if (np.diff(by_time) >= 0).all() or not np.isin(time, made.time).all():
+            return NO_EVIDENCE
+        if not (differs & event).any():
+            return NO_EVIDENCE
+    contradiction = (
+        f"{np.count_nonzero(differs):,} labels, such as {examples(index[differs][:1])}, are in "
+        "another order than when `make_outcome` was called"
+    )
+    if as_made and not is_numbered(index):
+        raise ValueError(_mismatch(name, contradiction))
+    return Evidence(contradiction=contradiction)
+
+
+def _is_as_made(outcome: Outcome, made: Provenance) -> bool:
+    return np.array_equal(outcome.follow_up.time, made.time) and np.array_equal(
+        outcome.follow_up.event, made.event
+    )
+
+
+def _original_rows(index: pd.Index, labels: pd.Index) -> Ints | None:
+    """The position in `labels` of each item of `index`; None unless all can be placed."""
+    if index.nlevels != labels.nlevels:
+        return None
+    if labels.is_unique:
+        rows = labels.get_indexer(index)
+        return rows if (rows >= 0).all() else None
+    # With several rows for a person, the k-th in `index` is taken for the k-th in `labels`.
+    theirs, people = labels.factorize()
+    mine = people.get_indexer(index)
+    if not np.array_equal(np.sort(mine), np.sort(theirs)):
+        return None
+    rows = np.empty(len(index), dtype=np.intp)
+    rows[np.argsort(mine, kind="stable")] = np.argsort(theirs, kind="stable")
+    return rows
+
+
+def _compare_with_earlier_table(frame: pd.DataFrame, y: Array, outcome: Outcome) -> Evidence:
+    """Compare with the table that `align` returned, or with the matched file that made `y`."""
+    assert outcome.design is not None
+    if not np.array_equal(outcome.row, np.arange(len(outcome.design._row_person))):
+        return NO_EVIDENCE
+    if (aligned := read_note(y, "aligned")) is not None:
+        return aligned.compare(frame, "when `align` returned it")
+    source = outcome.design._source
+    if source is None or source.person is None:
+        return NO_EVIDENCE
+    found = source.checksums.compare(frame, "in the table of sets")
+    if np.array_equal(source.person, outcome.subject):
+        return found
+    if found.confirms:
+        return Evidence(contradiction="they are in the order of the table of sets, and `y` is not")
+    return NO_EVIDENCE
+
+
+def _warn_if_labels_were_dropped(X: Any, y: Array, labels: Any, name: str) -> None:
+    """Warn of a table that has lost the subjects' labels and every column that could be checked."""
+    if not (isinstance(X, pd.DataFrame) and _has_names(X) and is_numbered(X.index)):
+        return
+    if is_numbered(labels) or labels.equals(pd.RangeIndex(len(labels))):
+        return
+    aligned = read_note(y, "aligned")
+    if _MADE_UP_NAME.search(X.columns[0]) or (
+        aligned and any(str(c).rpartition("__")[2] in aligned.names for c in X.columns)
+    ):
+        return
+    _warn_unless_permuting(
+        f"`{name}` has only row numbers for an index, where the design has subjects' labels such "
+        f"as {examples(labels[:1])}, and no column shows that its rows are in the order of `y`. "
+        "A merge or a sort may have moved them. Keep the labels as the index, and take both from "
+        "`design.align(table)`."
+    )
+
+
+def _warn_unless_permuting(message: str) -> None:
+    """Warn, except inside scikit-learn's permutation tests and importances, which shuffle rows."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        in_sklearn = frame.f_globals.get("__name__", "").startswith("sklearn.")
+        if in_sklearn and "permutation" in frame.f_code.co_name:
+            return
+        frame = frame.f_back
+    warn(message)
 
 
 def _length_message(n: int, outcome: Outcome, name: str) -> str:

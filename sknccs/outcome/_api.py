@@ -1,6 +1,7 @@
 """What other packages of sknccs may import from `sknccs.outcome`, besides its public names."""
 
-from sknccs.outcome._alignment import DESIGN_LEVEL, carry_design, check_aligned, training_outcome
+from sknccs.outcome._alignment import DESIGN_LEVEL, EVENT_NAMES, check_aligned, remember_table
+from sknccs.outcome._carrier import carry_design, training_outcome
 from sknccs.outcome._censoring.dependent import ImputedStatus, censoring_score_test
 from sknccs.outcome._censoring.status import Gradient, Horizon, Status
 from sknccs.outcome._design_base import DesignBase
@@ -16,6 +17,7 @@ from sknccs.outcome._horizon import (
 from sknccs.outcome._make import in_unit, pack
 from sknccs.outcome._order import check_same_order
 from sknccs.outcome._outcome import Outcome
+from sknccs.outcome._provenance import with_provenance_of
 from sknccs.outcome._read import (
     carries_design,
     read_outcome,
@@ -27,6 +29,7 @@ from sknccs.outcome._time_scale import format_time, time_axis_label
 
 __all__ = [
     "DESIGN_LEVEL",
+    "EVENT_NAMES",
     "CensoringCovariates",
     "DesignBase",
     "FollowUp",
@@ -50,9 +53,11 @@ __all__ = [
     "read_horizons",
     "read_outcome",
     "read_weights",
+    "remember_table",
     "rewrite",
     "status_at",
     "time_axis_label",
     "training_outcome",
     "warn_if_no_design",
+    "with_provenance_of",
 ]

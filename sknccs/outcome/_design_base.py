@@ -11,6 +11,7 @@ import pandas as pd
 
 from sknccs._frozen import digest
 from sknccs._numerics.censoring import CensoringCurve
+from sknccs._tables import MatchingColumn, SourceTable
 from sknccs._typing import Array, Floats, Ints
 from sknccs.outcome._follow_up import FollowUp
 from sknccs.outcome._make import pack
@@ -73,6 +74,16 @@ class DesignBase(ABC):
     def _is_replicate(self) -> bool:
         """Whether this design came from `_replicate`."""
         return False
+
+    @property
+    def _matching_columns(self) -> list[MatchingColumn]:
+        """The matching variables for each row of ``design.y``, against which tables are checked."""
+        return []
+
+    @property
+    def _source(self) -> SourceTable | None:
+        """What the design remembers of the table that it was made from."""
+        return None
 
     def _was_drawn_from(self, follow_up: FollowUp) -> bool:
         """Whether this is the follow-up of the cohort from which a sampler drew the design."""

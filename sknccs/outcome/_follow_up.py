@@ -10,7 +10,7 @@ import numpy as np
 from sknccs._frozen import Frozen
 from sknccs._numerics.censoring import CensoringTable
 from sknccs._numerics.ties import snap_ties
-from sknccs._tables import examples
+from sknccs._tables import SourceTable, examples
 from sknccs._typing import Array, Bools, Floats, Ints
 
 
@@ -19,7 +19,9 @@ class FollowUp(Frozen):
     """Rows at risk over ``(entry, time]``; `entry` is -inf for "from the start".
 
     `cause` is 0 for a censored row. `unit` ("years", "days", ... or None if unknown) and `is_age`
-    (whether time counts from birth) only word reports, so a design's equality ignores them.
+    (whether time counts from birth) only word reports, so a design's equality ignores them. It also
+    ignores `source`, which describes the table that these very rows came with, and which a
+    selection of rows does not keep.
     """
 
     entry: Floats
@@ -27,6 +29,7 @@ class FollowUp(Frozen):
     cause: Ints
     unit: str | None = field(default=None, compare=False)
     is_age: bool = field(default=False, compare=False)
+    source: SourceTable | None = field(default=None, compare=False)
 
     @classmethod
     def checked(

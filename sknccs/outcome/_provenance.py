@@ -56,6 +56,12 @@ class Provenance(NamedTuple):
         return 2 * sum(bool((self.time == probe).any()) for probe in probes) > len(probes)
 
 
+def with_provenance_of(original: Array, y: Array) -> Array:
+    """A fresh `y` for the same rows as `original`, remembering what that does."""
+    made = Provenance.of(original)
+    return y if made is None else made.attach(y)
+
+
 def with_note(y: Array, name: str, value: Any) -> Array:
     """`y`, which the caller must own, with a value stored in the metadata of its dtype."""
     fields = [(field, y.dtype[field]) for field in y.dtype.names or ()]

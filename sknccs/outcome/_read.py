@@ -6,12 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from sknccs._tables import read_flags, read_numbers, read_times
 from sknccs._typing import Array, Floats
 from sknccs._warnings import warn
 from sknccs.exceptions import NoDesignWarning
+from sknccs.outcome._alignment import check_aligned
 from sknccs.outcome._follow_up import FollowUp
 from sknccs.outcome._outcome import Outcome
 from sknccs.outcome._provenance import Provenance
@@ -43,6 +45,8 @@ def read_outcome(
     if sample_weight is None:
         return outcome
     extra = read_weights(sample_weight, len(y), "`sample_weight`")
+    if isinstance(sample_weight, pd.Series):
+        check_aligned(sample_weight, y, outcome, "sample_weight")
     return replace(outcome, weight=outcome.weight * extra)
 
 

@@ -16,16 +16,16 @@ from sknccs._tables import (
     column_positions,
     examples,
     find_labels,
+    has_row_numbers,
+    is_numbered,
     locate,
     read_flags,
 )
-from sknccs._typing import Bools, Ints
+from sknccs._typing import Array, Bools, Ints
+from sknccs._warnings import warn
+from sknccs.design._reading.row_numbers import label_rows, warn_if_mispaired
 from sknccs.design._studies.recipe import Recipe
-
-
-def has_row_numbers(index: pd.Index) -> bool:
-    """Whether this is the index that a table gets when nobody gives it one."""
-    return index.name is None and index.nlevels == 1 and index.equals(pd.RangeIndex(len(index)))
+from sknccs.outcome._api import remember_table
 
 
 def in_order_of(values: Any, labels: pd.Index, name: str) -> Any:
@@ -35,9 +35,16 @@ def in_order_of(values: Any, labels: pd.Index, name: str) -> Any:
             f"{name} has {len(values):,} values where {len(labels):,} are needed, one for each "
             "person."
         )
-    if not isinstance(values, pd.Series) or has_row_numbers(values.index):
+    if not isinstance(values, pd.Series) or values.index.equals(labels):
         return values
-    if values.index.equals(labels):
+    if has_row_numbers(values.index):
+        reordered = is_numbered(labels) and labels.min() == 0 and labels.max() == len(labels) - 1
+        if reordered and not np.array_equal(values.to_numpy()[labels], values):
+            warn(
+                f"{name} has the table's row numbers in another order, as if the table had been "
+                "sorted since, yet its values are paired with the rows by position. Take it from "
+                "the sorted table or, if they do pair up as they stand, pass `.to_numpy()`."
+            )
         return values
     check_labels(values.index, name)
     return values.iloc[locate(labels, values.index, name="the table", within=name)]
@@ -59,17 +66,39 @@ def is_mask(values: Any, name: str, lengths: tuple[int, ...]) -> bool:
     return column.dtype == bool or (2 < len(column) in lengths and column.isin([0, 1]).all())
 
 
+def align(
+    table: Any, recipe: Recipe, row_subject: Ints, subject: Any, y: Array
+) -> tuple[Any, Array]:
+    """The result of `Design.align`: the table's row for each of these subjects, and their `y`."""
+    X = aligned_rows(table, recipe, row_subject, subject)
+    return X, remember_table(y, X)
+
+
 def aligned_rows(table: Any, recipe: Recipe, row_subject: Ints, subject: Any) -> Any:
-    """The `X` of `Design.align`: the table's row for each of these positions among the subjects."""
+    """The table's row for each of these positions among the subjects."""
     if subject is not None:
         table = as_frame(table, "table")
         positions = column_positions(table.columns, subject, "subject")
         table = table.set_index(list(table.columns[positions]))
     people = recipe.subjects[row_subject]
-    frame, rows = table_rows(table, recipe.labels, people, "table")
+    frame, rows = people_rows(table, recipe, people, "table")
     if isinstance(table, np.ndarray) or nw.dependencies.is_polars_dataframe(table):
         return table[rows]
     return frame.take(rows).set_axis(recipe.labels[people])
+
+
+def people_rows(
+    table: Any, recipe: Recipe, people: Ints, name: str, *, whole_cohort: bool = False
+) -> tuple[pd.DataFrame, Ints]:
+    """As `table_rows`, using all that the design knows to pair the rows and to check the result."""
+    frame = as_frame(table, name)
+    labelled = label_rows(frame, recipe, f"`{name}`")
+    if labelled is not None:
+        found = table_rows(labelled, recipe.labels, people, name, whole_cohort=whole_cohort)[1]
+        return frame, labelled.to_numpy()[found]
+    rows = table_rows(frame, recipe.labels, people, name, whole_cohort=whole_cohort)[1]
+    warn_if_mispaired(frame, rows, recipe, people, name)
+    return frame, rows
 
 
 def table_rows(
@@ -86,7 +115,7 @@ def table_rows(
     several = bool((people[1:] == people[:-1]).any())
     if several and not index.is_unique:
         return frame, _repeated_rows(index, labels, people, name)
-    check_labels(index, name)
+    check_labels(index, name, frame)
     rows = people if index.equals(labels) else find_labels(labels[people], index, within=name)
     if (rows < 0).any():
         absent = labels[people[rows < 0]].unique()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sknccs._tables import (
+    SourceTable,
     as_frame,
     check_labels,
     column_positions,
@@ -43,9 +45,9 @@ def read_people(X: Any, y: Any, name: str = "X") -> tuple[pd.DataFrame, FollowUp
             f"`{name}` has {len(frame):,} rows but its outcome has {len(outcome):,}: inconsistent "
             "numbers of samples. Take both from one table."
         )
-    check_aligned(frame, y, outcome, name)
-    check_labels(frame.index, f"`{name}`")
-    return frame, outcome.follow_up
+    check_aligned(frame, y, outcome, name, is_cohort=True)
+    check_labels(frame.index, f"`{name}`", frame)
+    return frame, replace(outcome.follow_up, source=SourceTable.of_cohort(frame))
 
 
 def read_matching(

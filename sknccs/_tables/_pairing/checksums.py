@@ -1,0 +1,139 @@
+"""Checksums of a table, by which its columns are recognised later, in the same or another order.
+
+They are moments of the standardised columns, so they hold nobody's value and survive a change of
+name, container or scale.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sknccs._tables._messages import show
+from sknccs._tables._pairing.evidence import (
+    CONFIRMED,
+    FEWEST_ROWS,
+    NO_EVIDENCE,
+    Evidence,
+    leading_columns,
+)
+from sknccs._typing import Floats
+
+_TOLERANCE = 1e-9
+# As many columns are summed as this many cells allow, within these limits.
+_CELLS, _FEWEST_COLUMNS, _MOST_COLUMNS = 300_000, 3, 10
+
+
+class _Sums(NamedTuple):
+    """Of one column: two moments that ignore the order of the rows, and one that does not."""
+
+    skewness: float
+    kurtosis: float
+    trend: float
+
+    def same_values(self, other: _Sums) -> bool:
+        gap = abs(self.skewness - other.skewness) + abs(self.kurtosis - other.kurtosis)
+        return gap < _TOLERANCE * self.kurtosis
+
+    @property
+    def is_distinctive(self) -> bool:
+        """False for Booleans and ranks, whose moments many unrelated columns share."""
+        two_valued = self.kurtosis - self.skewness**2 - 1 < _TOLERANCE * self.kurtosis
+        return not two_valued and abs(self.skewness) > 1e3 * _TOLERANCE
+
+
+@dataclass(frozen=True)
+class Checksums:
+    """The size and column names of a table, and the sums of some of its columns."""
+
+    n_rows: int
+    names: frozenset[Any]
+    sums: dict[Any, _Sums]
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> Checksums:
+        n = len(frame)
+        wanted = 0 if n < FEWEST_ROWS else min(max(_CELLS // n, _FEWEST_COLUMNS), _MOST_COLUMNS)
+        summer = _Summer(n)
+        # Text is slow to number, so in a long table it is left out.
+        usable = (
+            (name, sums)
+            for name, column in leading_columns(frame)
+            if (column.dtype.kind != "O" or n * _MOST_COLUMNS <= _CELLS)
+            and (sums := summer(_numbers(column)))
+        )
+        return cls(n, frozenset(frame.columns.tolist()), dict(islice(usable, wanted)))
+
+    def compare(self, frame: pd.DataFrame, when: str) -> Evidence:
+        """Whether `frame` has one of these columns in the same order, or only in another.
+
+        `when` ends the contradiction: "... than when the design was made".
+        """
+        if len(frame) != self.n_rows or not self.sums:
+            return NO_EVIDENCE
+        evidence, summer = NO_EVIDENCE, _Summer(self.n_rows)
+        for name, column in leading_columns(frame):
+            if column.dtype.kind == "O" and name not in self.sums:
+                continue
+            values = _numbers(column)
+            if (found := summer(values)) is None:
+                continue
+            for known_name, known in self.sums.items():
+                if not known.same_values(found):
+                    continue
+                if abs(known.trend - found.trend) < _TOLERANCE * self.n_rows**0.5:
+                    # A column that the rows are sorted by stays the same if they move within it.
+                    if np.count_nonzero(values[1:] != values[:-1]) >= FEWEST_ROWS // 2:
+                        return CONFIRMED
+                elif not evidence and (name == known_name or known.is_distinctive):
+                    evidence = Evidence(
+                        contradiction=f"column {show(name)} has its values in another order than "
+                        + when
+                    )
+        return evidence
+
+
+def _numbers(column: Floats | pd.Series) -> Floats:
+    """A number for each cell that depends on its value alone; NaN for a gap."""
+    if isinstance(column, np.ndarray):
+        return column
+    if column.dtype.kind in "mM":
+        return (column - column.min()).dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
+    try:
+        codes, values = pd.factorize(column)
+        hashes = pd.util.hash_array(np.asarray(values, dtype=object), categorize=False)
+    except (TypeError, ValueError, NotImplementedError):  # cells that hold lists, for example
+        return np.zeros(len(column))
+    return np.append(hashes / 2.0**64, np.nan)[codes]
+
+
+class _Summer:
+    """Computes the sums of columns of one length, in buffers that it reuses."""
+
+    def __init__(self, n: int) -> None:
+        self.n, self.position = n, np.arange(n, dtype=float)
+        self.centred, self.squares = np.empty((2, n))
+
+    @np.errstate(all="ignore")
+    def __call__(self, values: Floats) -> _Sums | None:
+        """None for a column that is constant, empty or too large to square."""
+        n, mean = self.n, values.sum() / self.n
+        if not math.isfinite(mean):
+            known = np.isfinite(values)
+            mean = values[known].sum() / known.sum()
+            values = np.where(known, values, mean)
+        centred = np.subtract(values, mean, out=self.centred)
+        variance = centred @ centred / n
+        if not (1e-12 * mean) ** 2 < variance < 1e100:
+            return None
+        squares = np.square(centred, out=self.squares)
+        return _Sums(
+            float(squares @ centred / (n * variance**1.5)),
+            float(squares @ squares / (n * variance**2)),
+            float(centred @ self.position / (n**1.5 * variance**0.5)),
+        )

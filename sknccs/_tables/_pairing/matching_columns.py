@@ -1,0 +1,104 @@
+"""Comparing a table's columns with the matching variables that a design recorded."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sknccs._tables._messages import show
+from sknccs._tables._pairing.evidence import CONFIRMED, FEWEST_ROWS, NO_EVIDENCE, Evidence
+from sknccs._typing import Array, Floats, Ints
+
+# A recoded, grouped or corrected variable agrees with the original far better than this.
+_UNRELATED = 0.3
+# With the very same number of rows at each level, less disagreement is already suspect.
+_REORDERED = 0.8
+
+
+class MatchingColumn(NamedTuple):
+    """A matching variable: each row's level as a code, and its value if that is a number."""
+
+    name: Any
+    codes: Ints | None
+    numbers: Floats | None
+
+    def take(self, rows: Array) -> MatchingColumn:
+        return MatchingColumn(self.name, *(None if v is None else v[rows] for v in self[1:]))
+
+
+def compare_matching(frame: pd.DataFrame, known: Iterable[MatchingColumn]) -> Evidence:
+    """Whether the columns named as matching variables agree with them, however they are coded."""
+    evidence = NO_EVIDENCE
+    for variable in known:
+        if not isinstance(variable.name, str) or variable.name not in frame.columns:
+            continue
+        found = _compare(frame[variable.name], variable)
+        if found.contradiction:
+            return found
+        evidence = evidence or found
+    return evidence
+
+
+def _compare(column: pd.Series, known: MatchingColumn) -> Evidence:
+    numbers = _numbers(column)
+    if numbers is not None and known.numbers is not None:
+        if np.array_equal(numbers, known.numbers):
+            return CONFIRMED
+    elif known.codes is None:
+        return NO_EVIDENCE
+    codes = pd.factorize(column)[0]
+    if not (present := codes >= 0).all():
+        known, codes = known.take(present), codes[present]
+        numbers = None if numbers is None else numbers[present]
+    if len(codes) < FEWEST_ROWS:
+        return NO_EVIDENCE
+
+    agreement, same_counts, n_unlike = 0.0, False, len(codes)
+    if known.codes is not None:
+        counts = [np.sort(c[c > 0]) for c in map(np.bincount, (codes, known.codes))]
+        if (n_unlike := len(codes) - max(c[-1] for c in counts)) == 0:
+            return NO_EVIDENCE
+        agreement, same_counts = _agreement(codes, known.codes), np.array_equal(*counts)
+    if numbers is not None and known.numbers is not None:
+        if not (np.ptp(numbers) > 0 and np.ptp(known.numbers) > 0):
+            return NO_EVIDENCE
+        agreement = max(agreement, _rank_correlation(numbers, known.numbers) ** 2)
+        same_counts = same_counts or np.array_equal(np.sort(numbers), np.sort(known.numbers))
+    if agreement >= _REORDERED:
+        return CONFIRMED
+    if not (same_counts or (agreement < _UNRELATED and n_unlike >= FEWEST_ROWS)):
+        return NO_EVIDENCE
+    return Evidence(
+        contradiction=f"column {show(known.name)} disagrees with the values that the design "
+        "matched or stratified on"
+    )
+
+
+def _numbers(column: pd.Series) -> Floats | None:
+    if column.dtype.kind == "M":
+        return (column - column.min()).dt.days.to_numpy(dtype=float, na_value=np.nan)
+    return column.to_numpy(dtype=float, na_value=np.nan) if column.dtype.kind in "biuf" else None
+
+
+def _rank_correlation(a: Floats, b: Floats) -> float:
+    return float(np.corrcoef(pd.Series(a).rank(), pd.Series(b).rank())[0, 1])
+
+
+def _agreement(a: Ints, b: Ints) -> float:
+    """The larger adjusted Wallace coefficient: 1 if either grouping refines the other, 0 by chance.
+
+    It is the share of pairs alike in one grouping that are alike in the other, beyond chance.
+    """
+
+    def alike(codes: Ints) -> float:
+        counts = np.bincount(codes).astype(float)
+        return float(counts @ (counts - 1)) / (len(codes) * (len(codes) - 1))
+
+    fine, coarse = sorted((alike(a), alike(b)))
+    if fine == 0:
+        return 1.0
+    both = alike(pd.factorize(a * (b.max() + 1) + b)[0])
+    return (both / fine - coarse) / (1 - coarse)
