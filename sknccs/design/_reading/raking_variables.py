@@ -15,7 +15,7 @@ from sknccs._numerics.raking import independent_columns
 from sknccs._tables import Covariates, as_frame, column_positions, examples, read_strata
 from sknccs._typing import Floats, Ints
 from sknccs.design._known_weights import KnownWeights
-from sknccs.design._reading.labelled_rows import table_rows
+from sknccs.design._reading.labelled_rows import people_rows
 from sknccs.design._reading.proxy_regression import Imputer
 from sknccs.design._reading.reweighting import cohort_table, require_cohort
 from sknccs.design._studies.recipe import Recipe, Records
@@ -91,7 +91,7 @@ def _read_cohort(recipe: Recipe, X: Any) -> tuple[pd.DataFrame, Records]:
         records = None
     if records is not None and records.person is not None and not as_frame(X).index.is_unique:
         order = order_by(records.person, n)
-        frame, rows = table_rows(X, recipe.labels, records.person[order], "X")
+        frame, rows = people_rows(X, recipe, records.person[order], "X")
         return frame.take(rows), Records(records.follow_up.take(order), records.person[order])
     records = recipe.census or records
     if records is None:

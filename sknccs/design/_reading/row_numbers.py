@@ -48,10 +48,10 @@ def with_matched_file(recipe: Recipe, file: pd.DataFrame, person: Ints) -> Recip
 def matching_columns(recipe: Recipe, people: Ints) -> list[MatchingColumn]:
     """These people's values of the variables that the first study matched or stratified on."""
     study = recipe.study
-    may_change_over_time = recipe.records is None or recipe.records.person is not None
-    if may_change_over_time or recipe.parts[0].members is not None:
+    # A person with several rows may have other values in each.
+    if (np.diff(people) <= 0).any() or recipe.records is None or recipe.records.person is not None:
         return []
-    if people.max() >= len(study.stratum):
+    if recipe.parts[0].members is not None or people.max() >= len(study.stratum):
         return []
     stratum, columns = study.stratum[people], []
     for name, levels in study.levels.items():
@@ -213,7 +213,7 @@ def warn_if_mispaired(
 ) -> None:
     """Warn if the columns show that these rows of the table are not these people's."""
     found = _compare_whole_table(frame, recipe) if is_numbered(frame.index) else NO_EVIDENCE
-    if not found.confirms and not (people[1:] == people[:-1]).any():
+    if not found.confirms:
         known = [c for c in matching_columns(recipe, people) if c.name in frame.columns]
         if known:
             matched = compare_matching(frame[[column.name for column in known]].take(rows), known)
