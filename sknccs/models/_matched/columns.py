@@ -11,19 +11,37 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from sknccs._numerics.indexing import run_starts
-from sknccs._tables import Covariates, as_frame, examples, is_numeric, match_strata
+from sknccs._tables import examples, is_numeric, match_strata
 from sknccs._typing import Bools, Floats, Ints
 from sknccs.design._api import MatchedSetsView
 from sknccs.models._hazards.strata import Strata
+from sknccs.models._terms.covariates import ModelCovariates
 
 # Successive differences over the variance: 2 for an unrelated column, and this for one that a
 # variable explains to 95%. A column taken for a function in error costs precision, but no bias.
 _SMOOTH = 0.1
 
 
-def key_positions(frame: pd.DataFrame, sets: MatchedSetsView) -> list[int]:
-    """The columns of text or categories that matching held fixed, which need no indicators."""
-    positions = [j for j, dtype in enumerate(frame.dtypes) if not is_numeric(dtype)]
+def key_positions(frame: pd.DataFrame, sets: MatchedSetsView, has_formula: bool) -> list[int]:
+    """The columns that matching held fixed and that need no indicators, only a column of codes.
+
+    Those are the ones of text or categories. A formula need not mention the matching variables,
+    so with one they are the columns of those names or, failing that, any that follow the strata.
+    """
+    if not has_formula:
+        return _held_fixed(
+            frame, [j for j, d in enumerate(frame.dtypes) if not is_numeric(d)], sets
+        )
+    names = [] if sets.matching is None else sets.matching.levels.columns.tolist()
+    named = [[j for j, label in enumerate(frame) if _is_named(label, name)] for name in names]
+    if all(named):
+        return _held_fixed(frame, sorted({j for found in named for j in found}), sets)
+    complete = _held_fixed(frame, np.flatnonzero(frame.notna().all()).tolist(), sets)
+    return [j for j in complete if frame.iloc[:, j].nunique() > 1]
+
+
+def _held_fixed(frame: pd.DataFrame, positions: list[int], sets: MatchedSetsView) -> list[int]:
+    """Those of these columns that are constant within the matching strata."""
     if not positions:
         return []
     try:
@@ -33,7 +51,7 @@ def key_positions(frame: pd.DataFrame, sets: MatchedSetsView) -> list[int]:
     return np.array(positions)[_is_matched(codes.astype(float), sets)].tolist()
 
 
-def matched_columns(matrix: Floats, covariates: Covariates, sets: MatchedSetsView) -> Bools:
+def matched_columns(matrix: Floats, covariates: ModelCovariates, sets: MatchedSetsView) -> Bools:
     """The columns of the encoded matrix that exact matching leaves without a coefficient."""
     matched, matching = _is_matched(matrix, sets), sets.matching
     if matching is None:
@@ -51,17 +69,21 @@ def _is_matched(values: Floats, sets: MatchedSetsView) -> Bools:
     """Which columns are constant within the matching strata or, if none are known, the sets."""
     if sets.matching is None:
         first = sets.case_row[sets.first_case]
-        own = values[np.r_[sets.case_row, sets.control_row]]
-        return _agree(own, values[first[np.r_[sets.case_set, sets.control_set]]])
+        rows = np.r_[sets.case_row, sets.control_row]
+        return _agree(values, rows, first[np.r_[sets.case_set, sets.control_set]])
     if not sets.matching.levels.shape[1]:
         return np.zeros(values.shape[1], dtype=bool)
-    return _agree(values, values[_example_rows(sets.stratum)[sets.stratum]])
+    return _agree(values, np.arange(len(values)), _example_rows(sets.stratum)[sets.stratum])
 
 
-def _agree(a: Floats, b: Floats) -> Bools:
-    return np.array(
-        [np.abs(x - y).max() <= 1e-13 * np.abs(x).max() for x, y in zip(a.T, b.T, strict=True)]
-    )
+def _agree(values: Floats, rows: Ints, others: Ints) -> Bools:
+    """Which columns are the same, but for rounding, in `rows` as in `others`."""
+    tolerance = 1e-13 * np.abs(values).max(axis=0)
+    # A few rows rule out most columns.
+    agree = (np.abs(values[rows[:32]] - values[others[:32]]) <= tolerance).all(axis=0)
+    for j in np.flatnonzero(agree):
+        agree[j] = np.abs(values[:, j][rows] - values[:, j][others]).max() <= tolerance[j]
+    return agree
 
 
 def _example_rows(group: Ints) -> Ints:
@@ -70,7 +92,7 @@ def _example_rows(group: Ints) -> Ints:
     return example
 
 
-def _labels(covariates: Covariates) -> list[Any]:
+def _labels(covariates: ModelCovariates) -> list[Any]:
     return covariates.feature_names or list(range(covariates.n_features))
 
 
@@ -113,7 +135,7 @@ class MatchingStrata:
         cls,
         frame: pd.DataFrame,
         matrix: Floats,
-        covariates: Covariates,
+        covariates: ModelCovariates,
         matched: Bools,
         sets: MatchedSetsView,
     ) -> MatchingStrata:
@@ -129,7 +151,8 @@ class MatchingStrata:
             positions = _untransformed(frame.iloc[rows], sources, levels.iloc[present])
         if positions:
             columns = columns[np.isin(covariates.source[columns], positions)]
-        strata, code = Strata.learn(matrix[rows], columns)
+        values, code = np.unique(matrix[np.ix_(rows, columns)], axis=0, return_inverse=True)
+        strata = Strata(columns, values)
         # One stratum needs no column if it is a subgroup, but does if it is all that had cases.
         if len(strata) < len(present) or (has_others and sets.has_every_row and not len(columns)):
             return cls(*Strata.learn(matrix), 1, levels.columns.tolist())
@@ -152,7 +175,7 @@ class MatchingStrata:
             "and fit again."
         )
 
-    def of_rows(self, matrix: Floats, X: Any, covariates: Covariates) -> Ints:
+    def of_rows(self, matrix: Floats, X: Any, covariates: ModelCovariates) -> Ints:
         """The baseline of each row of `matrix`, which encodes `X`."""
         strata = self.strata
         if self.n_baselines == len(strata):
@@ -161,10 +184,7 @@ class MatchingStrata:
         stratum = match_strata(keys, range(keys.shape[1]), pd.DataFrame(strata.levels), "strata")
         unseen = stratum < 0
         if self.levels is not None and unseen.any():
-            frame, names = as_frame(X), covariates.feature_names
-            if names is not None and set(names) <= set(frame.columns):
-                frame = frame[names]
-            frame = frame.iloc[unseen, list(self.positions)]
+            frame = covariates.columns(X, list(self.positions))[unseen]
             foreign = match_strata(frame, range(frame.shape[1]), self.levels, "X") < 0
             if foreign.any():
                 found = frame[foreign].drop_duplicates().itertuples(False, None)
@@ -200,28 +220,44 @@ def _untransformed(
 
 
 def caliper_columns(
-    matrix: Floats, covariates: Covariates, matched: Bools, sets: MatchedSetsView
+    matrix: Floats, covariates: ModelCovariates, matched: Bools, sets: MatchedSetsView
 ) -> tuple[Bools, list[Any]]:
     """The columns made from caliper variables, and the names of the variables that have none."""
     chosen = np.zeros(len(matched), dtype=bool)
     if sets.matching is None or not sets.matching.calipers:
         return chosen, []
+    labels, uses, missing = _labels(covariates), covariates.uses, []
+    alone, within_strata = functions_of_calipers(matrix, sets)
+    for name, found, measure in zip(sets.matching.calipers, alone, sets.measures.T, strict=True):
+        found |= uses[:, [_is_named(label, name) for label in labels]].any(axis=1)
+        if not found.any() and np.ptp(measure) > 0:
+            missing.append(name)
+        chosen |= found | uses[:, [_has_factor(label, name) for label in labels]].any(axis=1)
+    chosen |= within_strata.any(axis=0)
+    # Whatever else is made from a chosen column of `X` goes with it: its levels and interactions.
+    sources = uses[chosen & ~matched & (uses.sum(axis=1) == 1)].any(axis=0)
+    return (chosen | uses[:, sources].any(axis=1)) & ~matched, missing
+
+
+def functions_of_calipers(matrix: Floats, sets: MatchedSetsView) -> Bools:
+    """Whether each column follows each caliper variable: overall, and within the matching strata.
+
+    The shape is (2, n_calipers, n_columns). The second finds products with matching variables.
+    """
+    found = np.zeros((2, sets.measures.shape[1], matrix.shape[1]), dtype=bool)
+    if not found.size:
+        return found
     # One row for each person, shuffled, so that the order of the table cannot look like a trend.
     rows = np.lexsort((sets.outcome.follow_up.time, sets.person))
     rows = np.random.default_rng(0).permutation(rows[run_starts(sets.person[rows])])
     ranks, stratum = rankdata(matrix[rows], axis=0), sets.stratum[rows]
-    labels, missing = [_labels(covariates)[j] for j in covariates.source], []
-    for name, measure in zip(sets.matching.calipers, sets.measures[rows].T, strict=True):
+    for k, measure in enumerate(sets.measures[rows].T):
         order = np.argsort(measure, kind="stable")
-        found = _is_function(ranks[order], measure[order])
-        found |= np.array([_is_named(label, name) for label in labels])
-        if not found.any() and np.ptp(measure) > 0:
-            missing.append(name)
-        chosen |= found | np.array([_has_factor(label, name) for label in labels])
-        if stratum.any():  # its products with the matching variables
+        found[0, k] = _is_function(ranks[order], measure[order])
+        if stratum.any():
             order = order[np.argsort(stratum[order], kind="stable")]
-            chosen |= _is_function(ranks[order], measure[order], stratum[order])
-    return np.isin(covariates.source, covariates.source[chosen & ~matched]) & ~matched, missing
+            found[1, k] = _is_function(ranks[order], measure[order], stratum[order])
+    return found
 
 
 def _is_function(ranks: Floats, measure: Floats, stratum: Ints | None = None) -> Bools:

@@ -78,10 +78,8 @@ class MatchedFit:
         self.coef[free] = coef / scale[:p]
         if p and sets.multiplier is not None and sets.is_tied_case.any():
             self.coef[free] += self._tied_perturbation(sets.multiplier)[free]
-        self._set_baseline = None
+        self._matrix, self._pooled = matrix.copy(order="K"), pooled  # it may be the caller's `X`
         self._why_no_risks = sets.why_no_risks(pooled) or matching_strata.why_no_risks
-        if self._why_no_risks is None:
-            self._set_baseline = SetBaseline(sets, matrix, self.coef, matching_strata, pooled)
 
     def _fit_weighted(self, matrix: Floats, names: list[str], penalty: Penalty) -> CoxFit:
         """The same model by inverse probability weights, with the stratum as a last column."""
@@ -107,13 +105,13 @@ class MatchedFit:
 
     @property
     def has_baselines(self) -> bool:
-        return self._set_baseline is not None
+        return self._why_no_risks is None
 
-    @property
+    @cached_property
     def set_baseline(self) -> SetBaseline:
-        if self._set_baseline is None:
+        if self._why_no_risks is not None:
             raise ValueError(self._why_no_risks)
-        return self._set_baseline
+        return SetBaseline(self.sets, self._matrix, self.coef, self.matching_strata, self._pooled)
 
     @property
     def baseline(self) -> Baseline:

@@ -153,7 +153,7 @@ class LangholzBorgan(ProportionalHazardsModel):
             MatchedSetsView(read_outcome(y), owner)
         _, outcome = self._read_outcome(X, y, None, need_weights=False)
         sets = MatchedSetsView(outcome, owner)
-        matrix = self._read_covariates(X, key_positions(X, sets))
+        matrix = self._read_covariates(X, key_positions(X, sets, self.formula is not None))
         outcome.single_event(
             owner, "Wrap it in `CompetingRisks`, or set `event` to False for the other causes."
         )
@@ -244,7 +244,8 @@ class LangholzBorgan(ProportionalHazardsModel):
             warn(
                 f"The study was matched within a caliper on {examples(self._absent_calipers)}, "
                 "which was not found among the columns of `X` by name or by value. Absolute "
-                "risks are biased if it affects them: add it to `X` and fit again.",
+                "risks are biased if it affects them: add it to `X` and to any `formula`, and fit "
+                "again.",
                 DesignWarning,
             )
         if (share := self._hazard.set_baseline.share_thinly_counted) > _THIN_SHARE:

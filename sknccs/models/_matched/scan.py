@@ -1,0 +1,197 @@
+"""Conditional fits of many markers at once, each adjusted for the same covariates."""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import comb
+from sklearn.base import clone
+from sklearn.utils import gen_batches
+
+from sknccs._numerics.fitting.matched_likelihood import ControlLayout, member_chances
+from sknccs._numerics.fitting.newton import Scaling
+from sknccs._numerics.indexing import order_by
+from sknccs._tables import as_frame
+from sknccs._typing import Bools, Floats, Ints
+from sknccs.design._api import MatchedSetsView
+from sknccs.models._hazards.penalty import Penalty
+from sknccs.models._matched.columns import MatchingStrata, functions_of_calipers
+from sknccs.models._matched.fit import MatchedFit
+from sknccs.models._matched.langholz_borgan import LangholzBorgan
+from sknccs.outcome._api import read_outcome
+
+_CELLS_AT_ONCE = 200_000  # markers times columns times controls, to stay in the processor's cache
+_SUBSETS_PER_MEMBER = 8
+_MAX_ITERATIONS = 30
+_STEP_TOLERANCE = 1e-7
+_SINGULAR = 1e-7
+
+
+class ConditionalScan:
+    """Adds one marker at a time to a `LangholzBorgan` model.
+
+    Newton's method runs on all the markers together, from the model without them. A model with
+    caliper variables, or with very many tied cases in a set, is solved marker by marker.
+
+    Parameters
+    ----------
+    estimator : LangholzBorgan
+    X : DataFrame or array of shape (n_rows, n_features)
+        It may have no columns.
+    y : structured array of shape (n_rows,)
+    """
+
+    def __init__(self, estimator: LangholzBorgan, X: Any, y: Any) -> None:
+        if as_frame(X).shape[1]:
+            model = clone(estimator).fit(X, y)
+            fit, used = model._hazard, ~np.isnan(model.coef_)
+            sets, matrix, coef = fit.sets, model._matrix(X)[:, used], fit.coef[used]
+            self._held = fit.held[used]
+        else:
+            outcome = read_outcome(y, need_weights=False)
+            sets = MatchedSetsView(outcome, type(estimator).__name__)
+            outcome.single_event("A scan", "Set `event` to False for the other causes.")
+            matrix, coef, self._held = np.empty((len(y), 0)), np.empty(0), np.empty(0, dtype=bool)
+        self._sets, self._matrix = sets, matrix
+        self._batch = None
+        has_sandwich_of_ties = sets.is_tied_case.any() and not sets.has_equal_cases
+        if len(sets.control_row) and not self._held.any() and not has_sandwich_of_ties:
+            size = sets.n_cases + sets.n_controls
+            if comb(size, sets.n_cases).sum() <= _SUBSETS_PER_MEMBER * size.sum():
+                self._batch = _Batch(sets, matrix, coef)
+
+    def fit(self, markers: Floats) -> tuple[Floats, Floats, Bools]:
+        """Each marker's coefficient and standard error, and whether it failed.
+
+        A marker that failed has NaN for both. The single fit may yet succeed, or says why not.
+        """
+        coef, error = result = np.full((2, markers.shape[1]), np.nan)
+        usable = np.flatnonzero(~functions_of_calipers(markers, self._sets).any(axis=(0, 1)))
+        if self._batch is None:
+            for j in usable:
+                result[:, j] = self._fit_one(markers[:, j])
+        elif len(usable):
+            for batch in gen_batches(len(usable), self._batch.size):
+                result[:, usable[batch]] = self._batch.fit(markers[:, usable[batch]])
+        return coef, error, np.isnan(error)
+
+    def _fit_one(self, marker: Floats) -> tuple[float, float]:
+        p = len(self._held) + 1
+        try:
+            fit = MatchedFit(
+                np.column_stack([self._matrix, marker]),
+                [""] * p,
+                self._sets,
+                matched=np.zeros(p, dtype=bool),
+                held=np.append(self._held, False),
+                matching_strata=MatchingStrata.pooled(self._matrix),
+                pooled=True,
+                penalty=Penalty(np.zeros(p), np.zeros(p)),
+            )
+        except ValueError:
+            return np.nan, np.nan
+        return fit.coef[-1], np.sqrt(fit.covariance[-1, -1])
+
+
+class _Batch:
+    """Newton's method for several markers. Arrays have the markers along their first axis."""
+
+    def __init__(self, sets: MatchedSetsView, matrix: Floats, coef: Floats) -> None:
+        self._sets = sets
+        owner, contrast, offset = _alternatives(sets)
+        informative, owner = np.unique(owner, return_inverse=True)
+        self._layout = layout = ControlLayout(owner)
+        self._contrast, self._offset = contrast[layout.controls], offset[layout.controls]
+        self._set = informative[layout.sets]
+        self._weight = sets.set_weight[self._set]
+        scaling, Z = Scaling.standardise(matrix)
+        self._gaps = np.ascontiguousarray((self._contrast @ Z).T)
+        self._start = np.append(coef * scaling.scale, 0.0)
+        self.size = max(_CELLS_AT_ONCE // (len(self._start) * len(owner)), 1)
+
+    def fit(self, markers: Floats) -> Floats:
+        """Two rows: the coefficients and their standard errors, NaN where there is no maximum."""
+        scaling, Z = Scaling.standardise(markers)
+        k, p = markers.shape[1], len(self._start)
+        gaps = np.empty((k, p, len(self._offset)))
+        gaps[:, :-1], gaps[:, -1] = self._gaps, (self._contrast @ Z).T
+        result, active = np.full((2, k), np.nan), np.arange(k)
+        coef, step, best = np.tile(self._start, (k, 1)), np.zeros((k, p)), np.full(k, -np.inf)
+        for _ in range(_MAX_ITERATIONS):
+            value, means, information = self._evaluate(gaps, coef + step)
+            rose = value >= best - 1e-12 * np.abs(value)
+            coef[rose] += step[rose]
+            best[rose] = value[rose]
+            singular = np.linalg.eigvalsh(information)[:, 0] < _SINGULAR
+            information[singular] = np.eye(p)
+            inverse = np.linalg.inv(information)
+            newton = -np.einsum("kij,kj->ki", inverse, means @ self._weight)
+            step = np.where(rose[:, None], newton, step / 2)
+            done = rose & ~singular & (np.abs(step).max(axis=1) < _STEP_TOLERANCE)
+            if done.any():
+                variance = self._variance(inverse[done, -1], means[done])
+                result[:, active[done]] = (coef + step)[done, -1], np.sqrt(variance)
+            going = ~done & ~(rose & singular)
+            if not going.all():
+                active, gaps, coef, step, best = (
+                    a[going] for a in (active, gaps, coef, step, best)
+                )
+            if not len(active):
+                break
+        return result / scaling.scale
+
+    def _evaluate(self, gaps: Floats, coef: Floats) -> tuple[Floats, Floats, Floats]:
+        """The log likelihood, each set's expected gap from its case, and the information."""
+        layout, weight = self._layout, self._weight
+        predictor = (coef[:, None] @ gaps)[:, 0] + self._offset
+        value, chance = member_chances(layout, predictor, weight)
+        weighted = gaps * chance[:, None]
+        means = layout.sum(weighted)
+        if not self._sets.has_equal_cases:
+            weighted *= weight[layout.owner]
+        between = (means * weight) @ means.transpose(0, 2, 1)
+        return value, means, weighted @ gaps.transpose(0, 2, 1) - between
+
+    def _variance(self, last_row: Floats, means: Floats) -> Floats:
+        """The marker's variance, from the last row of the inverse of the information."""
+        sets = self._sets
+        if sets.has_equal_cases:
+            return last_row[:, -1]
+        of_cases = np.zeros((len(sets.outcome), len(means)))
+        influence = np.einsum("kj,kjs,s->sk", last_row, means, self._weight)
+        of_cases[sets.case_row[sets.first_case[self._set]]] = influence
+        return np.diag(sets.case_covariance(of_cases))
+
+
+def _alternatives(sets: MatchedSetsView) -> tuple[Ints, sparse.csr_array, Floats]:
+    """Every other choice of a set's cases from among its members, in order of set.
+
+    With each choice as a control, the exact likelihood of tied cases has the form of one with a
+    single case. Returns each choice's set; a matrix that turns the rows' values into the choice's
+    total minus that of the true cases; and the same difference of the offsets.
+    """
+    order = order_by(np.r_[sets.case_set, sets.control_set], len(sets))
+    size = sets.n_cases + sets.n_controls
+    first, blocks, owners = np.cumsum(size) - size, [], []
+    for n, d in np.unique(np.c_[size, sets.n_cases][sets.n_controls > 0], axis=0).tolist():
+        alike = np.flatnonzero((size == n) & (sets.n_cases == d))
+        subsets = np.array(list(combinations(range(n), d)))
+        places = np.hstack([subsets[1:], np.broadcast_to(subsets[0], subsets[1:].shape)])
+        member = order[first[alike, None, None] + places].ravel()
+        n_choices = len(alike) * len(places)
+        signs = np.tile(np.repeat([1.0, -1.0], d), n_choices)
+        starts = np.arange(n_choices + 1) * 2 * d
+        blocks.append(sparse.csr_array((signs, member, starts), shape=(n_choices, len(order))))
+        owners.append(np.repeat(alike, len(places)))
+    owner = np.concatenate(owners)
+    by_set = order_by(owner, len(sets))
+    of_members = sparse.vstack(blocks, format="csr")[by_set]
+    rows = np.r_[sets.case_row, sets.control_row]
+    contrast = sparse.csr_array(
+        (of_members.data, rows[of_members.indices], of_members.indptr),
+        shape=(len(owner), len(sets.outcome)),
+    )
+    return owner[by_set], contrast, of_members @ np.r_[sets.case_offset, sets.control_offset]

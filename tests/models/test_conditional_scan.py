@@ -1,0 +1,49 @@
+"""Many markers fitted together, against one `LangholzBorgan` fit for each."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from sknccs import LangholzBorgan, NCCDesign, NCCSampler
+from sknccs.datasets import make_salim_cohort
+from sknccs.models._matched.scan import ConditionalScan
+
+COHORT, Y = make_salim_cohort(3000, random_state=0)
+
+pytestmark = pytest.mark.filterwarnings("ignore::sknccs.DesignWarning")
+
+
+def draw(**options):
+    return NCCSampler(2, match="sex", random_state=0, **options).fit(COHORT, Y).design_
+
+
+def merged(n_cases):
+    """Sets that hold up to this many cases, and some that have lost controls."""
+    sets = draw().sets.drop_duplicates("subject")
+    sets = sets[sets.groupby("set")["is_case"].transform("any")]
+    sets["set"] = np.where(sets["set"] % 2, -sets["set"], sets["set"] // (2 * n_cases))
+    return NCCDesign.from_matched(sets)
+
+
+DESIGNS = {
+    "plain": draw,
+    "caliper": lambda: draw(caliper={"age": 3}),
+    "unequal cases": lambda: draw(case_strata="smoking", case_fraction={0: 0.6, 1: 1.0}),
+    "tied": lambda: merged(2),
+    "many tied": lambda: merged(8),
+}
+
+
+@pytest.mark.parametrize("columns", [["age", "sex", "sbp"], []], ids=["adjusted", "alone"])
+@pytest.mark.parametrize("name", DESIGNS)
+def test_each_marker_equals_its_single_fit(name, columns):
+    table, y = DESIGNS[name]().align(COHORT)
+    rng, X = np.random.default_rng(0), table[columns]
+    good = np.c_[table["cholesterol"], rng.lognormal(y["event"] / 2, 1.5), rng.random(len(y)) < 0.1]
+    bad = np.c_[np.full(len(y), 0.3), y["event"], 2 * table["sbp"] if columns else 0 * good[:, 0]]
+    coef, error, failed = ConditionalScan(LangholzBorgan(), X, y).fit(np.c_[good, bad])
+    assert failed.tolist() == [False] * 3 + [True] * 3
+    for j, marker in enumerate(good.T):
+        model = LangholzBorgan().fit(pd.DataFrame(X).assign(marker=marker), y)
+        assert_allclose([coef[j], error[j]], [model.coef_[-1], model.standard_errors_[-1]], 1e-6)
