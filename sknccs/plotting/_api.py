@@ -1,7 +1,10 @@
 """What other packages of sknccs may import from `sknccs.plotting`, besides its public names."""
 
+from sknccs.plotting._schoenfeld import ResidualPanel, SchoenfeldDisplay
 from sknccs.plotting._style import pyplot
 
 __all__ = [
+    "ResidualPanel",
+    "SchoenfeldDisplay",
     "pyplot",
 ]
