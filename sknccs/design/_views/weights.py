@@ -13,7 +13,7 @@ from sknccs.outcome._api import Outcome
 def unperturbed_weights(outcome: Outcome) -> Floats | None:
     """`outcome.weight` without a replicate's random multipliers; None if the design has none."""
     design = outcome.design
-    if isinstance(design, Design) and not design._recipe.has_weights:
+    if np.isnan(outcome.weight).any():
         return None
     if isinstance(design, Design) and design._perturbation is not None:
         original = design._chain.weights[design._row_person]

@@ -14,6 +14,8 @@ from sknccs._warnings import warn
 from sknccs.exceptions import ExtrapolationWarning
 from sknccs.models._windows import Span, Windows
 
+_FEW_STRATA = 100  # up to which a loop over them beats the fixed cost of `groupby`
+
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
@@ -46,9 +48,10 @@ class Baseline:
 
     @cached_property
     def _cumulative(self) -> Floats:
-        if len(self.shift) == 1:
-            return np.cumsum(self.increments)
         # Restarting in each stratum keeps a small stratum's hazard clear of the others' rounding.
+        if len(self.shift) <= _FEW_STRATA:
+            parts = np.split(self.increments, np.flatnonzero(np.diff(self.steps.stratum)) + 1)
+            return np.concatenate([np.cumsum(part) for part in parts])
         return pd.Series(self.increments).groupby(self.steps.stratum).cumsum().to_numpy()
 
     def step_ranges(self, stratum: Ints, after: Floats, until: Floats) -> tuple[Ints, Ints]:

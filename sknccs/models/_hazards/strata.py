@@ -13,6 +13,8 @@ from sknccs._tables import examples, match_strata, read_strata
 from sknccs._typing import Bools, Floats, Ints
 from sknccs.models._terms.covariates import ModelCovariates
 
+_FEW_COMPARISONS = 20_000  # up to which comparing rows with strata beats a look-up's fixed cost
+
 
 @dataclass(frozen=True, eq=False)
 class Strata:
@@ -45,12 +47,21 @@ class Strata:
     def __len__(self) -> int:
         return len(self.levels)
 
+    def find(self, matrix: Floats) -> Ints:
+        """The stratum of each row of `matrix`, or -1. Values may be off by rounding."""
+        keys = matrix[:, self.columns]
+        if keys.size * len(self) <= _FEW_COMPARISONS:
+            equal = (keys[:, None] == self.levels).all(axis=2)
+            if equal.any(axis=1).all():
+                return equal.argmax(axis=1)
+        levels = pd.DataFrame(self.levels)
+        return match_strata(pd.DataFrame(keys), range(keys.shape[1]), levels, "strata")
+
     def of_rows(self, matrix: Floats, X: Any, covariates: ModelCovariates) -> Ints:
         """The stratum of each row of `matrix`, which encodes `X`. Unseen strata are refused."""
         if not len(self.columns):
             return np.zeros(len(matrix), dtype=np.intp)
-        keys = pd.DataFrame(matrix[:, self.columns])
-        stratum = match_strata(keys, range(keys.shape[1]), pd.DataFrame(self.levels), "strata")
+        stratum = self.find(matrix)
         unseen = stratum < 0
         if unseen.any():
             sources = np.unique(covariates.source[self.columns])
