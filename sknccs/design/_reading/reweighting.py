@@ -45,7 +45,7 @@ def reweight(recipe: Recipe, method: str | None, events: str | None, auxiliary: 
     if events != _EVENTS[0] and not (single and recipe.study.has_event_weight_choice):
         raise ValueError(
             f"`events={events!r}` is for one nested case-control study, not for a case-cohort "
-            "study or combined ones. Keep 'horvitz-thompson'."
+            "or two-phase study, or combined ones. Keep 'horvitz-thompson'."
         )
     if method == "km":
         if auxiliary is not None:
@@ -80,7 +80,9 @@ def controls_only(recipe: Recipe) -> Recipe:
     if not all(part.study.knows_cases_as_controls for part in recipe.parts):
         raise ValueError(
             "`controls_only` has to know which cases were also drawn as controls, or nobody "
-            "stands for the cases. Pass `controls=` when you build the design, or use `from_sets`."
+            "stands for the cases. For a nested study pass `controls=` when you build the design, "
+            "or use `from_sets`; for a subcohort, mark its cases too. A two-phase study draws "
+            "cases apart from the rest, so keep them in the design."
         )
     recipe = replace(recipe, parts=tuple(replace(p, controls_only=True) for p in recipe.parts))
     if not len(recipe.sampled):

@@ -66,6 +66,9 @@ class SubcohortStudy(Frozen):
     def control_draws(self, people: Ints, controls_only: bool) -> Draws:
         return Draws.from_groups(self.stratum[people], *self._sizes(controls_only))
 
+    def sampling_strata(self) -> tuple[Ints, pd.DataFrame]:
+        return self.stratum, self.levels
+
     def register_probability(self) -> Floats:
         return np.empty(0)
 

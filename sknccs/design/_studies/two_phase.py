@@ -67,6 +67,9 @@ class TwoPhaseStudy(Frozen):
     def control_draws(self, people: Ints, controls_only: bool) -> Draws:
         return Draws.from_groups(self._control_cell[people], *self._sizes)
 
+    def sampling_strata(self) -> tuple[Ints, pd.DataFrame]:
+        return self._control_cell, self.levels
+
     def register_probability(self) -> Floats:
         return np.empty(0)
 
