@@ -10,7 +10,7 @@ import pandas as pd
 
 from sknccs._tables import as_frame, examples, match_strata, read_strata
 from sknccs._typing import Ints
-from sknccs.design._reading.labelled_rows import table_rows
+from sknccs.design._reading.labelled_rows import people_rows
 from sknccs.design._studies.recipe import Recipe
 
 
@@ -43,8 +43,8 @@ class Subgroups:
         if names is not None:
             return cls._of_matching(recipe, names)
         people = np.arange(len(recipe.labels)) if recipe.is_cohort else recipe.subjects
-        frame, rows = table_rows(
-            _as_table(by, "by"), recipe.labels, people, "by", whole_cohort=recipe.is_cohort
+        frame, rows = people_rows(
+            _as_table(by, "by"), recipe, people, "by", whole_cohort=recipe.is_cohort
         )
         frame = frame.take(rows)
         if (n := _register_size(recipe)) is not None:

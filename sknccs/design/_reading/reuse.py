@@ -10,11 +10,12 @@ import pandas as pd
 
 from sknccs._frozen import digest
 from sknccs._numerics.indexing import mask_of
-from sknccs._tables import as_column, check_labels, examples, find_labels, locate
+from sknccs._tables import as_column, check_labels, examples, find_labels, has_row_numbers, locate
 from sknccs._typing import Array, Ints
 from sknccs._warnings import warn
-from sknccs.design._reading.labelled_rows import has_row_numbers, is_mask, read_mask
+from sknccs.design._reading.labelled_rows import is_mask, read_mask
 from sknccs.design._reading.reweighting import require_cohort
+from sknccs.design._reading.row_numbers import check_outcome_order
 from sknccs.design._studies.recipe import Recipe, Records
 from sknccs.exceptions import DesignWarning
 from sknccs.outcome._api import FollowUp, Units, read_outcome
@@ -31,6 +32,7 @@ def with_outcome(recipe: Recipe, y: Array, subject: Any) -> Recipe:
         records = Records(follow_up, person)
     elif len(follow_up) in (n, len(recipe.subjects)):
         records = Records(follow_up, None if len(follow_up) == n else recipe.subjects)
+        check_outcome_order(recipe, y, records.owner)
     else:
         raise ValueError(
             f"`y` has {len(follow_up):,} rows, but the design has {len(recipe.subjects):,} "

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sknccs._tables import Covariates, examples, locate
 from sknccs._typing import Floats
-from sknccs.design._reading.labelled_rows import is_mask, read_mask, table_rows
+from sknccs.design._reading.labelled_rows import is_mask, people_rows, read_mask
 from sknccs.design._studies.recipe import Recipe
 
 _METHODS = ("km", "glm", "gam", "local")
@@ -29,9 +29,7 @@ def require_cohort(recipe: Recipe, purpose: str) -> None:
 
 def cohort_table(recipe: Recipe, table: Any, name: str) -> pd.DataFrame:
     """The table's row for each member of the cohort, in order."""
-    frame, rows = table_rows(
-        table, recipe.labels, np.arange(len(recipe.labels)), name, whole_cohort=True
-    )
+    frame, rows = people_rows(table, recipe, np.arange(len(recipe.labels)), name, whole_cohort=True)
     return frame.take(rows).set_axis(recipe.labels)
 
 
