@@ -25,8 +25,10 @@ from sknccs.design._studies.matching import Matching, Roster
 from sknccs.outcome._api import FollowUp, check_aligned, read_outcome
 
 
-def read_people(X: Any, y: Any, name: str = "X") -> tuple[pd.DataFrame, FollowUp]:
-    """A table with one labelled row for each person, and their follow-up."""
+def read_people(
+    X: Any, y: Any, name: str = "X", *, several_rows: bool = False
+) -> tuple[pd.DataFrame, FollowUp]:
+    """A table with one labelled row for each person, or with `several_rows`, and its follow-up."""
     frame = as_frame(X, name)
     outcome = read_outcome(y)
     if outcome.is_sample:
@@ -35,10 +37,11 @@ def read_people(X: Any, y: Any, name: str = "X") -> tuple[pd.DataFrame, FollowUp
             "needed. Pass the cohort's own outcome; to analyse a study that is drawn already, "
             "leave the sampler out and use `design.align(X)`."
         )
-    if outcome.person is not None:
+    if outcome.person is not None and not several_rows:
         raise ValueError(
-            f"The outcome of `{name}` has several rows for some people. Sample from one row per "
-            "person, and add the others with `design.with_outcome(y, subject=...)`."
+            f"The outcome of `{name}` has several rows for some people. Say whose each row is with "
+            "`subject=`, in a sampler or `from_sets`; or describe the study on one row per person, "
+            "and add the others with `design.with_outcome(y, subject=...)`."
         )
     if len(frame) != len(outcome):
         raise ValueError(
@@ -46,6 +49,8 @@ def read_people(X: Any, y: Any, name: str = "X") -> tuple[pd.DataFrame, FollowUp
             "numbers of samples. Take both from one table."
         )
     check_aligned(frame, y, outcome, name, is_cohort=True)
+    if several_rows:
+        return frame, outcome.follow_up
     check_labels(frame.index, f"`{name}`", frame)
     return frame, replace(outcome.follow_up, source=SourceTable.of_cohort(frame))
 
