@@ -17,7 +17,7 @@ from sknccs.design._studies.subcohort import SubcohortStudy
 from sknccs.design._views.cohort import CohortView
 from sknccs.design._views.matched_sets import MatchedSetsView
 from sknccs.design._views.subcohort import SubcohortView, is_full_cohort, require_case_cohort
-from sknccs.design._views.weights import unperturbed_weights
+from sknccs.design._views.weights import cohort_entries, unperturbed_weights
 
 __all__ = [
     "CasePools",
@@ -30,6 +30,7 @@ __all__ = [
     "Recipe",
     "SubcohortStudy",
     "SubcohortView",
+    "cohort_entries",
     "events_of",
     "follow_up_grid",
     "is_full_cohort",

@@ -13,13 +13,15 @@ from numpy.typing import ArrayLike
 
 from sknccs._frozen import digest
 from sknccs._numerics.censoring import CensoringCurve
+from sknccs._tables import MatchingColumn, SourceTable
 from sknccs._typing import Array, Floats, Ints
 from sknccs.design._checks.diagnostics import summarise, time_grid
 from sknccs.design._checks.protocol import warn_if_glm_misfits, warn_if_short, warn_if_unrepresented
 from sknccs.design._checks.summary import DesignSummary
 from sknccs.design._reading import reuse, reweighting
-from sknccs.design._reading.labelled_rows import aligned_rows
+from sknccs.design._reading.labelled_rows import align
 from sknccs.design._reading.raking_variables import raking_variables
+from sknccs.design._reading.row_numbers import matching_columns, source_of
 from sknccs.design._storage.file import save
 from sknccs.design._studies.recipe import Recipe
 from sknccs.design._studies.sets_only import NO_WEIGHTS
@@ -120,7 +122,7 @@ class Design(DesignBase):
             by_set = IndexDateDesign(self._recipe, self._perturbation)
             by_set._chain = self._chain
             return by_set._rows.align(table, self._recipe, subject, set_column), by_set.y
-        return aligned_rows(table, self._recipe, self._row_person, subject), self.y
+        return align(table, self._recipe, self._row_person, subject, self.y)
 
     def reweight(
         self, method: str | None = None, *, events: str | None = None, auxiliary: Any = None
@@ -381,6 +383,14 @@ class Design(DesignBase):
     @cached_property
     def _row_weights(self) -> Floats:
         return self._weights[self._row_person]
+
+    @cached_property
+    def _matching_columns(self) -> list[MatchingColumn]:
+        return matching_columns(self._recipe, self._recipe.subjects[self._row_person])
+
+    @property
+    def _source(self) -> SourceTable | None:
+        return source_of(self._recipe)
 
     def _require_weights(self) -> None:
         if not self._recipe.has_weights:
