@@ -2,7 +2,7 @@
 
 from sknccs import datasets, metrics, plotting
 from sknccs._predict import predict_cumulative_risk, predict_risk_interval
-from sknccs.analysis import baseline_table, cumulative_incidence
+from sknccs.analysis import baseline_table, cumulative_incidence, solve_power
 from sknccs.design import (
     CaseCohortDesign,
     Design,
@@ -77,5 +77,6 @@ __all__ = [
     "plotting",
     "predict_cumulative_risk",
     "predict_risk_interval",
+    "solve_power",
     "with_weights",
 ]

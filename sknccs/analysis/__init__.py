@@ -2,8 +2,10 @@
 
 from sknccs.analysis._baseline_table import baseline_table
 from sknccs.analysis._incidence import cumulative_incidence
+from sknccs.analysis._power import solve_power
 
 __all__ = [
     "baseline_table",
     "cumulative_incidence",
+    "solve_power",
 ]
