@@ -6,14 +6,20 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
-from sklearn import get_config
-from sklearn.base import clone
-from sklearn.pipeline import Pipeline
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags, get_tags
+from sklearn.utils.metadata_routing import (
+    UNUSED,
+    MetadataRequest,
+    MetadataRouter,
+    get_routing_for_object,
+    process_routing,
+)
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from sknccs._predict import (
+    fitted_with_sample_weight,
     layers,
     note_sample_weight,
     predict_cumulative_risk,
@@ -24,6 +30,13 @@ from sknccs._predict import (
 from sknccs._typing import Array, Floats
 from sknccs.models._base import SurvivalEstimator
 from sknccs.models._intervals import RiskInterval
+from sknccs.models._wrapped.routing import (
+    fit_to_fit,
+    own_request,
+    refuse_unrouted,
+    routing_is_enabled,
+    weight_argument,
+)
 from sknccs.outcome._api import training_outcome
 
 
@@ -72,7 +85,7 @@ class ModelPair(SurvivalEstimator):
         self.base = base
         self.extended = extended
 
-    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None, **params: Any) -> Self:
         """Fit a clone of each model.
 
         Parameters
@@ -80,7 +93,10 @@ class ModelPair(SurvivalEstimator):
         X : DataFrame or array of shape (n, n_features)
         y : structured array of shape (n,)
         sample_weight : array-like of shape (n,), optional
-            Passed to both models; in a pipeline, to its last step.
+            Passed to both models; in a pipeline, to its last step. With metadata routing, a model
+            that has said whether it wants weights is treated as it asked.
+        **params
+            Passed by metadata routing, if that is enabled, to the models that request them.
 
         Returns
         -------
@@ -94,13 +110,55 @@ class ModelPair(SurvivalEstimator):
                 )
         # The design is taken off the index here, since a step of either model may drop the index.
         y = training_outcome(X, y)
-        self.base_, self.extended_ = (
-            clone(model).fit(X, y, **weight_argument(model, sample_weight))
-            for model in (self.base, self.extended)
-        )
+        to_base, to_extended = self._route(sample_weight, params)
+        self.base_ = clone(self.base).fit(X, y, **to_base)
+        self.extended_ = clone(self.extended).fit(X, y, **to_extended)
         self._note_columns(X)
-        note_sample_weight(self, sample_weight)
+        *_, final = layers(self.extended_)
+        note_sample_weight(self, True if fitted_with_sample_weight(final) else sample_weight)
         return self
+
+    def _route(self, sample_weight: Any, params: dict[str, Any]) -> list[dict[str, Any]]:
+        """The keywords for the `fit` of the base model, and of the extended one."""
+        refuse_unrouted(params, self)
+        if not routing_is_enabled():
+            return [weight_argument(model, sample_weight) for model in (self.base, self.extended)]
+        if sample_weight is not None:
+            params = params | {"sample_weight": sample_weight}
+        routed = process_routing(self._router(weights_by_default=True), "fit", **params)
+        return [routed.base.fit, routed.extended.fit]
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """How metadata reaches the two models.
+
+        Each gets what its own `set_fit_request` asks for, and `score` gets the weights if the
+        extended model's `set_score_request` asks for them. The pair's own requests for
+        `sample_weight` stand in for those that the models have not made.
+
+        Returns
+        -------
+        MetadataRouter
+        """
+        asked = own_request(self).fit.requests["sample_weight"]
+        return self._router(weights_by_default=None if asked is None else asked is not False)
+
+    def _router(self, weights_by_default: bool | None) -> MetadataRouter:
+        router, own, undecided = MetadataRouter(owner=self), own_request(self), False
+        for name in ("base", "extended"):
+            request = get_routing_for_object(getattr(self, name))
+            is_consumer = isinstance(request, MetadataRequest)
+            if is_consumer and request.fit.requests.get("sample_weight", False) is None:
+                request.fit.add_request(param="sample_weight", alias=weights_by_default)
+                undecided = True
+            router.add(**{name: request}, method_mapping=fit_to_fit())
+        # Left unset, the pair's request makes an enclosing router refuse weights.
+        if own.fit.requests["sample_weight"] is None and not undecided:
+            own.fit.add_request(param="sample_weight", alias=UNUSED)
+        *_, final = layers(self.extended)
+        scoring = own_request(final).score.requests if isinstance(final, BaseEstimator) else {}
+        if own.score.requests["sample_weight"] is None:
+            own.score.add_request(param="sample_weight", alias=scoring.get("sample_weight"))
+        return router.add_self_request(own)
 
     def predict(self, X: Any) -> Floats:
         """The extended model's risk score: higher is riskier."""
@@ -139,14 +197,3 @@ class ModelPair(SurvivalEstimator):
         models = (self.base, self.extended)
         tags.input_tags.allow_nan = all(get_tags(model).input_tags.allow_nan for model in models)
         return tags
-
-
-def weight_argument(model: Any, sample_weight: ArrayLike | None) -> dict[str, Any]:
-    """The keyword that takes weights to `model`, or to its last step."""
-    if sample_weight is None:
-        return {}
-    prefix = ""
-    while isinstance(model, Pipeline) and not get_config()["enable_metadata_routing"]:
-        name, model = model.steps[-1]
-        prefix += f"{name}__"
-    return {f"{prefix}sample_weight": sample_weight}

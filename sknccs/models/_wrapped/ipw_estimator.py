@@ -9,11 +9,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
+from sklearn.utils.metadata_routing import MetadataRouter, process_routing
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import has_fit_parameter
 from sksurv.ensemble import (
     ComponentwiseGradientBoostingSurvivalAnalysis,
     ExtraSurvivalTrees,
+    GradientBoostingSurvivalAnalysis,
     RandomSurvivalForest,
 )
 from sksurv.svm import NaiveSurvivalSVM
@@ -21,11 +23,12 @@ from sksurv.tree import SurvivalTree
 
 from sknccs._numerics.folds import Groups
 from sknccs._predict import layers, predict_score
-from sknccs._tables import as_frame
 from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs.models._base import SurvivalEstimator
 from sknccs.models._hazards.curves import as_curves
+from sknccs.models._wrapped.boosting import fit_boosting
 from sknccs.models._wrapped.risk_curves import ScoreCurves, TreeCurves
+from sknccs.models._wrapped.routing import refuse_unrouted, weighting_router
 from sknccs.outcome._api import Outcome, check_same_order, pack
 
 _TREES = (SurvivalTree, RandomSurvivalForest, ExtraSurvivalTrees)
@@ -48,10 +51,11 @@ class IPWEstimator(SurvivalEstimator):
       few controls, and the search for splits favours leaves that happen to hold none, which
       overstates risk. Their cumulative hazards are multiplied by the weighted ratio of observed
       to expected events; the shapes of the curves stay.
-    - Boosting leaves the weights out of its risk sets and its baseline. It, and any other model,
-      supplies only a score, on which a weighted Cox model fits a slope and a baseline.
-      Componentwise boosting would learn nothing from weighted rows, so it gets each row repeated
-      by its weight, and takes as long as on the whole cohort.
+    - Boosting, and any other model, supplies only a score, on which a weighted Cox model fits a
+      slope and a baseline. scikit-survival's boosting leaves the weights out of its risk sets, so
+      here its trees are fitted to the gradient of the weighted partial likelihood, and the
+      learning rate means what it would in the cohort. Componentwise boosting gets each row
+      repeated by its weight, and takes as long as on the whole cohort.
 
     Parameters
     ----------
@@ -106,7 +110,7 @@ class IPWEstimator(SurvivalEstimator):
         self.estimator = estimator
         self.cv = cv
 
-    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None, **params: Any) -> Self:
         """Fit a clone of the model, and recalibrate its risks.
 
         Parameters
@@ -117,6 +121,8 @@ class IPWEstimator(SurvivalEstimator):
             A design's `y`, row for row with `X`. A person's consecutive rows are joined.
         sample_weight : array-like of shape (n,), optional
             Known sampling weights for a plain `y`; with a design, they multiply its weights.
+        **params
+            Passed to each fit of the model by metadata routing, if that is enabled.
 
         Returns
         -------
@@ -125,10 +131,21 @@ class IPWEstimator(SurvivalEstimator):
         for name in ("estimator_", "hazard_factor_", "slope_", "unique_times_", "_curves"):
             self.__dict__.pop(name, None)
         self._check_parameters()
-        X = as_frame(X)
+        refuse_unrouted(params, self)
+        routed = process_routing(self, "fit", **params).estimator.fit
         _, outcome = self._read_outcome(X, y, sample_weight)
-        matrix, y, weight, person = _one_row_each(self._read_covariates(X), outcome)
-        model = self._fit_clone(matrix, y, weight)
+        matrix = self._read_covariates(X)
+        rows, y, weight, person = _one_row_each(matrix, outcome)
+        matrix = matrix[rows]
+
+        def fit_clone(train: Bools) -> Any:
+            metadata = {
+                name: np.asarray(value)[rows[train]] if _is_per_row(value, len(outcome)) else value
+                for name, value in routed.items()
+            }
+            return self._fit_clone(matrix[train], y[train], weight[train], metadata)
+
+        model = fit_clone(np.ones(len(y), dtype=bool))
 
         def held_out() -> Iterator[tuple[Any, Bools]]:
             if self.cv is None:
@@ -136,7 +153,7 @@ class IPWEstimator(SurvivalEstimator):
                 return
             fold = _deal(y, person, self.cv)
             for test in (fold == k for k in range(self.cv)):
-                yield self._fit_clone(matrix[~test], y[~test], weight[~test]), test
+                yield fit_clone(~test), test
 
         self._curves: TreeCurves | ScoreCurves
         if not isinstance(model, _TREES):
@@ -217,6 +234,15 @@ class IPWEstimator(SurvivalEstimator):
         survival = self._curves.predict_survival_function(matrix)
         return survival if return_array else as_curves(self.unique_times_, survival, 1.0)
 
+    def get_metadata_routing(self) -> MetadataRouter:
+        """How metadata reaches the model.
+
+        Returns
+        -------
+        MetadataRouter
+        """
+        return weighting_router(self, estimator=self.estimator)
+
     def _check_parameters(self) -> None:
         model, name = self.estimator, type(self.estimator).__name__
         if isinstance(model, type) or not hasattr(model, "fit"):
@@ -239,21 +265,28 @@ class IPWEstimator(SurvivalEstimator):
         if self.cv is not None and (not isinstance(self.cv, Integral) or self.cv < 2):
             raise ValueError(f"`cv` must be a number of folds from 2 up, or None, not {self.cv!r}.")
 
-    def _fit_clone(self, matrix: Floats, y: Array, weight: Floats) -> Any:
+    def _fit_clone(self, matrix: Floats, y: Array, weight: Floats, metadata: dict[str, Any]) -> Any:
         model = clone(self.estimator)
         if isinstance(model, ComponentwiseGradientBoostingSurvivalAnalysis):
             # Weighted, its residuals do not sum to 0, and its intercept wins every stage.
             rows = _repeat_by_weight(y, weight)
-            return model.fit(matrix[rows], y[rows])
+            return model.fit(matrix[rows], y[rows], **metadata)
+        boosts_cox = isinstance(model, GradientBoostingSurvivalAnalysis) and model.loss == "coxph"
+        if boosts_cox and np.ptp(weight) > 0:
+            return fit_boosting(model, matrix, y, weight, **metadata)
         if isinstance(model, _TREES):
             # They take weights as counts: the log-rank statistic divides by their sum less one.
             unit = weight.mean() if getattr(model, "bootstrap", False) else weight.min()
             weight = weight / min(unit, 1.0)
-        return model.fit(matrix, y, sample_weight=weight)
+        return model.fit(matrix, y, sample_weight=weight, **metadata)
 
 
-def _one_row_each(matrix: Floats, outcome: Outcome) -> tuple[Floats, Array, Floats, Ints]:
-    """The covariates, plain outcome, weight and person of each stretch of weighted follow-up."""
+def _is_per_row(value: Any, n: int) -> bool:
+    return hasattr(value, "__len__") and not isinstance(value, str | dict) and len(value) == n
+
+
+def _one_row_each(matrix: Floats, outcome: Outcome) -> tuple[Ints, Array, Floats, Ints]:
+    """The first row, plain outcome, weight and person of each stretch of weighted follow-up."""
     outcome.single_event(
         "IPWEstimator",
         "Make the other causes censored with `make_outcome`, or use `CompetingRisks` with a Cox "
@@ -280,7 +313,7 @@ def _one_row_each(matrix: Floats, outcome: Outcome) -> tuple[Floats, Array, Floa
         # A bootstrap's copies of a row must share a fold.
         person = outcome.subject[rows]
     y = pack({"event": follow_up.event, "time": follow_up.time})
-    return matrix[rows], y, weight[rows], person
+    return rows, y, weight[rows], person
 
 
 def _repeat_by_weight(y: Array, weight: Floats) -> Ints:
