@@ -10,6 +10,7 @@ from sknccs.models._likelihood.full_likelihood_cox import FullLikelihoodCox
 from sknccs.models._matched.langholz_borgan import LangholzBorgan
 from sknccs.models._pair import ModelPair
 from sknccs.models._wrapped.ipw_estimator import IPWEstimator
+from sknccs.models._wrapped.ipw_transformer import IPWTransformer
 
 __all__ = [
     "CaseCohortCox",
@@ -17,6 +18,7 @@ __all__ = [
     "FullLikelihoodCox",
     "IPWCoxRegressor",
     "IPWEstimator",
+    "IPWTransformer",
     "LangholzBorgan",
     "ModelPair",
     "RiskEquation",
