@@ -13,10 +13,11 @@ from sknccs._tables import as_frame
 from sknccs._typing import Array
 from sknccs.design._design import Design, new_design
 from sknccs.design._reading.case_arguments import EventGroups
-from sknccs.design._reading.from_indicator import Roles, place_in_register, recipe_from_roles
-from sknccs.design._reading.from_sets import recipe_from_matched, recipe_from_sets
+from sknccs.design._reading.cohort_table import CohortTable
 from sknccs.design._reading.labelled_rows import read_mask
-from sknccs.design._reading.people import read_matching, read_people
+from sknccs.design._reading.nested.from_indicator import Roles, place_in_register, recipe_from_roles
+from sknccs.design._reading.nested.from_sets import recipe_from_matched, recipe_from_sets
+from sknccs.design._reading.people import read_people
 from sknccs.design._reading.set_tables import UserSetTable, write_sets
 
 
@@ -39,7 +40,11 @@ class NCCDesign(Design):
 
     @property
     def sets(self) -> pd.DataFrame:
-        """The matched sets as drawn: `set`, `subject`, `is_case`, `time` and `n_at_risk`."""
+        """The matched sets as drawn: `set`, `subject`, `is_case`, `time` and `n_at_risk`.
+
+        `n_at_risk` counts the set's cases and its eligible controls. A counter-matched study also
+        has `counter_offset`: ``log(n / m)``, for m of the n at risk in the member's level.
+        """
         return write_sets(self._recipe.study, self._recipe.labels)
 
     @classmethod
@@ -59,6 +64,13 @@ class NCCDesign(Design):
         case_column: Any = "is_case",
         n_at_risk_column: Any = "n_at_risk",
         first_row_number: int | None = None,
+        reuse_controls: bool = True,
+        later_cases: str = "eligible",
+        entry_ties: str = "exclude",
+        counter_match: Any = None,
+        offset_column: Any = "counter_offset",
+        unmatched_events: str = "warn",
+        subject: Any = None,
     ) -> Self:
         """Describe a study by its matched sets.
 
@@ -88,23 +100,52 @@ class NCCDesign(Design):
         first_row_number : int, optional
             Give it when `subject_column` holds row numbers of `X` rather than labels: 1 for the
             `Map` of R's ``Epi::ccwc``.
+        reuse_controls : bool, default=True
+            False if someone who was drawn as a control left all later pools. The sets are taken to
+            have been drawn in order of time, and tied ones in order of label.
+        later_cases : {"eligible", "exclude"}, default="eligible"
+            "exclude" if nobody who has the event at any time could be a control.
+        entry_ties : {"exclude", "include"}, default="exclude"
+            "include" if someone who enters at a case's very time could be its control, as in
+            ``Epi::ccwc`` and Stata's ``sttocc``.
+        counter_match : column or list of columns, optional
+            The variable from each of whose levels every set took a fixed number of people.
+        offset_column : str
+            For a counter-matched study without its cohort, the column of `sets` with each member's
+            ``log(n / m)``, where m of the n at risk in their level are in the set.
+        unmatched_events : {"warn", "omit", "add"}, default="warn"
+            For events that have no set and had no eligible control, which ``Epi::ccwc`` leaves
+            out. "add" makes each the case of a set with no controls; then their covariates are
+            needed. "omit" takes them to have had no chance of being cases, and "warn" does the
+            same with a warning.
+        subject : column or array-like, optional
+            Whose each row is, if `X` and `y` have several consecutive rows for each person.
+            Matching reads the row at risk at the case's time, and `sets` lists people.
 
         Returns
         -------
         NCCDesign
         """
-        frame, follow_up = read_people(X, y)
-        matching, roster = read_matching(frame, follow_up, match, caliper, tied_cases)
-        groups = EventGroups.read(frame, follow_up, case_strata)
-        table = UserSetTable.read(sets, set_column, case_column)
-        person = table.people(frame.index, subject_column, first_row_number)
-        n_at_risk = table.n_at_risk(n_at_risk_column)
-        return new_design(
-            cls,
-            recipe_from_sets(
-                frame, matching, roster, table, person, n_at_risk, groups, case_fraction
-            ),
+        cohort = CohortTable.read(X, y, subject)
+        matching, roster = cohort.matching(
+            match, caliper, tied_cases, entry_ties, later_cases, reuse_controls
         )
+        groups = EventGroups.read(cohort.at_exit, cohort.follow_up, case_strata)
+        table = UserSetTable.read(sets, set_column, case_column)
+        recipe = recipe_from_sets(
+            cohort,
+            matching,
+            roster,
+            table,
+            table.people(cohort, subject_column, first_row_number),
+            n_at_risk=table.n_at_risk(n_at_risk_column),
+            offsets=table.offsets(offset_column),
+            counter_match=counter_match,
+            groups=groups,
+            case_fraction=case_fraction,
+            unmatched_events=unmatched_events,
+        )
+        return new_design(cls, recipe)
 
     @classmethod
     def from_matched(
@@ -114,6 +155,7 @@ class NCCDesign(Design):
         set_column: Any = "set",
         subject_column: Any = "subject",
         case_column: Any = "is_case",
+        offset_column: Any = "counter_offset",
     ) -> Self:
         """Describe a study by its sets alone, with no cohort and no follow-up.
 
@@ -126,13 +168,16 @@ class NCCDesign(Design):
         set_column, subject_column, case_column : str
             The names of those columns in `sets`. With no column of subjects, each row is a
             subject of its own, labelled by the index: then ``design.align(sets[columns])`` works.
+        offset_column : str
+            If the sets are counter-matched, the column with each member's ``log(n / m)``, where m
+            of the n at risk in their level are in the set.
 
         Returns
         -------
         NCCDesign
         """
         table = UserSetTable.read(sets, set_column, case_column)
-        return cls(recipe_from_matched(table, subject_column))
+        return cls(recipe_from_matched(table, subject_column, table.offsets(offset_column)))
 
     @classmethod
     def from_indicator(
@@ -148,6 +193,9 @@ class NCCDesign(Design):
         tied_cases: str = "eligible",
         controls: ArrayLike | None = None,
         case_strata: Any = None,
+        reuse_controls: bool = True,
+        later_cases: str = "eligible",
+        entry_ties: str = "exclude",
     ) -> Self:
         """Describe a study by who in the cohort was sampled.
 
@@ -167,21 +215,26 @@ class NCCDesign(Design):
             As in `from_sets`.
         controls : array-like of bool, optional
             Everyone drawn as a control, cases included. Only `controls_only` needs it.
-        case_strata
+        case_strata, later_cases, entry_ties
             As in `from_sets`.
+        reuse_controls : bool, default=True
+            As in `from_sets`. With False, the size of each pool depends on who was drawn before,
+            which only the sets tell. Typical sizes are used, from replaying the protocol on the
+            cohort, so prefer `from_sets` if the sets are known.
 
         Returns
         -------
         NCCDesign
         """
         frame, follow_up = read_people(X, y)
-        matching, roster = read_matching(frame, follow_up, match, caliper, tied_cases)
+        matching, roster = CohortTable(frame, follow_up, frame.index).matching(
+            match, caliper, tied_cases, entry_ties, later_cases, reuse_controls
+        )
         groups = EventGroups.read(frame, follow_up, case_strata)
         is_sampled = read_mask(sampled, frame.index, "`sampled`")
         roles = Roles.read(frame.index, follow_up, is_sampled, cases, controls)
-        selection = groups.selection(roles.case)
         return new_design(
-            cls, recipe_from_roles(frame.index, matching, roster, roles, n_controls, selection)
+            cls, recipe_from_roles(frame, matching, roster, roles, n_controls, groups)
         )
 
     @classmethod
@@ -199,6 +252,8 @@ class NCCDesign(Design):
         tied_cases: str = "eligible",
         controls: ArrayLike | None = None,
         case_strata: Any = None,
+        later_cases: str = "eligible",
+        entry_ties: str = "exclude",
     ) -> Self:
         """Describe a study whose sample cannot be linked to the rows of its register.
 
@@ -212,6 +267,8 @@ class NCCDesign(Design):
             The register: everyone, the sampled included. Its labels are not used.
         n_controls, cases, match, caliper, tied_cases, controls, case_strata
             As in `from_indicator`, with masks over the rows of `X`.
+        later_cases, entry_ties
+            As in `from_sets`.
 
         Returns
         -------
@@ -220,16 +277,14 @@ class NCCDesign(Design):
         frame, follow_up = read_people(X, y)
         unlabelled = as_frame(cohort_X, "cohort_X").reset_index(drop=True)
         cohort, cohort_follow_up = read_people(unlabelled, cohort_y, "cohort_X")
-        matching, register = read_matching(cohort, cohort_follow_up, match, caliper, tied_cases)
+        matching, register = CohortTable(cohort, cohort_follow_up, cohort.index).matching(
+            match, caliper, tied_cases, entry_ties, later_cases, reuse_controls=True
+        )
         roster, register = place_in_register(frame, follow_up, matching, register, match, caliper)
         roles = Roles.read(frame.index, follow_up, np.ones(len(frame), bool), cases, controls)
         groups = EventGroups.read(cohort, cohort_follow_up, case_strata)
-        selection = groups.in_sample(frame, follow_up, case_strata).selection(
-            roles.case, groups.count()
+        in_sample = groups.in_sample(frame, follow_up, case_strata)
+        recipe = recipe_from_roles(
+            frame, matching, roster, roles, n_controls, in_sample, register, groups.count()
         )
-        return new_design(
-            cls,
-            recipe_from_roles(
-                frame.index, matching, roster, roles, n_controls, selection, register
-            ),
-        )
+        return new_design(cls, recipe)

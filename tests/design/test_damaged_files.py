@@ -81,8 +81,8 @@ def test_foreign(file):
 
 
 def test_newer(file):
-    file.manifest = {"format": "sknccs-design", "version": 2, "written_by": "sknccs 9.0"}
-    with pytest.raises(ValueError, match=r"version 2 .* sknccs 9.0.*Upgrade"):
+    file.manifest = {"format": "sknccs-design", "version": 99, "written_by": "sknccs 9.0"}
+    with pytest.raises(ValueError, match=r"version 99 .* sknccs 9.0.*Upgrade"):
         file.load()
 
 

@@ -52,6 +52,14 @@ class EventGroups:
         group[events] = event_groups(follow_up.cause[events], stratum, len(levels))
         return cls(group, levels, n)
 
+    def set_apart(self, people: Ints) -> EventGroups:
+        """The groups with one more, for these events that had no chance of being cases."""
+        if not len(people):
+            return self
+        group = self.group.copy()
+        group[people] = self.n_groups
+        return EventGroups(group, self.levels, self.n_groups + 1)
+
     def count(self, people: Ints | None = None) -> Floats:
         group = self.group[self.group >= 0] if people is None else self.group[people]
         return np.bincount(group, minlength=self.n_groups).astype(float)
@@ -64,7 +72,7 @@ class EventGroups:
         return np.tile(fraction, self.n_groups // len(self.levels))
 
     def selection(self, case: Ints, n_events: Floats | None = None) -> CaseSelection:
-        """The record that these events are the cases."""
+        """The selection in which `case` was picked from each group's `n_events`, or from all."""
         n_events, n_cases = self.count() if n_events is None else n_events, self.count(case)
         if (n_cases > n_events).any():
             raise ValueError(

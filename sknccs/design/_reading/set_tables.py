@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,10 @@ from sknccs._tables import (
     read_strata,
 )
 from sknccs._typing import Bools, Floats, Ints
+from sknccs.design._reading.cohort_table import CohortTable
 from sknccs.design._studies.study import Study, UnsupportedError
 
+OFFSET_COLUMN = "counter_offset"
 ROW_NUMBER_HINT = (
     " If `sets` holds row numbers that start at 1, as `Epi::ccwc` writes them, pass "
     "`first_row_number=1`."
@@ -64,14 +66,18 @@ class UserSetTable:
         positions = column_positions(self.frame.columns, subject_column, "subject_column")
         return self.frame.iloc[:, positions if len(positions) > 1 else positions[0]]
 
-    def people(self, labels: pd.Index, subject_column: Any, first_row_number: int | None) -> Ints:
-        """The position in `labels` of each member."""
-        within, hint = "`X`", ROW_NUMBER_HINT
+    def people(
+        self, cohort: CohortTable, subject_column: Any, first_row_number: int | None
+    ) -> Ints:
+        """The position in ``cohort.labels`` of each member."""
+        labels, within, hint = cohort.labels, "`X`", ROW_NUMBER_HINT
         if first_row_number is not None:
-            labels = pd.RangeIndex(first_row_number, first_row_number + len(labels))
+            labels = pd.RangeIndex(first_row_number, first_row_number + len(cohort.frame))
             within, hint = "the row numbers of `X`", ""
         subjects = self.subjects(subject_column)
         person = locate(subjects, labels, name="`sets`", within=within, further_hint=hint)
+        if first_row_number is not None and cohort.person is not None:
+            person, labels = cohort.person[person], cohort.labels
         self.refuse_repeats(person, labels)
         return person
 
@@ -108,12 +114,32 @@ class UserSetTable:
             )
         return n_at_risk
 
-    def members(self, person: Ints, number: Ints, cases: bool) -> tuple[Ints, Ints]:
-        """The cases, or the controls, and their sets once set k has become `number[k]`."""
-        chosen = self.is_case == cases
-        person, member_set = person[chosen], number[self.member_set[chosen]]
-        order = np.lexsort((person, member_set))
-        return person[order], member_set[order]
+    def offsets(self, column: Any) -> Floats | None:
+        """Each member's counter-matching offset, if the table has them."""
+        if column is None or (column == OFFSET_COLUMN and column not in self.frame.columns):
+            return None
+        values = _column(self.frame, column, "offset_column")
+        return read_numbers(values, f"column {column!r} of `sets`")
+
+    def member_rows(self, person: Ints, number: Ints, cases: bool) -> Ints:
+        """The rows of the cases, or of the controls, in order of ``number[set]`` and of person."""
+        rows = np.flatnonzero(self.is_case == cases)
+        return rows[np.lexsort((person[rows], number[self.member_set[rows]]))]
+
+    def with_lone_cases(self, n: int) -> UserSetTable:
+        """These sets and `n` more, of one case each. `frame` does not get their rows."""
+        labels = self.set_labels
+        if labels.dtype.kind in "iuf":
+            added = pd.Index(int(labels.max()) + 1 + np.arange(n))
+        else:
+            labels = labels.to_flat_index().map(str).astype(object)
+            added = pd.Index([f"unmatched {k + 1}" for k in range(n)], dtype=object)
+        return replace(
+            self,
+            member_set=np.r_[self.member_set, len(labels) + np.arange(n)],
+            set_labels=labels.append(added),
+            is_case=np.r_[self.is_case, np.ones(n, dtype=bool)],
+        )
 
 
 def _column(frame: pd.DataFrame, name: Any, argument: str) -> pd.Series:
@@ -141,6 +167,7 @@ def write_sets(study: Study, labels: pd.Index) -> pd.DataFrame:
         "subject": labels[person].to_flat_index(),
         "is_case": order < len(sets.case_set),
     }
-    return pd.DataFrame(
-        columns | {name: of_set[member_set] for name, of_set in sets.columns.items()}
-    )
+    columns |= {name: of_set[member_set] for name, of_set in sets.columns.items()}
+    if sets.case_offset is not None:
+        columns[OFFSET_COLUMN] = np.r_[sets.case_offset, sets.control_offset][order]
+    return pd.DataFrame(columns)

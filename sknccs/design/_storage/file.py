@@ -19,7 +19,7 @@ from sknccs.design._studies.recipe import Recipe
 from sknccs.design._weights.chain import WeightChain
 
 FORMAT = "sknccs-design"
-VERSION = 1
+VERSION = 2
 # Above what iterative fits differ by between platforms, below anything that shows in a result.
 _WEIGHT_TOLERANCE = 1e-6
 # What entries of the wrong type, shape or value make Python, NumPy and pandas raise.
@@ -37,7 +37,7 @@ def save(chain: WeightChain, path: str | os.PathLike[str]) -> None:
     }
     with replacing(path) as file:
         out.write(file, manifest)
-        # Today the design can still be built again; when the laboratory answers it may not.
+        # Read it back at once, while the user can still rebuild the design if it is faulty.
         file.seek(0)
         try:
             same = digest(RecipeReader(ArchiveReader(file, np.inf)).recipe()) == digest(recipe)

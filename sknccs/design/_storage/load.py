@@ -11,6 +11,13 @@ from sknccs.design._ncc import NCCDesign
 from sknccs.design._storage.archive import MAX_BYTES
 from sknccs.design._storage.file import load
 from sknccs.design._studies.subcohort import SubcohortStudy
+from sknccs.design._studies.two_phase import TwoPhaseStudy
+from sknccs.design._two_phase import TwoPhaseDesign
+
+_CLASSES: dict[type, type[Design]] = {
+    SubcohortStudy: CaseCohortDesign,
+    TwoPhaseStudy: TwoPhaseDesign,
+}
 
 
 def load_design(
@@ -56,7 +63,7 @@ def load_design(
         raise ValueError(f"`max_bytes` must be a positive number of bytes, not {max_bytes!r}.")
     chain = load(path, max_bytes, check_weights)
     first, *others = chain.recipe.parts
-    kind: type[Design] = CaseCohortDesign if isinstance(first.study, SubcohortStudy) else NCCDesign
+    kind = _CLASSES.get(type(first.study), NCCDesign)
     design = (Design if others else kind)(chain.recipe)
     design._chain = chain
     return design

@@ -2,30 +2,49 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sknccs._tables import HOURS_IN
 from sknccs._typing import Array, Floats, Ints
 from sknccs.design._storage.archive import ArchiveReader, Damaged
 from sknccs.design._storage.columns import Entry, read_column, read_table
 from sknccs.design._storage.scalars import read_scalar
 from sknccs.design._studies.case_selection import CaseSelection
+from sknccs.design._studies.counter_matched import CounterMatchedStudy, LevelDraws
 from sknccs.design._studies.matching import CasePools, Matching, Roster
 from sknccs.design._studies.nested import NestedStudy
 from sknccs.design._studies.recipe import Recipe, Records, StudyInDesign
 from sknccs.design._studies.sets_only import SetsOnlyStudy
+from sknccs.design._studies.study import Study
 from sknccs.design._studies.subcohort import SubcohortStudy
+from sknccs.design._studies.two_phase import TwoPhaseStudy
 from sknccs.outcome._api import FollowUp
+
+# The keys that version 2 added, with the values that every study of version 1 has for them.
+_IMPLIED_BY_VERSION_1: Entry = {
+    "unit": None,
+    "is_age": False,
+    "person": None,
+    "entry_ties": "exclude",
+    "later_cases": "eligible",
+    "reuse_controls": True,
+    "controls_include_cases": True,
+    "case_offsets": None,
+    "control_offsets": None,
+}
 
 
 class RecipeReader:
-    """Reads version 1 of the format."""
+    """Reads every version of the format."""
 
     def __init__(self, source: ArchiveReader) -> None:
         self._source = source
-        self._follow_ups: dict[tuple[str, ...], FollowUp] = {}
+        self._follow_ups: dict[tuple[Any, ...], FollowUp] = {}
+        self._implied = _IMPLIED_BY_VERSION_1 if source.manifest["version"] == 1 else {}
         self._has_times = source.manifest["studies"][0]["type"] != "sets-only"
 
     def recipe(self) -> Recipe:
@@ -82,13 +101,15 @@ class RecipeReader:
 
     def _follow_up(self, entry: Entry) -> FollowUp:
         # One object for the same arrays, so that what is computed from them is shared too.
-        key = entry["entry"], entry["exit"], entry["cause"]
+        entry = self._implied | entry
+        scale = _choice(entry, "unit", None, *HOURS_IN), _flag(entry, "is_age")
+        key = entry["entry"], entry["exit"], entry["cause"], *scale
         if key not in self._follow_ups:
             cause = self.integers(entry, "cause")
             start, end = (self._array(entry, k, np.float64, cause.shape) for k in ("entry", "exit"))
             possible = (start <= end).all() and np.isfinite(end).all()
             _require(possible or not self._has_times, "its follow-up has impossible times")
-            self._follow_ups[key] = FollowUp(start, end, cause)
+            self._follow_ups[key] = FollowUp(start, end, cause, *scale)
         return self._follow_ups[key]
 
     def _rows(self, entry: Entry | None, n: int | None) -> Records | None:
@@ -102,10 +123,17 @@ class RecipeReader:
         return Records(follow_up)
 
     def _part(self, entry: Entry, n: int) -> StudyInDesign:
-        kind = _choice(entry, "type", "nested", "case-cohort", "sets-only")
+        readers: dict[str, Callable[[Entry], Study]] = {
+            "nested": self._nested,
+            "counter-matched": self._counter_matched,
+            "case-cohort": self._case_cohort,
+            "two-phase": self._two_phase,
+        }
+        entry = self._implied | entry
+        kind = _choice(entry, "type", *readers, "sets-only")
         if kind == "sets-only":
             return StudyInDesign(self._sets_only(entry, n))
-        study = self._nested(entry) if kind == "nested" else self._case_cohort(entry)
+        study = readers[kind](entry)
         size, members = len(study.stratum), None
         _require(size <= n, "it has fewer labels than a study has people")
         if entry["members"] is not None:
@@ -114,12 +142,18 @@ class RecipeReader:
         return StudyInDesign(study, members, _flag(entry, "controls_only"))
 
     def _roster(self, entry: Entry, n_strata: int, n_calipers: int) -> Roster:
-        follow_up = self._follow_up(entry)
-        return Roster(
+        follow_up, person = self._follow_up(entry), None
+        if (self._implied | entry)["person"] is not None:
+            person = self.integers(entry, "person", len(follow_up), below=len(follow_up))
+            _require(np.bincount(person).all(), "some of a study's people have no follow-up")
+        roster = Roster(
             follow_up,
             self.integers(entry, "stratum", len(follow_up), below=n_strata),
             self.floats(entry, "caliper_values", len(follow_up), n_calipers),
+            person,
         )
+        _require(not len(roster.overlapping()), "some people's rows of follow-up overlap")
+        return roster
 
     def _cases(self, entry: Entry, n: int, n_sets: int) -> tuple[Ints, Ints]:
         case = self.integers(entry, "cases", below=n)
@@ -133,18 +167,26 @@ class RecipeReader:
         levels = read_table(self._source, entry["strata"])
         names = tuple(read_scalar(name) for name in entry["caliper_names"])
         widths = self.floats(entry, "caliper_widths", len(names))
-        tied_cases = _choice(entry, "tied_cases", "eligible", "exclude")
+        matching = Matching(
+            levels,
+            names,
+            widths,
+            _choice(entry, "tied_cases", "eligible", "exclude"),
+            _choice(entry, "entry_ties", "exclude", "include"),
+            _choice(entry, "later_cases", "eligible", "exclude"),
+            _flag(entry, "reuse_controls"),
+        )
         roster, register = self._roster(entry["roster"], len(levels), len(names)), None
         if entry["register"] is not None:
             register = self._roster(entry["register"], len(levels), len(names))
 
         n_eligible = self.integers(entry, "n_eligible")
-        n, n_sets, n_short = len(roster), len(n_eligible), entry["n_short_sets"]
+        n, n_sets, n_short = len(roster.by_person), len(n_eligible), entry["n_short_sets"]
         n_drawn = self.integers(entry, "n_drawn", n_sets)
         _require((n_drawn <= n_eligible).all(), "a set has more controls than were eligible")
         _require(type(n_short) is int and 0 <= n_short <= n_sets, "'n_short_sets' is out of range")
-        matching = Matching(levels, names, widths, tied_cases)
-        sets = CasePools(matching, roster, *self._cases(entry, n, n_sets))
+        case, case_set = self._cases(entry, n, n_sets)
+        sets = CasePools(matching, roster, roster.last_row(case), case_set)
         strata, times = np.diff(sets.times.stratum), np.diff(sets.times.time)
         in_order = ((strata > 0) | ((strata == 0) & (times >= 0))).all()
         _require(in_order, "its sets are not in order of stratum and time")
@@ -176,6 +218,32 @@ class RecipeReader:
             register=register,
         )
 
+    def _counter_matched(self, entry: Entry) -> CounterMatchedStudy:
+        nested, levels = self._nested(entry), read_table(self._source, entry["levels"])
+        sets = nested.sets
+        one_each = nested.control_set is not None and len(sets.case) == len(sets)
+        _require(one_each, "its counter-matched sets are missing, or have several cases")
+        by_level = self.integers(entry, "n_eligible_by_level", len(sets) * len(levels))
+        level = self.integers(entry, "level", len(sets.roster), below=len(levels))
+        draws = LevelDraws(sets, level, levels)
+        n_eligible = by_level[draws.draw_set * len(levels) + draws.draw_level]
+        agree = np.array_equal(draws.by_set(n_eligible), nested.n_eligible)
+        _require(agree, "its levels' numbers of eligible controls do not add up")
+        return CounterMatchedStudy(
+            **nested.__getstate__(), draws=draws, n_eligible_by_draw=n_eligible
+        )
+
+    def _two_phase(self, entry: Entry) -> TwoPhaseStudy:
+        levels = read_table(self._source, entry["strata"])
+        follow_up = self._follow_up(entry["roster"])
+        n, causes = len(follow_up), self.integers(entry, "causes", least=1)
+        case, control = (self.integers(entry, key, below=n) for key in ("cases", "controls"))
+        has_event = np.isin(follow_up.cause, causes)
+        in_own_cells = has_event[case].all() and not has_event[control].any()
+        _require(in_own_cells, "its cases and controls disagree with their outcome")
+        stratum = self.integers(entry["roster"], "stratum", n, below=len(levels))
+        return TwoPhaseStudy(follow_up, stratum, levels, causes, case, control)
+
     def _case_cohort(self, entry: Entry) -> SubcohortStudy:
         levels = read_table(self._source, entry["strata"])
         follow_up = self._follow_up(entry["roster"])
@@ -187,6 +255,7 @@ class RecipeReader:
             stratum_size=self.integers(entry, "stratum_sizes", len(levels)),
             case=self.integers(entry, "cases", below=n),
             control=self.integers(entry, "controls", below=n),
+            knows_cases_as_controls=_flag(entry, "controls_include_cases"),
         )
 
     def _sets_only(self, entry: Entry, n: int) -> SetsOnlyStudy:
@@ -194,7 +263,11 @@ class RecipeReader:
         case, case_set = self._cases(entry, n, len(set_labels))
         control = self.integers(entry, "controls", below=n)
         control_set = self.integers(entry, "control_sets", len(control), below=len(set_labels))
-        return SetsOnlyStudy(n, case, case_set, control, control_set, set_labels)
+        offsets = []
+        if entry["case_offsets"] is not None:
+            offsets.append(self.floats(entry, "case_offsets", len(case)))
+            offsets.append(self.floats(entry, "control_offsets", len(control)))
+        return SetsOnlyStudy(n, case, case_set, control, control_set, set_labels, *offsets)
 
 
 def _require(holds: Any, fault: str) -> None:
@@ -207,6 +280,6 @@ def _flag(entry: Entry, key: str) -> bool:
     return entry[key]
 
 
-def _choice(entry: Entry, key: str, *options: str) -> str:
+def _choice(entry: Entry, key: str, *options: str | None) -> Any:
     _require(entry[key] in options, f"{key!r} has the unknown value {entry[key]!r}")
     return entry[key]

@@ -10,11 +10,13 @@ from sknccs._typing import Array
 from sknccs.design._storage.archive import ArchiveWriter
 from sknccs.design._storage.columns import Entry, write_column, write_table
 from sknccs.design._storage.scalars import write_scalar
+from sknccs.design._studies.counter_matched import CounterMatchedStudy
 from sknccs.design._studies.matching import Roster
 from sknccs.design._studies.nested import NestedStudy
 from sknccs.design._studies.recipe import Recipe, Records, StudyInDesign
 from sknccs.design._studies.sets_only import SetsOnlyStudy
 from sknccs.design._studies.subcohort import SubcohortStudy
+from sknccs.design._studies.two_phase import TwoPhaseStudy
 from sknccs.outcome._api import FollowUp
 
 
@@ -53,7 +55,8 @@ def _arrays(out: ArchiveWriter, **arrays: Array | None) -> Entry:
 
 
 def _follow_up(out: ArchiveWriter, follow_up: FollowUp) -> Entry:
-    return _arrays(out, entry=follow_up.entry, exit=follow_up.time, cause=follow_up.cause)
+    arrays = _arrays(out, entry=follow_up.entry, exit=follow_up.time, cause=follow_up.cause)
+    return arrays | {"unit": follow_up.unit, "is_age": bool(follow_up.is_age)}
 
 
 def _rows(out: ArchiveWriter, records: Records | None) -> Entry | None:
@@ -63,16 +66,22 @@ def _rows(out: ArchiveWriter, records: Records | None) -> Entry | None:
 
 
 def _roster(out: ArchiveWriter, roster: Roster) -> Entry:
-    matched_on = _arrays(out, stratum=roster.stratum, caliper_values=roster.measures)
+    matched_on = _arrays(
+        out, stratum=roster.stratum, caliper_values=roster.measures, person=roster.person
+    )
     return _follow_up(out, roster.follow_up) | matched_on
 
 
 def _study(out: ArchiveWriter, part: StudyInDesign) -> Entry:
     study = part.study
-    if isinstance(study, NestedStudy):
+    if isinstance(study, CounterMatchedStudy):
+        entry = _counter_matched(out, study)
+    elif isinstance(study, NestedStudy):
         entry = _nested(out, study)
     elif isinstance(study, SubcohortStudy):
         entry = _case_cohort(out, study)
+    elif isinstance(study, TwoPhaseStudy):
+        entry = _two_phase(out, study)
     else:
         assert isinstance(study, SetsOnlyStudy)
         entry = _sets_only(out, study)
@@ -89,6 +98,9 @@ def _nested(out: ArchiveWriter, study: NestedStudy) -> dict[str, Any]:
         "strata": write_table(out, matching.levels),
         "caliper_names": [write_scalar(name) for name in matching.calipers],
         "tied_cases": matching.tied_cases,
+        "entry_ties": matching.entry_ties,
+        "later_cases": matching.later_cases,
+        "reuse_controls": matching.reuse_controls,
         "set_labels": None if study.set_labels is None else write_column(out, study.set_labels),
         "n_short_sets": int(study.n_short),
         "controls_include_cases": bool(study.knows_cases_as_controls),
@@ -106,11 +118,32 @@ def _nested(out: ArchiveWriter, study: NestedStudy) -> dict[str, Any]:
     }
 
 
+def _counter_matched(out: ArchiveWriter, study: CounterMatchedStudy) -> Entry:
+    draws = study.draws
+    by_level = np.empty((len(study.sets), len(draws.levels)), dtype=np.intp)
+    by_level[draws.draw_set, draws.draw_level] = study.n_eligible_by_draw
+    return _nested(out, study) | {
+        "type": "counter-matched",
+        "levels": write_table(out, draws.levels),
+        **_arrays(out, level=draws.level, n_eligible_by_level=by_level.ravel()),
+    }
+
+
+def _two_phase(out: ArchiveWriter, study: TwoPhaseStudy) -> Entry:
+    return {
+        "type": "two-phase",
+        "roster": _follow_up(out, study.follow_up) | _arrays(out, stratum=study.stratum),
+        "strata": write_table(out, study.levels),
+        **_arrays(out, causes=study.causes),
+    }
+
+
 def _case_cohort(out: ArchiveWriter, study: SubcohortStudy) -> Entry:
     return {
         "type": "case-cohort",
         "roster": _follow_up(out, study.follow_up) | _arrays(out, stratum=study.stratum),
         "strata": write_table(out, study.levels),
+        "controls_include_cases": bool(study.knows_cases_as_controls),
         **_arrays(out, stratum_sizes=study.stratum_size),
     }
 
@@ -119,5 +152,11 @@ def _sets_only(out: ArchiveWriter, study: SetsOnlyStudy) -> Entry:
     return {
         "type": "sets-only",
         "set_labels": write_column(out, study.set_labels),
-        **_arrays(out, case_sets=study.case_set, control_sets=study.control_set),
+        **_arrays(
+            out,
+            case_sets=study.case_set,
+            control_sets=study.control_set,
+            case_offsets=study.case_offset,
+            control_offsets=study.control_offset,
+        ),
     }

@@ -1,4 +1,4 @@
-"""Simple random draws from pools of people: what every design is made of."""
+"""Simple random draws from pools of people: their inclusion probabilities and variance."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from sknccs._numerics.indexing import by_row
 from sknccs._numerics.pools import Pools
 from sknccs._numerics.risk_sets import RiskSets
 from sknccs._typing import Array, Floats, Ints
+from sknccs.design._studies.eligibility import PoolsOfPeople
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +21,7 @@ class Draws:
     `pools` may know only some of the pools' people, such as those who were sampled.
     """
 
-    pools: Pools | RiskSets
+    pools: Pools | PoolsOfPeople | RiskSets
     n_eligible: Array
     n_drawn: Array
 
@@ -39,7 +40,7 @@ class Draws:
         probability = self.pools.accumulate(log_missed)
         np.negative(np.expm1(probability, out=probability), out=probability)
         if exponent is None:
-            # Less than any one pool would give is what rounding left of the case's own set.
+            # Subtracting a case's own set leaves rounding error. Set it to exactly 0.
             probability[probability < fraction.min(initial=1, where=fraction > 0) / 2] = 0.0
         if whole.any():
             probability[self.pools.accumulate(whole.astype(float)) > 0.5] = 1.0
@@ -47,7 +48,7 @@ class Draws:
 
     @cached_property
     def _coupling(self) -> Floats:
-        """By how much the fixed size of each draw ties two of its pool's people together."""
+        """The c_k of `variance_saved`: the negative covariance that a draw's fixed size causes."""
         n, m = self.n_eligible.astype(float), self.n_drawn.astype(float)
         if isinstance(self.pools, RiskSets):
             # Without overlap the chance of drawing both is known, and the term is exact.
@@ -58,6 +59,7 @@ class Draws:
 
     @cached_property
     def own_coupling(self) -> Floats:
+        """For each person, the sum of c_k over the pools that hold them."""
         return self.pools.accumulate(self._coupling)
 
     def variance_saved(self, a: Floats) -> Floats:

@@ -10,9 +10,10 @@ import pandas as pd
 
 from sknccs._frozen import Frozen
 from sknccs._numerics.risk_sets import SetTimes
-from sknccs._typing import Array, Floats, Ints
+from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs.design._studies.case_selection import CaseSelection
 from sknccs.design._studies.draws import Draws
+from sknccs.design._studies.eligibility import Eligibility
 from sknccs.design._studies.matching import CasePools, Roster
 from sknccs.design._studies.study import SetMembers, UnsupportedError
 from sknccs.outcome._api import FollowUp
@@ -21,6 +22,12 @@ from sknccs.outcome._api import FollowUp
 @dataclass(frozen=True, eq=False)
 class NestedStudy(Frozen):
     """A nested case-control sample.
+
+    A person's chance of never being a control is the product of ``1 - n_drawn / n_eligible`` over
+    the pools that hold them (Samuelsen 1997). If controls are not reused, `n_eligible` counts only
+    those not yet drawn, while the pools in that product still hold everyone who matches: each
+    factor is then the chance of escaping a draw, given that one escaped the earlier ones. The
+    variance has the same form too.
 
     Attributes
     ----------
@@ -32,7 +39,7 @@ class NestedStudy(Frozen):
         The number of sets that had fewer eligible controls than were wanted.
     selection : CaseSelection
     control : array of int
-        Positions in the roster.
+        People of the roster.
     control_set : array of int or None
         The set of each entry of `control`, if that is known.
     set_labels : Index or None
@@ -57,17 +64,41 @@ class NestedStudy(Frozen):
     has_weights = True
     has_event_weight_choice = True
 
-    @property
+    @staticmethod
+    def draw(
+        sets: CasePools, wanted: Ints, selection: CaseSelection, rng: np.random.Generator
+    ) -> NestedStudy:
+        """Draw up to `wanted` controls for each set."""
+        row, control_set = sets.eligibility.draw(wanted, rng)
+        n_drawn = np.bincount(control_set, minlength=len(sets))
+        return NestedStudy(
+            sets,
+            sets.eligibility.n_eligible(row, control_set),
+            n_drawn,
+            int(np.count_nonzero(n_drawn < wanted)),
+            selection,
+            sets.roster.owner(row),
+            control_set,
+            labels_by_time(sets),
+        )
+
+    @cached_property
     def case(self) -> Ints:
-        return self.sets.case
+        return self.sets.roster.owner(self.sets.case)
+
+    @cached_property
+    def control_row(self) -> Ints:
+        """Each control's row of the roster at the time of their set."""
+        assert self.control_set is not None
+        return self.sets.roster.row_at(self.control, self.sets.times.time[self.control_set])
 
     @property
     def follow_up(self) -> FollowUp:
-        return self.sets.roster.follow_up
+        return self.sets.roster.by_person.follow_up
 
     @property
     def stratum(self) -> Ints:
-        return self.sets.roster.stratum
+        return self.sets.roster.by_person.stratum
 
     @property
     def levels(self) -> pd.DataFrame:
@@ -75,43 +106,93 @@ class NestedStudy(Frozen):
 
     @property
     def measures(self) -> Floats:
-        return self.sets.roster.measures
+        return self.sets.roster.by_person.measures
 
     @property
     def cohort_size(self) -> int | None:
         return None if self.register is None else len(self.register)
 
+    # A subclass whose sets consist of several draws overrides these three.
+
+    @property
+    def _eligibility(self) -> Eligibility:
+        return self.sets.eligibility
+
+    @property
+    def _control_draw(self) -> Ints | None:
+        return self.control_set
+
+    def _draw_sizes(self) -> tuple[Ints, Ints, Ints, Bools]:
+        """For each draw: its set, the numbers eligible and drawn, and whether any were wanted."""
+        n_sets = len(self.sets)
+        return np.arange(n_sets), self.n_eligible, self.n_drawn, np.ones(n_sets, dtype=bool)
+
+    def _draws(self, eligibility: Eligibility) -> Draws:
+        _, n_eligible, n_drawn, wants_some = self._draw_sizes()
+        if not self.sets.matching.reuse_controls:
+            # Earlier draws emptied these pools. Anyone whom they had missed would be drawn here.
+            emptied = wants_some & (n_eligible == 0)
+            n_eligible, n_drawn = n_eligible + emptied, n_drawn + emptied
+        return Draws(eligibility.of_people, n_eligible, n_drawn)
+
     @cached_property
     def _control_probability(self) -> Floats:
-        return Draws(self.sets.pools, self.n_eligible, self.n_drawn).probability()
+        return self._draws(self._eligibility).probability()
 
     def control_probability(self, controls_only: bool) -> Floats:
+        if controls_only and self.sets.matching.later_cases == "exclude":
+            raise ValueError(
+                "`controls_only` needs controls who stand for the cases too, but with "
+                "`later_cases='exclude'` no case could be a control. Keep the cases in the design."
+            )
         return self._control_probability
 
     def control_draws(self, people: Ints, controls_only: bool) -> Draws:
-        return Draws(self.sets.pools_among(people), self.n_eligible, self.n_drawn)
+        return self._draws(self._eligibility.among(people))
 
     def register_probability(self) -> Floats:
         assert self.register is not None
-        nobody = np.empty(0, dtype=np.intp)
-        pools = self.sets.pools_in(self.register, nobody, nobody)
-        return Draws(pools, self.n_eligible, self.n_drawn).probability()
+        return self._draws(self._eligibility.in_register(self.register)).probability()
+
+    def sampling_strata(self) -> tuple[Ints, pd.DataFrame]:
+        eligibility = self._eligibility
+        if eligibility.roster.varies:
+            raise ValueError(
+                "Estimated weights model each person's chance from one set of values and one "
+                "stretch of follow-up, but here the matching values change over time, or the "
+                "follow-up has gaps. Keep the method 'km', or use `calibrate`."
+            )
+        return np.where(
+            eligibility.is_barred, -1, eligibility.roster.by_person.stratum
+        ), self.levels
 
     def draw_exponents(
         self, controls_only: bool, multiplier: Floats, rng: np.random.Generator
     ) -> Floats | None:
-        """The mean multiplier of each set's controls (Zhou et al. 2022).
+        """The mean multiplier of each draw's controls (Zhou et al. 2022).
 
         A person drawn once contributes their own multiplier. A person drawn several times, as a
-        case or as a control, contributes a fresh one to each set.
+        case or as a control, contributes a fresh one to each draw. That gives the design variance
+        only if the draws are independent, which needs controls to be reused.
         """
-        if self.control_set is None:
+        if self._control_draw is None or not self.sets.matching.reuse_controls:
             return None
         drawn = self.control if controls_only else np.r_[self.case, self.control]
         times_drawn = np.bincount(drawn)[self.control]
-        in_set = multiplier[self.control]
-        in_set[times_drawn > 1] = rng.standard_exponential(np.count_nonzero(times_drawn > 1))
-        return np.bincount(self.control_set, in_set, len(self.sets)) / np.maximum(self.n_drawn, 1)
+        in_draw = multiplier[self.control]
+        in_draw[times_drawn > 1] = rng.standard_exponential(np.count_nonzero(times_drawn > 1))
+        n_drawn = self._draw_sizes()[2]
+        return np.bincount(self._control_draw, in_draw, len(n_drawn)) / np.maximum(n_drawn, 1)
+
+    @cached_property
+    def _draw_share(self) -> Floats:
+        _, n_eligible, n_drawn, _ = self._draw_sizes()
+        if not self.sets.matching.reuse_controls:
+            assert self._control_draw is not None
+            # The roster holds every earlier control, even if it is only the sample.
+            remaining = self._eligibility.n_eligible(self.control_row, self._control_draw)
+            n_eligible = n_eligible + self._eligibility.n_in_pool - remaining
+        return n_drawn / np.maximum(n_eligible, 1)
 
     def set_members(self) -> SetMembers:
         if self.control_set is None or self.set_labels is None:
@@ -125,19 +206,29 @@ class NestedStudy(Frozen):
             "time": sets.times.time,
             "n_at_risk": self.n_eligible + sets.n_cases,
         }
-        return SetMembers(sets.case_set, self.control_set, self.set_labels, sets.matching, columns)
+        return SetMembers(
+            sets.case_set,
+            self.control_set,
+            self.set_labels,
+            sets.matching,
+            columns,
+            roster=sets.roster,
+            draw_set=self._draw_sizes()[0],
+            draw_share=self._draw_share,
+        )
 
     def stratum_at_risk(self, pooled: bool, has_cohort: bool) -> Floats | None:
-        sets, rows, pooled = self.sets, self.follow_up, pooled and len(self.levels) > 1
-        pool_is_stratum = not pooled and not sets.matching.calipers
+        sets, roster, pooled = self.sets, self.sets.roster, pooled and len(self.levels) > 1
+        pool_is_stratum = not pooled and sets.matching.pool_is_risk_set
         if pool_is_stratum and sets.matching.tied_cases == "eligible":
             return (self.n_eligible + sets.n_cases).astype(float)
         steps, step = SetTimes.of_events(sets.times.stratum * (not pooled), sets.times.time)
         if has_cohort:
-            return steps.risk_sets(self.stratum * (not pooled), rows.entry, rows.time).sum()[step]
+            rows = roster.follow_up
+            return steps.risk_sets(roster.stratum * (not pooled), rows.entry, rows.time).sum()[step]
         if not pool_is_stratum:
             return None
-        tied = np.bincount(step[sets.case_set], 1 / self.selection.probability(sets.case))
+        tied = np.bincount(step[sets.case_set], 1 / self.selection.probability(self.case))
         return (self.n_eligible + tied[step]).astype(float)
 
     def subcohort_frame_sizes(self) -> Ints:
@@ -157,3 +248,8 @@ class NestedStudy(Frozen):
             f"{len(self.case):,} cases with {controls} control{'s' * (high != 1)} in a set, "
             + self.sets.matching.describe()
         )
+
+
+def labels_by_time(sets: CasePools) -> pd.Index:
+    """Number the sets from 0 in order of time."""
+    return pd.Index(np.argsort(np.argsort(sets.times.time, kind="stable")))

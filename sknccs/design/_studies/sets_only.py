@@ -25,7 +25,10 @@ NO_WEIGHTS = (
 
 @dataclass(frozen=True, eq=False)
 class SetsOnlyStudy(Frozen):
-    """Matched sets of `n_people` people whose times are unknown, so that there are no weights."""
+    """Matched sets of `n_people` people whose times are unknown, so that there are no weights.
+
+    `case_offset` and `control_offset` are those of `SetMembers`, if the sets were counter-matched.
+    """
 
     n_people: int
     case: Ints
@@ -33,6 +36,8 @@ class SetsOnlyStudy(Frozen):
     control: Ints
     control_set: Ints
     set_labels: pd.Index
+    case_offset: Floats | None = None
+    control_offset: Floats | None = None
 
     has_weights = False
     has_event_weight_choice = False
@@ -70,13 +75,24 @@ class SetsOnlyStudy(Frozen):
     def register_probability(self) -> Floats:
         return np.empty(0)
 
+    def sampling_strata(self) -> tuple[Ints, pd.DataFrame]:
+        raise ValueError(NO_WEIGHTS)
+
     def draw_exponents(
         self, controls_only: bool, multiplier: Floats, rng: np.random.Generator
     ) -> None:
         return None
 
     def set_members(self) -> SetMembers:
-        return SetMembers(self.case_set, self.control_set, self.set_labels, None, {})
+        return SetMembers(
+            self.case_set,
+            self.control_set,
+            self.set_labels,
+            None,
+            {},
+            case_offset=self.case_offset,
+            control_offset=self.control_offset,
+        )
 
     def stratum_at_risk(self, pooled: bool, has_cohort: bool) -> None:
         return None
@@ -91,4 +107,5 @@ class SetsOnlyStudy(Frozen):
         return {"sets": n_sets, "empty_sets": n_sets - len(np.unique(self.control_set))}
 
     def describe(self) -> str:
-        return f"{len(self.case):,} cases in {len(self.set_labels):,} sets, without follow-up"
+        kind = "sets" if self.case_offset is None else "counter-matched sets"
+        return f"{len(self.case):,} cases in {len(self.set_labels):,} {kind}, without follow-up"

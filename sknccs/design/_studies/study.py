@@ -40,6 +40,16 @@ class SetMembers:
         None if the sets came without follow-up.
     columns : dict
         Further columns of `NCCDesign.sets`, with one value for each set.
+    roster : Roster or None
+        The people's matching values over time; None if the sets came without follow-up.
+    draw_set, draw_share : arrays or None
+        For each draw of `Study.control_draws`: its set, and its number of controls over the size
+        that its pool has before any control is drawn.
+    case_offset, control_offset : arrays of float or None
+        In a counter-matched study, each member's ``log(n / m)``, where m of the n people at risk
+        in their level are in the set.
+    case_level, control_level : arrays of int or None
+        That level, numbered from 0, if it is known.
     """
 
     case_set: Ints
@@ -47,6 +57,23 @@ class SetMembers:
     labels: pd.Index
     matching: Matching | None
     columns: dict[str, Array]
+    roster: Roster | None = None
+    draw_set: Ints | None = None
+    draw_share: Floats | None = None
+    case_offset: Floats | None = None
+    control_offset: Floats | None = None
+    case_level: Ints | None = None
+    control_level: Ints | None = None
+
+    @property
+    def excludes_cases(self) -> bool:
+        """Whether people who become cases were in no pool."""
+        return self.matching is not None and self.matching.later_cases == "exclude"
+
+    @property
+    def reuses_controls(self) -> bool:
+        """Whether a control stayed in the pools of later sets."""
+        return self.matching is None or self.matching.reuse_controls
 
 
 class Study(Protocol):
@@ -70,7 +97,7 @@ class Study(Protocol):
 
     @property
     def stratum(self) -> Ints:
-        """Each person's row of `levels`."""
+        """Each person's row of `levels`; if it changes over time, the one at their exit."""
 
     @property
     def levels(self) -> pd.DataFrame:
@@ -116,12 +143,20 @@ class Study(Protocol):
     def control_draws(self, people: Ints, controls_only: bool) -> Draws:
         """The fixed-size draws of controls, with their pools restricted to these people."""
 
+    def sampling_strata(self) -> tuple[Ints, pd.DataFrame]:
+        """The strata for a model of who was drawn: each person's row of the table, and the table.
+
+        The row is -1 for people whom the protocol bars from every draw. Raises `ValueError` if no
+        model on one stratum and one stretch of follow-up for each person fits the protocol.
+        """
+
     def draw_exponents(
         self, controls_only: bool, multiplier: Floats, rng: np.random.Generator
     ) -> Floats | None:
         """One perturbation of `control_draws`, as the `exponent` of `Draws.probability`.
 
-        None if it is not known who was drawn in which draw; replicates then use `Decorrelator`.
+        None if it is not known who was drawn in which draw, or if the draws depend on each other.
+        Replicates then use `Decorrelator`.
         """
 
     def set_members(self) -> SetMembers:

@@ -12,6 +12,7 @@ from sknccs._numerics.indexing import EVERYONE, by_row
 from sknccs._typing import Bools, Floats, Ints
 from sknccs.design._studies.draws import Draws
 from sknccs.design._studies.recipe import Recipe, StudyInDesign
+from sknccs.design._studies.study import Study
 from sknccs.design._weights.replicates import Decorrelator
 
 
@@ -95,6 +96,8 @@ class ProtocolWeights:
             else control_probability
             for p in self.parts
         ]
+        if recipe.events == "samuelsen":
+            _require_events_as_controls(recipe.study)
         self.is_certain = np.isin(recipe.sampled, recipe.certain)
         self.weights = self.weigh(
             [p.case_probability(p.people) for p in self.parts],
@@ -102,7 +105,7 @@ class ProtocolWeights:
         )
 
     def weigh(self, case_probability: list[Floats], control_probability: list[Floats]) -> Floats:
-        """The weights that these chances, of each part's `people`, give."""
+        """The weights, given each part's probabilities of being a case and a control."""
         chance, counted = np.zeros(len(self.is_certain)), np.ones(len(self.is_certain))
         for part, pi, p0 in zip(self.parts, case_probability, control_probability, strict=True):
             if self.recipe.events == "case-fraction":
@@ -127,7 +130,11 @@ class ProtocolWeights:
 
     @cached_property
     def draws(self) -> list[tuple[Draws, Ints, Floats]]:
-        """Each kind of draw, the rows it knows, and ``(1 - p) w`` where it decides the weight."""
+        """For each study's controls and cases: the draws, their people, and their ``(1 - p) w``.
+
+        The people are positions in ``recipe.sampled``. The factor is 0 for those whose weight does
+        not depend on these draws.
+        """
         draws = []
         for part in self.parts:
             odds = np.maximum(self.weights[part.rows] - 1, 0)
@@ -167,6 +174,17 @@ class ProtocolWeights:
         (part,) = self.parts
         fraction = part.study.selection.perturbed_fraction(part.study.case, multiplier, rng)
         return part.case_probability(part.people, fraction)
+
+
+def _require_events_as_controls(study: Study) -> None:
+    """Under Samuelsen's weights, only controls stand for the events that are not cases."""
+    chance = study.selection.probability(EVERYONE)
+    by_chance = (chance > 0) & (chance < 1)
+    if by_chance.any() and not study.control_probability(False)[by_chance].any():
+        raise ValueError(
+            "With `events='samuelsen'` the controls stand for the events that are not cases, but "
+            "none of those could be a control here. Keep 'horvitz-thompson'."
+        )
 
 
 def _either(a: Floats, b: Floats) -> Floats:

@@ -9,19 +9,22 @@ import numpy as np
 import pandas as pd
 
 from sknccs._tables import column_positions, examples, match_strata
-from sknccs._typing import Bools, Ints
+from sknccs._typing import Bools, Floats, Ints
 from sknccs._warnings import warn
 from sknccs.design._checks.protocol import check_against_protocol
-from sknccs.design._reading.case_arguments import read_n_controls
-from sknccs.design._reading.from_sets import refuse_eventless_cases
+from sknccs.design._reading.case_arguments import EventGroups, read_n_controls
 from sknccs.design._reading.labelled_rows import read_mask
+from sknccs.design._reading.nested.set_checks import refuse_barred_controls, refuse_eventless_cases
+from sknccs.design._reading.nested.unmatched_events import find_unmatched, warn_of_unmatched
 from sknccs.design._reading.people import read_calipers
-from sknccs.design._studies.case_selection import CaseSelection
 from sknccs.design._studies.matching import CasePools, Matching, Roster
 from sknccs.design._studies.nested import NestedStudy
 from sknccs.design._studies.recipe import Recipe
 from sknccs.exceptions import DesignWarning
 from sknccs.outcome._api import FollowUp
+
+# The protocol is replayed until about so many controls are drawn, within these limits on replays.
+_REPLAYED_CONTROLS, _REPLAYS = 100_000, (2, 25)
 
 
 @dataclass(frozen=True)
@@ -57,20 +60,35 @@ class Roles:
 
 
 def recipe_from_roles(
-    labels: pd.Index,
+    frame: pd.DataFrame,
     matching: Matching,
     roster: Roster,
     roles: Roles,
     n_controls: Any,
-    selection: CaseSelection,
+    groups: EventGroups,
     register: Roster | None = None,
+    n_events: Floats | None = None,
 ) -> Recipe:
-    sets = CasePools.one_each(matching, roster, roles.case)
-    if register is None:
-        n_eligible = np.rint(sets.pools.sum()).astype(np.intp)
-    else:
-        n_eligible = _count_in_register(sets, register, labels)
+    """With a `register`, the people are its sample, and `n_events` are its events by group."""
+    labels, sets = frame.index, CasePools.one_each(matching, roster, roles.case)
+    refuse_barred_controls(sets, roles.control, labels)
     wanted = read_n_controls(n_controls, labels, sets.case)
+    if register is not None:
+        n_eligible = _count_in_register(sets, register, labels)
+    else:
+        n_eligible = sets.eligibility.n_in_pool
+        if not matching.reuse_controls:
+            n_eligible = _typical_pool_sizes(sets, wanted)
+        if len(unmatched := find_unmatched(sets, roles.control[:0], np.empty(0))):
+            groups = groups.set_apart(unmatched)
+            if not roles.cases_stated:
+                warn_of_unmatched(
+                    labels[unmatched],
+                    len(roles.case),
+                    "If their covariates are known, mark them in `sampled`. If not, name the "
+                    "study's cases with `cases`, and conclude nothing about people like them.",
+                )
+    selection = groups.selection(roles.case, n_events)
     study = NestedStudy(
         sets,
         n_eligible,
@@ -83,7 +101,7 @@ def recipe_from_roles(
         knows_cases_as_controls=roles.controls_stated,
         register=register,
     )
-    check_against_protocol(study, labels, has_cohort=True)
+    check_against_protocol(study, frame, has_cohort=True)
     if selection.is_partial and not roles.cases_stated:
         warn(
             "Some of the cohort's events were not sampled, so some sampled events may have been "
@@ -93,11 +111,29 @@ def recipe_from_roles(
     return Recipe.of_study(labels, study, roster.follow_up, (register or roster).follow_up)
 
 
+def _typical_pool_sizes(sets: CasePools, wanted: Ints) -> Ints:
+    """The sizes of pools from which earlier controls are gone, when the sets are not known.
+
+    The protocol is replayed on the cohort a few times, from a fixed seed. The sizes are harmonic
+    means, which give each pool its mean sampling fraction. A pool that is nearly always taken
+    whole gets its mean size instead.
+    """
+    eligibility, rng = sets.eligibility, np.random.default_rng(0)
+    n_replays = int(np.clip(_REPLAYED_CONTROLS // max(wanted.sum(), 1), *_REPLAYS))
+    sizes = np.array(
+        [eligibility.n_eligible(*eligibility.draw(wanted, rng)) for _ in range(n_replays)]
+    )
+    harmonic = 1 / (1 / np.maximum(sizes, np.maximum(wanted, 1))).mean(axis=0)
+    is_short = harmonic < wanted + 0.5
+    short_size = np.minimum(sizes.mean(axis=0), wanted)
+    return np.rint(np.where(is_short, short_size, harmonic)).astype(np.intp)
+
+
 def _count_in_register(sets: CasePools, register: Roster, labels: pd.Index) -> Ints:
-    nobody = np.empty(0, dtype=np.intp)
-    n_eligible = np.rint(sets.pools_in(register, nobody, nobody).sum()).astype(np.intp)
-    n_eligible -= sets.matching.tied_cases == "eligible"
-    if (fewer := n_eligible < np.rint(sets.pools.sum())).any():
+    matching = sets.matching
+    case_is_counted = matching.tied_cases == matching.later_cases == "eligible"
+    n_eligible = sets.eligibility.in_register(register).n_in_pool - case_is_counted
+    if (fewer := n_eligible < sets.eligibility.n_in_pool).any():
         raise ValueError(
             "The cohort has fewer people at risk than the sample itself, at the times of the "
             f"cases {examples(labels[sets.case[fewer]])}. It must hold everyone, the sampled "

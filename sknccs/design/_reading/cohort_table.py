@@ -1,0 +1,214 @@
+"""Reading a cohort that has one row, or several consecutive rows, for each person."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sknccs._numerics.indexing import order_by, places
+from sknccs._tables import (
+    as_column,
+    as_frame,
+    check_labels,
+    column_positions,
+    examples,
+    read_strata,
+)
+from sknccs._typing import Ints
+from sknccs.design._reading.people import read_matching, read_people
+from sknccs.design._studies.counter_matched import LevelDraws
+from sknccs.design._studies.matching import CasePools, Matching, Roster
+from sknccs.design._studies.recipe import Recipe, Records, StudyInDesign
+from sknccs.design._studies.study import Study
+from sknccs.outcome._api import FollowUp, Units, read_outcome
+
+_MOST_LEVELS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class CohortTable:
+    """A cohort's table and its follow-up, row for row.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        Each row is labelled by its person.
+    rows : FollowUp
+    labels : Index
+        The people, in order of their first row in the table.
+    person : array of shape (n_rows,) or None
+        Each row's position in `labels`; None if everyone has one row.
+    """
+
+    frame: pd.DataFrame
+    rows: FollowUp
+    labels: pd.Index
+    person: Ints | None = None
+
+    @classmethod
+    def read(cls, X: Any, y: Any, subject: Any = None, name: str = "X") -> CohortTable:
+        """`subject` is a column of `X`, which then becomes the index, or a label for each row."""
+        has_subjects = isinstance(y, np.ndarray) and "subject" in (y.dtype.names or ())
+        if subject is None and has_subjects and read_outcome(y).person is not None:
+            subject = _subjects_of_outcome(as_frame(X, name), y)
+        if subject is None:
+            frame, rows = read_people(X, y, name)
+            return cls(frame, rows, frame.index)
+        frame, rows = read_people(X, y, name, several_rows=True)
+        frame = _labelled(frame, subject)
+        if frame.index.names == [None]:
+            # Unnamed whole numbers would later be taken for row numbers of the table.
+            frame = frame.rename_axis("subject")
+        person = pd.factorize(frame.index, use_na_sentinel=False)[0]
+        labels = frame.index[np.unique(person, return_index=True)[1]]
+        check_labels(labels, "`subject`")
+        if len(labels) == len(frame):
+            return cls(frame, rows, labels)
+        cohort = cls(frame, rows, labels, person)
+        cohort._check_consecutive()
+        return cohort
+
+    @cached_property
+    def _unmatched(self) -> Roster:
+        n = len(self.rows)
+        return Roster(self.rows, np.zeros(n, dtype=np.intp), np.empty((n, 0)), self.person)
+
+    def _check_consecutive(self) -> None:
+        roster = self._unmatched
+        followed, _ = roster.neighbours
+
+        def refuse(rows: Ints, fault: str) -> None:
+            if len(people := np.unique(roster.owner(rows))):
+                raise ValueError(
+                    f"{len(people):,} people ({examples(self.labels[people])}) have {fault}"
+                )
+
+        refuse(
+            roster.overlapping(),
+            "rows that overlap in time, where each must begin at or after the end of the one "
+            "before. Give `make_outcome` each row's `entry`. For paired organs, sample from one "
+            "row per person, and add the organs with `design.with_outcome(y, subject=...)`.",
+        )
+        refuse(
+            followed[self.rows.event[followed]],
+            "rows after an event. Mark the event on a person's last row only, and end their "
+            "follow-up at their first event; `design.with_outcome` can add later ones afterwards.",
+        )
+
+    @property
+    def follow_up(self) -> FollowUp:
+        """Each person's follow-up, from their first entry to their last exit."""
+        return self.rows if self.person is None else self._unmatched.by_person.follow_up
+
+    @property
+    def at_entry(self) -> pd.DataFrame:
+        """Each person's first row."""
+        if self.person is None:
+            return self.frame
+        everyone = np.arange(len(self.labels))
+        return self.frame.take(self._unmatched.row_at(everyone, self.follow_up.start))
+
+    @property
+    def at_exit(self) -> pd.DataFrame:
+        """Each person's last row."""
+        if self.person is None:
+            return self.frame
+        return self.frame.take(self._unmatched.last_row(np.arange(len(self.labels))))
+
+    def rows_of(self, people: Ints) -> Ints:
+        """The rows of these people, who are in ascending order, as ``design.y`` lists them."""
+        if self.person is None:
+            return people
+        owner = places(self.person, people)
+        rows = np.flatnonzero(owner >= 0)
+        return rows[order_by(owner[rows], len(people))]
+
+    def matching(
+        self,
+        match: Any,
+        caliper: Any,
+        tied_cases: str,
+        entry_ties: str,
+        later_cases: str,
+        reuse_controls: bool,
+    ) -> tuple[Matching, Roster]:
+        """The rule that these arguments give, and the rows under it."""
+        if entry_ties not in ("exclude", "include"):
+            raise ValueError(f"`entry_ties` must be 'exclude' or 'include', not {entry_ties!r}.")
+        if later_cases not in ("eligible", "exclude"):
+            raise ValueError(f"`later_cases` must be 'eligible' or 'exclude', not {later_cases!r}.")
+        if not isinstance(reuse_controls, bool | np.bool_):
+            raise TypeError(f"`reuse_controls` must be True or False, not {reuse_controls!r}.")
+        matching, roster = read_matching(self.frame, self.rows, match, caliper, tied_cases)
+        matching = replace(
+            matching,
+            entry_ties=entry_ties,
+            later_cases=later_cases,
+            reuse_controls=bool(reuse_controls),
+        )
+        return matching, replace(roster, person=self.person)
+
+    def level_draws(self, sets: CasePools, counter_match: Any) -> LevelDraws:
+        """The sets split by the levels of the columns that `counter_match` names."""
+        positions = column_positions(self.frame.columns, counter_match, "counter_match")
+        level, levels = read_strata(self.frame, positions, "counter_match")
+        if not 2 <= len(levels) <= _MOST_LEVELS:
+            raise ValueError(
+                f"`counter_match` needs a column with a few levels, but it has {len(levels):,}. "
+                "Cut a continuous variable into groups first, as with `pd.qcut`."
+            )
+        stratum = sets.roster.stratum
+        a_level = np.empty(stratum.max() + 1, dtype=np.intp)
+        a_level[stratum] = level
+        if (a_level[stratum] == level).all():
+            raise ValueError(
+                f"`counter_match` names {examples(levels.columns)}, which `match` holds fixed "
+                "within each set. A set cannot both share a value and hold every value: leave it "
+                "out of one of the two."
+            )
+        return LevelDraws(sets, level, levels)
+
+    def recipe(self, study: Study, *, is_cohort: bool = True) -> Recipe:
+        """The recipe of a study of these people, who are the cohort or only its sample."""
+        census = None
+        if is_cohort and self.person is None:
+            census = Records(self.rows)
+        elif is_cohort:
+            units = Units.join(self.rows, self.person)
+            census = Records(units.follow_up, self._unmatched.owner(units.first))
+        records = Records(self.rows, self.person)
+        return Recipe(self.labels.copy(), is_cohort, (StudyInDesign(study),), records, census)
+
+
+def _subjects_of_outcome(frame: pd.DataFrame, y: Any) -> Any:
+    """The labels for a `y` from ``full_cohort(y, subject=...)``: the index, if it agrees."""
+    person = y["subject"]
+    if len(frame) == len(person):
+        codes = (pd.factorize(labels)[0] for labels in (frame.index, person))
+        if np.array_equal(*codes):
+            return frame.index
+    return None
+
+
+def _labelled(frame: pd.DataFrame, subject: Any) -> pd.DataFrame:
+    """The table with each row's subject as its index."""
+    if pd.api.types.is_list_like(subject) and len(subject) == len(frame):
+        if isinstance(subject, pd.Series) and _is_reordered(subject.index, frame.index):
+            subject = subject.loc[frame.index]
+        if not isinstance(subject, pd.Index):
+            column = as_column(subject, "`subject`")[0]
+            subject = pd.Index(column, name=getattr(subject, "name", None))
+        return frame.set_axis(subject)
+    if pd.api.types.is_list_like(subject) and not isinstance(subject, list | tuple):
+        raise ValueError(f"`subject` has {len(subject):,} labels but `X` has {len(frame):,} rows.")
+    if isinstance(subject, str) and subject in frame.index.names and subject not in frame.columns:
+        return frame.set_axis(frame.index.get_level_values(subject))
+    return frame.set_index(list(frame.columns[column_positions(frame.columns, subject, "subject")]))
+
+
+def _is_reordered(index: pd.Index, other: pd.Index) -> bool:
+    return not index.equals(other) and index.is_unique and bool(index.isin(other).all())

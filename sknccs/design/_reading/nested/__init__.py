@@ -1,0 +1,1 @@
+"""Readers of nested case-control studies that were drawn elsewhere."""
