@@ -21,6 +21,7 @@ from sknccs._tables import (
 )
 from sknccs._typing import Bools, Floats, Ints
 from sknccs.design._reading.cohort_table import CohortTable
+from sknccs.design._reading.row_numbers import labels_for_sets
 from sknccs.design._studies.study import Study, UnsupportedError
 
 OFFSET_COLUMN = "counter_offset"
@@ -71,10 +72,12 @@ class UserSetTable:
     ) -> Ints:
         """The position in ``cohort.labels`` of each member."""
         labels, within, hint = cohort.labels, "`X`", ROW_NUMBER_HINT
+        subjects = self.subjects(subject_column)
         if first_row_number is not None:
             labels = pd.RangeIndex(first_row_number, first_row_number + len(cohort.frame))
             within, hint = "the row numbers of `X`", ""
-        subjects = self.subjects(subject_column)
+        elif cohort.person is None:
+            labels = labels_for_sets(cohort.frame, subjects, self.is_case, cohort.rows.event)
         person = locate(subjects, labels, name="`sets`", within=within, further_hint=hint)
         if first_row_number is not None and cohort.person is not None:
             person, labels = cohort.person[person], cohort.labels

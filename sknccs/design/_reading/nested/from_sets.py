@@ -16,6 +16,7 @@ from sknccs.design._reading.case_arguments import EventGroups
 from sknccs.design._reading.cohort_table import CohortTable
 from sknccs.design._reading.nested import set_checks
 from sknccs.design._reading.nested.unmatched_events import find_unmatched, warn_of_unmatched
+from sknccs.design._reading.row_numbers import with_matched_file
 from sknccs.design._reading.set_tables import ROW_NUMBER_HINT, UserSetTable
 from sknccs.design._studies.case_selection import CaseSelection
 from sknccs.design._studies.counter_matched import CounterMatchedStudy, LevelDraws
@@ -163,7 +164,8 @@ def recipe_from_matched(table: UserSetTable, subject_column: Any, offsets: Float
         None if offsets is None else offsets[cases],
         None if offsets is None else offsets[controls],
     )
-    return Recipe.of_study(labels, study, study.follow_up, None)
+    recipe = Recipe.of_study(labels, study, study.follow_up, None)
+    return with_matched_file(recipe, table.frame, person)
 
 
 def _refuse_shared_sets(case_set: Ints, set_labels: pd.Index) -> None:
