@@ -8,16 +8,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sknccs._numerics.indexing import place_in_run
 from sknccs._numerics.ties import just_after
 from sknccs._tables import read_times
 from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs._warnings import warn
+from sknccs.design._api import cohort_entries
 from sknccs.exceptions import ExtrapolationWarning
 from sknccs.outcome._api import Outcome, check_same_order, read_horizons
 
-# The share of a window that may precede all follow-up. In cross-validation the first entrant is
-# always in some test fold, a moment ahead of the training rows.
+# The share of a window that may precede `Span.earliest`, as when entry times were rounded.
 EARLY_SLACK = 0.01
+# How far ahead of the first entrant another member of the same population may enter, in units of
+# the mean distance by which the first ten precede the next. The chance of more is about exp(-reach)
+# for each sample of that size; a stratum's sample stands for many more people than itself.
+_N_FIRST, _REACH, _REACH_OF_SAMPLE = 10, 5.0, 12.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +84,16 @@ class Span:
         The first entry, -inf for "from the start", and the last exit.
     delayed : bool
         Whether entry was delayed, so that predictions need a `start`.
+    leeway : array of shape (n_strata,), or 0
+        How long before `begin` a window may start. On the scale of age, the youngest members of
+        the cohort are seldom sampled, and the youngest of the sample is in some test fold; their
+        risks are no extrapolation.
     """
 
     begin: Floats
     end: Floats
     delayed: bool
+    leeway: Floats | float = 0.0
 
     @classmethod
     def of(cls, outcome: Outcome, stratum: Ints | None = None, n_strata: int = 1) -> Span:
@@ -91,11 +101,26 @@ class Span:
         used = outcome.weight > 0
         entry, time = outcome.follow_up.entry[used], outcome.follow_up.time[used]
         if stratum is None or n_strata == 1:
-            return cls(entry.min(keepdims=True), time.max(keepdims=True), outcome.has_delayed_entry)
-        begin, end = np.full(n_strata, np.inf), np.full(n_strata, -np.inf)
-        np.minimum.at(begin, stratum[used], entry)
-        np.maximum.at(end, stratum[used], time)
-        return cls(begin, end, outcome.has_delayed_entry)
+            stratum = np.zeros(len(used), dtype=np.intp)
+            begin, end = entry.min(keepdims=True), time.max(keepdims=True)
+        else:
+            begin, end = np.full(n_strata, np.inf), np.full(n_strata, -np.inf)
+            np.minimum.at(begin, stratum[used], entry)
+            np.maximum.at(end, stratum[used], time)
+        if not outcome.has_delayed_entry:
+            return cls(begin, end, False)
+        start, cohort = outcome.follow_up.start[used], cohort_entries(outcome)
+        everyone = start if cohort is None else np.where(np.isinf(cohort), 0.0, cohort)
+        first = np.sort(np.partition(everyone, min(_N_FIRST, len(everyone) - 1))[: _N_FIRST + 1])
+        earliest = first[0] - _REACH * (first[-1] - first).sum() / _N_FIRST
+        own = _REACH_OF_SAMPLE * _tail_length(start, stratum[used], n_strata)
+        known = np.where(np.isinf(begin), 0.0, begin)
+        return cls(begin, end, True, np.minimum(own, known - earliest).clip(min=0))
+
+    def of_strata(self, strata: Ints) -> Span:
+        """The spans of these strata, in this order."""
+        leeway = np.broadcast_to(self.leeway, len(self.begin))
+        return Span(self.begin[strata], self.end[strata], self.delayed, leeway[strata])
 
     def windows(
         self, X: Any, n: int, times: ArrayLike, start: Any, stratum: Ints | None = None
@@ -110,15 +135,19 @@ class Span:
         """`begin`, with 0 for "from the start"."""
         return np.where(self.begin == -np.inf, 0.0, self.begin)
 
+    @property
+    def earliest(self) -> Floats:
+        """The earliest `start` that is not an extrapolation."""
+        return self.first_start - self.leeway
+
     def check(self, windows: Windows, n: int, stratum: Ints | None = None) -> None:
         """Check the windows of `n` rows against follow-up.
 
         A horizon that leaves follow-up for every row is an error. One that does so for some
         rows, or leaves only their own stratum's, gets a warning.
         """
-        begins = self.first_start
-        begin, end = begins.min(), self.end.max()
-        early, late = _outside(windows, begin, end)
+        begins, end = self.earliest, self.end.max()
+        early, late = _outside(windows, begins.min(), end)
         if late.all(axis=0).any():
             raise ValueError(
                 f"`times` asks for a horizon of {windows.times[late.all(axis=0)].min():g}, which "
@@ -128,7 +157,8 @@ class Span:
         if early.all():
             raise ValueError(
                 f"`start` is {windows.start.max():g} or less, but nobody in the training data "
-                f"was at risk before {begin:g}. Give `start` on the time scale of `y`."
+                f"was at risk before {self.first_start.min():g}. Give `start` on the time scale "
+                "of `y`."
             )
         whose = "follow-up"
         if stratum is not None and len(self.end) > 1:
@@ -155,6 +185,20 @@ class Span:
         if self.begin.min() == -np.inf:
             after = np.where(windows.start == 0, -np.inf, after)
         return after, just_after(windows.stop, windows.start)
+
+
+def _tail_length(entry: Floats, stratum: Ints, n_strata: int) -> Floats:
+    """In each stratum, the mean distance by which the first entries precede the next one.
+
+    It is infinite for a stratum with too few rows to tell.
+    """
+    order = np.lexsort((entry, stratum))
+    order = order[place_in_run(stratum[order]) <= _N_FIRST]
+    entry, stratum = entry[order], stratum[order]
+    last, n = np.zeros(n_strata), np.bincount(stratum, minlength=n_strata)
+    last[n > 0] = entry[np.cumsum(n)[n > 0] - 1]
+    total = np.bincount(stratum, last[stratum] - entry, n_strata)
+    return np.divide(total, n - 1, out=np.full(n_strata, np.inf), where=n > 2)
 
 
 def _outside(windows: Windows, begin: Array, end: Array) -> tuple[Bools, Bools]:

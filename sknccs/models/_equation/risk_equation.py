@@ -136,7 +136,7 @@ def tabulate(
         )
     begins, slack = span.first_start, EARLY_SLACK * np.diff(grid, append=grid[-1])
     # The first entry and the last exit are somebody's own, so only their place in the grid is kept.
-    first = np.searchsorted(just_after(grid) + slack, begins)
+    first = np.searchsorted(just_after(grid) + slack, span.earliest)
     last = np.searchsorted(grid, just_after(span.end), side="right") - 1
     if first.min() > 0 or last.max() < len(grid) - 1:
         raise ValueError(
