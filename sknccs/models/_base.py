@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -17,6 +16,7 @@ from sknccs._typing import Array, Floats
 from sknccs._warnings import warn
 from sknccs.exceptions import NoDesignWarning
 from sknccs.metrics import weighted_concordance_index
+from sknccs.models._display import DiscreetEstimator
 from sknccs.outcome._api import (
     Outcome,
     carries_design,
@@ -33,7 +33,7 @@ MISSING_HINT = (
 )
 
 
-class SurvivalEstimator(BaseEstimator):
+class SurvivalEstimator(DiscreetEstimator):
     """Base class of the estimators.
 
     A subclass's `fit` calls `_read_outcome`, and then `_read_covariates` or, if it hands `X` to
