@@ -113,8 +113,8 @@ class FactorLearner:
             ):
                 hint = _FROM_R.get(name, "Add the result to `X` as a column, or use `np`.")
                 raise ValueError(f"There is no function `{name}`. {hint}")
-            case ast.Constant(value):
-                return value
+            case ast.Constant(constant):
+                return constant
             case _ if not _names(node, list(self._columns)):
                 return run(ast.unparse(node))
             case ast.Name(name):
@@ -133,7 +133,7 @@ class FactorLearner:
         return self._python(node)
 
     def _transform(self, name: str, call: ast.Call) -> Value:
-        function: Callable[..., Value] = TRANSFORMS[name]  # type: ignore[assignment]
+        function: Callable[..., Value] = TRANSFORMS[name]
         given = [self._read(argument) for argument in call.args]
         options = {str(keyword.arg): self._read(keyword.value) for keyword in call.keywords}
         signature = inspect.signature(function)

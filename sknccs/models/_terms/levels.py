@@ -10,11 +10,14 @@ from sknccs.models._terms.covariates import Term
 
 
 class Levels:
-    """Which training rows are at each level of a model's categorical and yes/no terms."""
+    """Which training rows are at each level of a model's categorical and yes/no terms.
+
+    A row that has NaN in a term is at none of its levels.
+    """
 
     def __init__(self, terms: list[Term], matrix: Floats) -> None:
         self._terms = [term for term in terms if term.is_indicator]
-        self._members = [matrix[:, term.columns] != 0 for term in self._terms]
+        self._blocks = [matrix[:, term.columns] for term in self._terms]
         self._width = matrix.shape[1]
 
     def add_to(
@@ -42,11 +45,13 @@ class Levels:
         first = len(table) - self._width
         records = table.to_dict("records")
         names, references = list(table.index), []
-        for term, members in zip(self._terms, self._members, strict=True):
-            for column, of_level in zip(first + term.columns, members.T, strict=True):
+        for term, block in zip(self._terms, self._blocks, strict=True):
+            for column, of_level in zip(first + term.columns, block.T == 1, strict=True):
                 records[column] |= dict(zip(_COUNTS, counts(of_level), strict=True))
             if term.reference is not None:
-                row = dict(zip(_COUNTS, counts(~members.any(axis=1)), strict=True))
+                row: dict[str, float] = dict(
+                    zip(_COUNTS, counts((block == 0).all(axis=1)), strict=True)
+                )
                 if table["coefficient"].iloc[first + term.columns].notna().any():
                     row |= {"coefficient": 0.0, "hazard_ratio": 1.0, "odds_ratio": 1.0}
                 references.append((first + term.columns[0], term.reference, row))

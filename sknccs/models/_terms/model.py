@@ -12,7 +12,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from sknccs._tables import as_frame
-from sknccs._typing import Array, Floats
+from sknccs._typing import Array, Floats, Ints
 from sknccs.models._base import MISSING_HINT, SurvivalEstimator
 from sknccs.models._formula.covariates import FormulaCovariates
 from sknccs.models._formula.learning import learn_formula
@@ -60,6 +60,13 @@ class RegressionModel(SurvivalEstimator):
         self._note_columns(X)
         return matrix
 
+    def _formula_matrix(
+        self, X: pd.DataFrame, outcome: Outcome, keys: Sequence[int]
+    ) -> tuple[Floats, list[str], Ints]:
+        """For `Design.calibrate`: the formula's matrix, its names, and its columns of strata."""
+        covariates, matrix = learn_formula(getattr(self, "formula", None), X, outcome, keys)
+        return matrix, covariates.names, covariates.key_columns(keys)
+
     def _check_inside_selector(self, X: Any) -> None:
         refers_to_columns = {
             "formula": getattr(self, "formula", None) is not None,
@@ -73,9 +80,9 @@ class RegressionModel(SurvivalEstimator):
     @property
     def coef_(self) -> Floats:
         """The coefficients, one for each of `coef_names_`."""
-        if "coef_" not in vars(self):
+        if "coef_" not in self.__dict__:
             raise NotFittedError(f"This {type(self).__name__} has no `coef_`. Call `fit` first.")
-        coef, covariates = vars(self)["coef_"], getattr(self, "_covariates", None)
+        coef, covariates = self.__dict__["coef_"], getattr(self, "_covariates", None)
         if (
             isinstance(covariates, FormulaCovariates)
             or coef.shape[-1] != self.n_features_in_
@@ -86,7 +93,7 @@ class RegressionModel(SurvivalEstimator):
 
     @coef_.setter
     def coef_(self, coef: Floats) -> None:
-        vars(self)["coef_"] = coef
+        self.__dict__["coef_"] = coef
 
     @property
     def covariance_(self) -> Floats:

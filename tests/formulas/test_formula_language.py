@@ -1,0 +1,251 @@
+"""What a formula computes, what it learns from, and what it refuses."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from formulaic import model_matrix
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+
+from sknccs import (
+    CaseCohortCox,
+    CaseCohortSampler,
+    CompetingRisks,
+    DesignKFold,
+    IPWCoxRegressor,
+    LangholzBorgan,
+    NCCSampler,
+    SknccsWarning,
+    TimeSpecificGLM,
+    full_cohort,
+    make_outcome,
+    perturb,
+)
+from sknccs.models._api import FittedHazards
+from sknccs.models._formula.population import weighted_quantiles
+
+RICH = "spline(marker) + quantiles(noise, 3) + per_sd(age) * smoking"
+
+
+def matrix(formula, X, y, **options):
+    return FittedHazards(IPWCoxRegressor(formula=formula, **options).fit(X, y)).matrix(X)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "age * smoking + log(marker)",
+        "smoking:sex",
+        "smoking / age",
+        "(age + sex + smoking) ** 2",
+        "C(stage, contr.treatment(2)) + I(age ** 2) + {age / 10}",
+        "C(smoking, contr.sum) + C(stage, levels=[3, 1, 2])",
+        "bs(age, df=4) + poly(marker, 2):sex",
+        "scale(age) + center(marker) + np.clip(noise, -1, 1) + marker.clip(1, 2)",
+    ],
+)
+def test_columns_are_those_of_formulaic(cohort, formula):
+    table, y = cohort
+    expected = model_matrix(formula, table).to_numpy()[:, 1:]
+    assert_allclose(matrix(formula, table, full_cohort(y)), expected, atol=1e-10)
+
+
+def test_no_term_repeats_the_constant(study):
+    assert_allclose(matrix("0 + smoking", *study), matrix("smoking", *study))
+    assert matrix("cr(age, df=4)", *study).shape[1] == 3
+
+
+def test_comparisons_with_levels_and_names_in_backticks(study):
+    X, y = study[0].rename(columns={"marker": "IL-6"}), study[1]
+    formula = "I(treated == 'yes') + I(smoking.isin(['former']) & (age > 50)) + log(`IL-6`)"
+    former = (X["smoking"] == "former") & (X["age"] > 50)
+    expected = np.column_stack([X["treated"] == "yes", former, np.log(X["IL-6"])])
+    assert_allclose(matrix(formula, X, y), expected)
+
+
+@given(st.lists(st.tuples(st.integers(-5, 5), st.integers(0, 4)), min_size=1), st.floats(0, 1))
+def test_weighted_quantiles_are_those_of_repeated_rows(pairs, probability):
+    values, weight = np.array([*pairs, (0, 1)], dtype=float).T
+    found = weighted_quantiles(values, weight, np.array([probability]))
+    assert_allclose(found, np.quantile(values.repeat(weight.astype(int)), probability), atol=1e-5)
+
+
+def test_transforms_learn_from_the_cohort_or_the_controls(study):
+    X, y = study
+    for among, weight in (("cohort", y["weight"]), ("controls", ~y["event"])):
+        z, *groups = matrix(
+            f"per_sd(marker, among='{among}') + quantiles(marker, among='{among}')", X, y
+        ).T
+        assert_allclose(np.average([z, z**2], axis=1, weights=weight), [0, 1], atol=1e-12)
+        assert_allclose(np.average(groups, axis=1, weights=weight), 0.25, atol=0.005)
+
+
+def test_a_person_counts_once_however_follow_up_is_split(cohort, design):
+    table, y = cohort
+    ids = np.r_[table.index, table.index[table["marker"] > 1]]
+    later, split = np.arange(len(ids)) >= len(table), (table["marker"] > 1).to_numpy()[ids]
+    time = y["time"][ids]
+    y_split = make_outcome(
+        y["event"][ids] & (later | ~split),
+        np.where(split & ~later, time / 3, time),
+        entry=np.where(later, time / 3, 0),
+    )
+    order = np.argsort(ids, kind="stable")
+    rows = design.with_outcome(y_split[order], subject=ids[order]).align(table)
+    model = IPWCoxRegressor(formula=RICH + " + per_sd(log(marker), among='controls')")
+    assert_allclose(clone(model).fit(*rows).coef_, model.fit(*design.align(table)).coef_, rtol=1e-6)
+
+
+def test_tied_values_merge_groups_with_a_warning(study):
+    X, y = study[0].assign(marker=study[0]["marker"].clip(lower=1.2)), study[1]
+    with pytest.warns(SknccsWarning, match="asked for 4 groups, but tied values leave 3"):
+        model = IPWCoxRegressor(formula="quantiles(marker)").fit(X, y)
+    assert model.summary(reference_levels=True).index[0] == "quantiles(marker)[<= 1.2]"
+
+
+@pytest.mark.parametrize(
+    "model", [IPWCoxRegressor(), LangholzBorgan(), CaseCohortCox(), TimeSpecificGLM(5)], ids=repr
+)
+def test_each_model_equals_its_fit_to_ready_made_columns(cohort, study, model):
+    X, y = study
+    if isinstance(model, CaseCohortCox):
+        X, y = CaseCohortSampler(300, random_state=0).fit_resample(*cohort)
+    ready = X[["smoking"]].assign(x=np.log(X["marker"]), both=X["age"] * X["noise"], sex=X["sex"])
+    plain = clone(model).fit(ready, y)
+    model = clone(model).set_params(formula="smoking + log(marker) + age:noise + sex").fit(X, y)
+    expected = plain.predict_risk_interval(ready, 5)
+    assert_allclose(model.predict_risk_interval(X, 5), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("model", [IPWCoxRegressor(strata="sex"), LangholzBorgan()], ids=repr)
+def test_strata_need_not_be_in_the_formula(study, model):
+    X, y = study
+    plain = clone(model).fit(X[["age", "sex"]], y)
+    model = clone(model).set_params(formula="age").fit(X, y)
+    assert_allclose(model.predict_cumulative_risk(X, 5), plain.predict_cumulative_risk(X, 5))
+    model.set_params(formula="age * sex").fit(X, y)
+    assert model.coef_names_.tolist() == ["age", "age:sex[M]", "sex"]
+
+
+def test_a_stratum_variable_keeps_its_reference_level(study):
+    model = IPWCoxRegressor(formula="age * smoking", strata="smoking").fit(*study)
+    assert model.coef_names_[1:3].tolist() == ["age:smoking[former]", "age:smoking[current]"]
+    with pytest.raises(ValueError, match="'pipe'.*not seen in training"):
+        model.predict(study[0].assign(smoking="pipe"))
+
+
+@pytest.mark.filterwarnings("ignore:.*short of controls")
+def test_only_terms_with_a_caliper_variable_are_left_to_the_weighted_fit(cohort):
+    X, y = NCCSampler(2, caliper={"age": 2}, random_state=0).fit_resample(*cohort)
+    notes = LangholzBorgan(formula="marker * age + noise").fit(X, y).summary()["note"]
+    assert notes.index[notes != ""].tolist() == ["age", "marker:age"]
+
+
+def test_predictions_use_what_was_learned_in_any_container(study):
+    X, y = study
+    model = IPWCoxRegressor(formula=RICH + " + bs(noise, df=3) + pd.cut(age, [0, 50, 99])")
+    expected = model.fit(X, y).predict(X)[:3]
+    few = X.iloc[:3][["smoking", "noise", "age", "marker"]]
+    assert_allclose(pickle.loads(pickle.dumps(model)).predict(few), expected)
+    assert_allclose(model.predict(pl.from_pandas(few.astype({"smoking": str}))), expected)
+    risk = clone(model).fit(pl.from_pandas(X), y).predict_cumulative_risk(few, 5)
+    assert_allclose(risk, model.predict_cumulative_risk(few, 5))
+
+
+def test_the_columns_of_an_array_are_x0_and_so_on(study):
+    X, y = study[0][["age", "bmi", "marker"]], study[1]
+    assert_allclose(matrix("x0 + log(x2)", X.to_numpy(), y), matrix("age + log(marker)", X, y))
+
+
+def test_a_search_chooses_between_formulas(study):
+    grid = {"formula": ["noise", "quantiles(marker) + age", "spline(age)"]}
+    search = GridSearchCV(IPWCoxRegressor(), grid, cv=DesignKFold(2)).fit(*study)
+    assert search.best_params_ == {"formula": "quantiles(marker) + age"}
+
+
+def test_replicates_keep_the_limits_and_the_scale(study):
+    model = IPWCoxRegressor(formula="quantiles(marker) + per_sd(age)").fit(*study)
+    ready = pd.DataFrame(FittedHazards(model).matrix(study[0]), study[0].index, model.coef_names_)
+    found, expected = (
+        perturb(estimator, X, study[1], n_resamples=5, random_state=0).replicates
+        for estimator, X in ((model, study[0]), (IPWCoxRegressor(), ready))
+    )
+    pd.testing.assert_frame_equal(found, expected)
+
+
+def test_competing_risks(cohort):
+    table, y = cohort
+    cause = np.where(y["event"], 1, 2 * (table["noise"] > 1))
+    X, y = NCCSampler(2, cause=1, random_state=0).fit_resample(
+        table, make_outcome(cause, y["time"])
+    )
+    ready = X[["age"]].assign(x=np.log(X["marker"]))
+    plain = CompetingRisks(IPWCoxRegressor()).fit(ready, y)
+    model = CompetingRisks(IPWCoxRegressor(formula="per_sd(age) + log(marker)")).fit(X, y)
+    assert_allclose(model.predict_cumulative_risk(X, 5), plain.predict_cumulative_risk(ready, 5))
+    assert_allclose(model.test_terms(), plain.test_terms())
+    ratio = model.hazard_ratio({"marker": np.e}, {"marker": 1})["hazard_ratio"]
+    assert_allclose(ratio, np.exp(plain.coef_[1]))
+
+
+def test_a_penalty_on_a_column_reaches_all_its_terms(study):
+    model = IPWCoxRegressor(formula="age * marker + spline(noise)", l1_ratio=1)
+    zero = model.set_params(alpha={"marker": 1e9}).fit(*study).coef_ == 0
+    assert model.coef_names_[zero].tolist() == ["marker", "age:marker"]
+    zero = model.set_params(alpha={"spline(noise)": 1e9}).fit(*study).coef_ == 0
+    assert zero.tolist() == [False, False, True, True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("age + bmi", "NaN in column 'bmi'.*drop_unmeasured.*MultipleImputation"),
+        ("log(noise)", r"log\(noise\).*missing.*logarithm"),
+        ("I(log(noise) > 0)", "missing"),
+        ("quantiles(log(noise))", "missing or infinite"),
+        ("I(age - age.mean())", "depends on the other rows"),
+        ("I(age > np.median(age))", "depends on the other rows"),
+        ("pd.qcut(age, 3)", "depends on the other rows"),
+        ("age + age^2", r"I\(age \*\* 2\)"),
+        ("I(age^2)", r"written `\*\*`"),
+        ("event ~ age", "right-hand side only"),
+        ("age +", "cannot be read"),
+        ("1", "no covariate"),
+        ("markr", "Is 'marker' meant"),
+        ("age + strata(sex)", "estimator's `strata`"),
+        ("per_sd(smoking)", "needs numbers"),
+        ("per_sd(age, among='cases')", "`among` must be"),
+        ("spline(stage)", "knots coincide"),
+        ("spline(age, knots=[50, 60])", "three or more"),
+        ("spline(age, df=4, knots=[45, 50, 60])", "give df=2"),
+        ("quantiles(age, k=1)", "whole number"),
+        ("I(smoking == 'pipe')", "no level 'pipe'"),
+        ("C(age)", "too many for groups"),
+    ],
+)
+def test_bad_formulas(study, formula, message):
+    with pytest.raises(ValueError, match=message):
+        IPWCoxRegressor(formula=formula).fit(*study)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"smoking": "pipe"}, "not seen in training"),
+        ({"stage": 4}, "'stage' is 4. A level not seen in training"),
+        ({"age": 120}, "'age' is 120. A level not seen in training"),
+        ({"marker": np.nan}, "NaN in column 'marker'"),
+        ({"marker": -1.0}, "'marker' is -1.0"),
+    ],
+)
+def test_bad_new_rows(study, change, message):
+    formula = "smoking + C(stage) + quantiles(log(marker)) + pd.cut(age, [0, 50, 99])"
+    model = IPWCoxRegressor(formula=formula).fit(*study)
+    with pytest.raises(ValueError, match=message):
+        model.predict(study[0].head(3).assign(**change))
