@@ -8,6 +8,7 @@ from sknccs.design._reading.case_arguments import (
     per_stratum,
     read_n_controls,
 )
+from sknccs.design._reading.cohort_table import CohortTable
 from sknccs.design._reading.people import read_matching, read_people
 from sknccs.design._reading.raking_variables import RakingModel
 from sknccs.design._studies.matching import CasePools
@@ -21,6 +22,7 @@ from sknccs.design._views.weights import cohort_entries, unperturbed_weights
 
 __all__ = [
     "CasePools",
+    "CohortTable",
     "CohortView",
     "EventGroups",
     "KnownWeights",

@@ -416,7 +416,8 @@ class Design(DesignBase):
         return replicate
 
     def _was_drawn_from(self, follow_up: FollowUp) -> bool:
-        cohort = self._recipe.study.follow_up
+        records = self._recipe.records
+        cohort = (self._recipe.study if records is None else records).follow_up
         return len(cohort) == len(follow_up) and bool(cohort.agrees_with(follow_up).all())
 
 

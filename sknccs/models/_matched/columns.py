@@ -180,8 +180,7 @@ class MatchingStrata:
         strata = self.strata
         if self.n_baselines == len(strata):
             return strata.of_rows(matrix, X, covariates)
-        keys = pd.DataFrame(matrix[:, strata.columns])
-        stratum = match_strata(keys, range(keys.shape[1]), pd.DataFrame(strata.levels), "strata")
+        stratum = strata.find(matrix)
         unseen = stratum < 0
         if self.levels is not None and unseen.any():
             frame = covariates.columns(X, list(self.positions))[unseen]
