@@ -8,6 +8,7 @@ from sknccs._typing import Bools, Floats, Ints
 
 # A matrix product can give two identical rows scores that differ in the last bits.
 _ROUNDING = 1e-13
+_FEW_LIMITS = 8  # comparing with each of so few is faster than a binary search
 
 
 def exceeds(scores: Floats, limit: Floats | float) -> Bools:
@@ -17,7 +18,10 @@ def exceeds(scores: Floats, limit: Floats | float) -> Bools:
 
 def count_exceeded(limits: Floats, scores: Floats) -> Ints:
     """How many of the sorted limits each score exceeds: its category, closed on the right."""
-    return np.searchsorted(limits, scores - _ROUNDING * np.abs(scores), side="left")
+    lowered = scores - _ROUNDING * np.abs(scores)
+    if len(limits) > _FEW_LIMITS:
+        return np.searchsorted(limits, lowered, side="left")
+    return (limits[:, None] < lowered).sum(axis=0)
 
 
 def rough_order(values: Floats) -> Ints:

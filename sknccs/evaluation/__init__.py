@@ -7,6 +7,7 @@ from sknccs.evaluation._kfold import DesignKFold
 from sknccs.evaluation._out_of_fold import cross_val_predict_risk
 from sknccs.evaluation._report.incremental_value import incremental_value
 from sknccs.evaluation._report.report import IncrementalValueReport
+from sknccs.evaluation._report.validate import validate
 from sknccs.evaluation._resampling.perturb import PerturbationResult, perturb
 
 __all__ = [
@@ -20,4 +21,5 @@ __all__ = [
     "gronnesby_borgan_test",
     "incremental_value",
     "perturb",
+    "validate",
 ]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from sknccs._typing import Floats
+from sknccs.models._api import chi_squared
 
 
 class WaldTest(NamedTuple):
@@ -27,13 +28,8 @@ class WaldTest(NamedTuple):
 
 
 def wald_test(coef: Floats, covariance: Floats) -> WaldTest:
-    variance = np.diag(covariance)
-    if np.isfinite(covariance).all() and (variance > 0).all():
-        scale = np.sqrt(variance)
-        values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-        if values[0] > 1e-12:
-            statistic = float(((coef / scale) @ vectors) ** 2 @ (1 / values))
-            return WaldTest(statistic, len(coef), float(chdtrc(len(coef), statistic)))
+    if not np.isnan(statistic := chi_squared(coef, covariance)):
+        return WaldTest(statistic, len(coef), float(chdtrc(len(coef), statistic)))
     raise ValueError(
         "The covariance of the tested coefficients is not positive definite: the study is too "
         "small to test so many at once."

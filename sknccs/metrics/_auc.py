@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.ranks import rank_scores
 from sknccs._tables import as_frame
-from sknccs._typing import Array, Floats
+from sknccs._typing import Array, Floats, Ints
 from sknccs.metrics._inputs import read_risk
 from sknccs.outcome._api import (
     CensoringCovariates,
+    Gradient,
     Horizon,
     check_same_order,
     read_horizons,
@@ -38,10 +38,12 @@ def time_dependent_auc(
 
     Each subject weighs its sampling weight times a censoring weight: ``1 / G(T-)`` for an event
     at T by the horizon t, ``1 / G(t)`` if followed past t, and otherwise 0. G is the Kaplan-Meier
-    curve of censoring, from the whole cohort when the design has it. When most of those still
-    followed at t are censored exactly then, as at the close of a study, they count as event-free
-    and ``G(t-)`` replaces ``G(t)``. A person's consecutive rows are joined, and take the first
-    row's risk. Every metric with a horizon weighs subjects in this way.
+    curve of censoring: the whole cohort's when the design has it and the rows are the study or a
+    random fold of it, and otherwise, as for a subgroup, that of the weighted rows. When most of
+    those still followed at t are censored exactly then, as at the close of a study, they count as
+    event-free and ``G(t-)`` replaces ``G(t)``. A person's consecutive rows are joined, and take
+    the first row's risk. Every metric with a horizon weighs subjects in this way, and warns if a
+    handful of them carry the result.
 
     Parameters
     ----------
@@ -93,15 +95,56 @@ def time_dependent_auc(
     auc = np.empty(len(horizons))
     for k, time in enumerate(horizons):
         horizon = status_at(outcome, time, cause=cause, censoring=censoring)
-        _, events, non_events = weights_by_risk(horizon, risks[k % len(risks)][horizon.rows])
-        below = np.cumsum(non_events) - non_events / 2
-        auc[k] = min(events @ below / (events.sum() * non_events.sum()), 1.0)
+        auc[k] = auc_at(horizon, risks[k % len(risks)][horizon.rows])
     return auc if np.ndim(times) else float(auc[0])
 
 
+def auc_at(horizon: Horizon, risk: Floats, fold: Ints | None = None) -> float:
+    """The AUC from each unit's risk; with `fold`, over the pairs within folds.
+
+    Risks must then be probabilities.
+    """
+    # Spacing the folds 2 apart ranks all of them in one sort.
+    _, rank = rank_scores(risk if fold is None else risk + 2 * fold)
+    events, non_events = _by_rank(horizon, rank)
+    concordant = events @ _below(non_events)
+    total = events.sum() * non_events.sum()
+    if fold is not None:
+        events, non_events = _by_rank(horizon, fold)
+        concordant -= events @ (np.cumsum(non_events) - non_events)
+        total = events @ non_events
+    if not total:
+        raise ValueError("No fold has both an event and a non-event. Use fewer folds.")
+    return float(np.clip(concordant / total, 0, 1))
+
+
+def auc_gradient(horizon: Horizon, risk: Floats) -> Gradient:
+    _, rank = rank_scores(risk)
+    events, non_events = _by_rank(horizon, rank)
+    outranks, is_outranked = (
+        _below(non_events) / non_events.sum(),
+        1 - _below(events) / events.sum(),
+    )
+    auc = events @ outranks / events.sum()
+    return Gradient(
+        (outranks[rank] - auc) / events.sum(),
+        (is_outranked[rank] - auc) / non_events.sum(),
+        np.zeros(len(risk)),
+    )
+
+
 def weights_by_risk(horizon: Horizon, risk: Floats) -> tuple[Floats, Floats, Floats]:
-    """The distinct risks of known status, rising, and the weight of events and others at each."""
-    known = np.flatnonzero(horizon.weight)
-    levels, rank = rank_scores(risk[known])
-    table = group_sum(2 * rank + horizon.event[known], horizon.weight[known], 2 * len(levels))
-    return levels, table[1::2], table[::2]
+    """The distinct risks that have weight, rising, and the weight of events and others at each."""
+    levels, rank = rank_scores(risk)
+    events, non_events = _by_rank(horizon, rank)
+    known = events + non_events > 0
+    return levels[known], events[known], non_events[known]
+
+
+def _by_rank(horizon: Horizon, rank: Ints) -> tuple[Floats, Floats]:
+    return np.bincount(rank, horizon.event_weight), np.bincount(rank, horizon.non_event_weight)
+
+
+def _below(weight: Floats) -> Floats:
+    """The weight at lower ranks, plus half that at each rank itself."""
+    return np.cumsum(weight) - weight / 2

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from sknccs._typing import Array
+from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon
+from sknccs.outcome._api import Gradient, Horizon
 
 
 def brier_score(
@@ -51,4 +53,16 @@ def brier_score(
     horizon, (chance,) = read_at_horizon(
         y, time, cause, censoring_covariates, sample_weight, probability=True, risk=risk
     )
-    return float(horizon.weight @ (horizon.event - chance) ** 2 / horizon.weight.sum())
+    return brier_at(horizon, chance)
+
+
+def brier_at(horizon: Horizon, risk: Floats) -> float:
+    loss = horizon.event_weight @ (1 - risk) ** 2 + horizon.non_event_weight @ risk**2
+    return float(loss / horizon.weight.sum())
+
+
+def brier_gradient(horizon: Horizon, risk: Floats) -> Gradient:
+    score, total = brier_at(horizon, risk), horizon.weight.sum()
+    return Gradient(
+        ((1 - risk) ** 2 - score) / total, (risk**2 - score) / total, np.zeros(len(risk))
+    )

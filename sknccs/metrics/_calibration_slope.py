@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import logit
 
-from sknccs._numerics.fitting.binomial import BinomialPoint
-from sknccs._numerics.fitting.newton import Scaling, maximise
-from sknccs._typing import Array
+from sknccs._numerics.fitting.newton import maximise
+from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon
+from sknccs.outcome._api import Gradient, Horizon
 
 
 def calibration_slope(
@@ -56,25 +56,76 @@ def calibration_slope(
     horizon, (chance,) = read_at_horizon(
         y, time, cause, censoring_covariates, sample_weight, probability=True, risk=risk
     )
-    known = horizon.weight > 0
-    log_odds, event, weight = logit(chance[known]), horizon.event[known], horizon.weight[known]
-    if np.isinf(log_odds).any():
-        raise ValueError(
-            f"`risk` is exactly 0 or 1 in {np.isinf(log_odds).sum():,} rows, where its log odds "
-            "are infinite. Bound it, as in `np.clip(risk, 0.001, 0.999)`, or use "
-            "`calibration_table`."
-        )
-    scaling, Z = Scaling.standardise(log_odds[:, None])
-    if not Z.any():
-        raise ValueError(
-            "`risk` is the same for everyone, so it has no slope. Use `observed_expected_ratio`."
-        )
-    events, others = log_odds[event], log_odds[~event]
-    if events.min() >= others.max() or events.max() <= others.min():
-        raise ValueError(
-            "`risk` separates the events from the non-events, so the slope is infinite. It needs "
-            "more events, or risks predicted out of fold."
-        )
-    X, weight = np.column_stack([np.ones(len(Z)), Z]), weight / weight.mean()
-    coef, _ = maximise(lambda b: BinomialPoint("logit", X, event, weight, b), ["intercept", "risk"])
-    return float(coef[1] / scaling.scale[0])
+    return Recalibration(horizon, chance).slope
+
+
+class Recalibration:
+    """The logistic regression of the units' status on their predicted log odds.
+
+    With `near`, a fit to similar data, it starts from that fit's solution.
+    """
+
+    def __init__(self, horizon: Horizon, risk: Floats, near: Recalibration | None = None) -> None:
+        self._known = known = np.flatnonzero(horizon.weight > 0)
+        risk, events, weight = risk[known], horizon.event_weight[known], horizon.weight[known]
+        if n := np.count_nonzero((risk <= 0) | (risk >= 1)):
+            raise ValueError(
+                f"`risk` is exactly 0 or 1 in {n:,} rows, where its log odds are infinite. Bound "
+                "it, as in `np.clip(risk, 0.001, 0.999)`, or use `calibration_table`."
+            )
+        log_odds = np.log(risk / (1 - risk))
+        self._center: float = log_odds.mean() if near is None else near._center
+        self._scale: float = log_odds.std() if near is None else near._scale
+        if self._scale <= 1e-11 * abs(self._center):
+            raise ValueError(
+                "`risk` is the same for everyone, so it has no slope. Use "
+                "`observed_expected_ratio`."
+            )
+        self._z, self._n_units = (log_odds - self._center) / self._scale, len(horizon.weight)
+        self._at = partial(_Point, self._z, events, weight)
+        coef = None if near is None else self._refine(near._coef)
+        if coef is None:
+            cases, others = log_odds[events > 0], log_odds[events < weight]
+            if cases.min() >= others.max() or cases.max() <= others.min():
+                raise ValueError(
+                    "`risk` separates the events from the non-events, so the slope is infinite. "
+                    "It needs more events, or risks predicted out of fold."
+                )
+            relative = partial(_Point, self._z, events / weight.mean(), weight / weight.mean())
+            coef, _ = maximise(relative, ["intercept", "risk"])
+        self._coef: Floats = coef
+        self.slope = float(coef[1] / self._scale)
+
+    def gradient(self) -> Gradient:
+        point = self._at(self._coef)
+        on_intercept, on_slope = np.linalg.inv(point.information)[1] / self._scale
+        lever, gradient = on_intercept + on_slope * self._z, np.zeros((3, self._n_units))
+        gradient[:2, self._known] = lever * (1 - point.chance), -lever * point.chance
+        return Gradient(*gradient)
+
+    def _refine(self, coef: Floats) -> Floats | None:
+        """A few plain Newton steps, or None if they do not settle."""
+        for _ in range(5):
+            point = self._at(coef)
+            step = np.linalg.solve(point.information, point.score)
+            coef, size = coef + step, np.abs(step).max()
+            if not 0.02 < size < 1:  # after a step of 0.02 the error is near its square
+                return coef if size < 1 else None
+        return None
+
+
+class _Point:
+    """The log likelihood and its derivatives at one intercept and slope."""
+
+    def __init__(self, z: Floats, events: Floats, weight: Floats, coef: Floats) -> None:
+        self._events, self._weight, self._predictor = events, weight, coef[0] + coef[1] * z
+        self.chance = 1 / (1 + np.exp(np.minimum(-self._predictor, 700)))
+        expected = weight * self.chance
+        residual, curvature = events - expected, expected * (1 - self.chance)
+        self.score, cross = np.array([residual.sum(), residual @ z]), curvature @ z
+        self.information = np.array([[curvature.sum(), cross], [cross, curvature @ (z * z)]])
+
+    @cached_property
+    def value(self) -> float:
+        predictor = self._predictor
+        return float(self._events @ predictor - self._weight @ np.logaddexp(0, predictor))

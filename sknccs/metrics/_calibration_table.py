@@ -8,12 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
+from sklearn.utils import gen_batches
 
 from sknccs._numerics.ranks import weighted_quantile_groups
 from sknccs._tables import examples
-from sknccs._typing import Array
+from sknccs._typing import Array, Floats, Ints
 from sknccs._warnings import warn
 from sknccs.metrics._inputs import read_at_horizon
+from sknccs.outcome._api import Gradient, Horizon
+
+_GROUPS_AT_ONCE = 10  # bounds the memory of the variance
 
 
 def calibration_table(
@@ -25,6 +30,7 @@ def calibration_table(
     cause: int | None = None,
     censoring_covariates: Any = None,
     sample_weight: ArrayLike | None = None,
+    confidence: float = 0.95,
 ) -> pd.DataFrame:
     """Observed and predicted risk at a horizon, in quantile groups of predicted risk.
 
@@ -42,6 +48,7 @@ def calibration_table(
         Tied risks stay together, so there may be fewer.
     cause, censoring_covariates, sample_weight
         As for `time_dependent_auc`, which also says how subjects are weighted.
+    confidence : float, default=0.95
 
     Returns
     -------
@@ -52,7 +59,9 @@ def calibration_table(
         - `n_subjects`, `n_events`: its sampled subjects, and their events by the horizon;
         - `weight`: the number of people in the cohort that it stands for;
         - `predicted`: their mean predicted risk;
-        - `observed`: their observed risk. It is NaN, with a warning, if all were censored.
+        - `observed`: their observed risk. It is NaN, with a warning, if all were censored;
+        - `lower`, `upper`: Wilson's interval for `observed`, at the effective sample size that its
+          design-based variance implies. The predicted risks are taken as fixed.
 
     Examples
     --------
@@ -68,9 +77,16 @@ def calibration_table(
     """
     if not isinstance(n_groups, Integral) or n_groups < 1:
         raise ValueError(f"`n_groups` must be a positive integer, but is {n_groups!r}.")
+    if not 0 < confidence < 1:
+        raise ValueError(f"`confidence` must be between 0 and 1, such as 0.95, not {confidence!r}.")
     horizon, (chance,) = read_at_horizon(
         y, time, cause, censoring_covariates, sample_weight, probability=True, risk=risk
     )
+    return calibration_at(horizon, chance, n_groups, ndtri((1 + confidence) / 2))
+
+
+def calibration_at(horizon: Horizon, chance: Floats, n_groups: int, z: float) -> pd.DataFrame:
+    """The table from each unit's risk, with limits at `z` standard errors."""
     counted = horizon.sampling_weight > 0
     chance, weight = chance[counted], horizon.sampling_weight[counted]
     group = weighted_quantile_groups(chance, weight, n_groups)
@@ -83,6 +99,10 @@ def calibration_table(
             f"Everyone in group {examples(np.flatnonzero(known == 0) + 1)} was censored before "
             "the horizon, so `observed` is NaN there. Lower `n_groups`."
         )
+    observed = events / np.where(known > 0, known, np.nan)
+    of_unit = np.full(len(counted), -1)
+    of_unit[counted] = group
+    lower, upper = _wilson_limits(observed, _effective_sizes(horizon, of_unit, observed, known), z)
     lowest, highest = np.ones(len(size)), np.zeros(len(size))
     np.minimum.at(lowest, group, chance)
     np.maximum.at(highest, group, chance)
@@ -94,7 +114,31 @@ def calibration_table(
             "n_events": np.bincount(group[horizon.event[counted]], minlength=len(size)),
             "weight": size,
             "predicted": np.bincount(group, weight * chance) / size,
-            "observed": events / np.where(known > 0, known, np.nan),
+            "observed": observed,
+            "lower": lower,
+            "upper": upper,
         },
         index=pd.RangeIndex(1, len(size) + 1, name="group"),
     )
+
+
+def _effective_sizes(horizon: Horizon, group: Ints, observed: Floats, total: Floats) -> Floats:
+    """The sizes of simple random samples that would estimate the groups' risks as precisely."""
+    variance, share = np.empty(len(total)), np.nan_to_num(observed)
+    total = np.where(total > 0, total, np.inf)
+    for part in gen_batches(len(total), _GROUPS_AT_ONCE):
+        scaled = (group[:, None] == np.arange(part.start, part.stop)) / total[part]
+        gradient = Gradient(scaled * (1 - share[part]), -scaled * share[part], 0 * scaled)
+        variance[part] = np.diag(horizon.covariance(gradient))
+    # A group with one outcome only has no variance. It counts as people of the other's weight.
+    events, others = horizon.weight[horizon.event], horizon.weight[~horizon.event]
+    typical = np.where(share < 0.5, events.mean(), others[others > 0].mean())
+    spread = share * (1 - share)
+    return np.divide(spread, variance, out=total / typical, where=(spread > 0) & (variance > 0))
+
+
+def _wilson_limits(share: Floats, n: Floats, z: float) -> tuple[Floats, Floats]:
+    prior = z * z / n
+    center = (share + prior / 2) / (1 + prior)
+    margin = np.sqrt(prior * share * (1 - share) + prior**2 / 4) / (1 + prior)
+    return np.clip(center - margin, 0, share), np.clip(center + margin, share, 1)

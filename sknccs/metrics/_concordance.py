@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sknccs._numerics.censoring import CensoringCurve
-from sknccs._numerics.pair_counts import count_pairs
+from sknccs._numerics.pair_counts import PairCounter
 from sknccs._numerics.ranks import rank_scores, rough_order
 from sknccs._numerics.risk_sets import RiskSets, SetTimes
 from sknccs._numerics.ties import just_after
@@ -33,7 +33,10 @@ def weighted_concordance_index(
 
     Case i is compared with every row j at risk at its time t_i, except the cases tied with it.
     C is the share of these pairs in which the case has the higher risk; tied risks count one
-    half. A pair weighs ``w_i w_j`` in Harrell's C, and ``w_i w_j / G(t_i-)^2`` in Uno's, where G
+    half. On the scale of age it therefore compares people of one age, and is lower than the C of
+    the same model on time since entry, which gets credit for age.
+
+    A pair weighs ``w_i w_j`` in Harrell's C, and ``w_i w_j / G(t_i-)^2`` in Uno's, where G
     is the Kaplan-Meier curve of censoring.
 
     Parameters
@@ -75,46 +78,87 @@ def weighted_concordance_index(
     """
     tau = check_concordance_options(tau, method)
     outcome = read_outcome(y, sample_weight)
-    _, rank = rank_scores(read_risk(risk, y, outcome))
+    score = read_risk(risk, y, outcome)
     check_same_order(risk=risk, strata=strata, sample_weight=sample_weight)
     stratum = _read_strata(strata, y, outcome)
-    # In order of time, the searches and sorts below read memory in sequence.
-    order = rough_order(outcome.follow_up.time)
-    rows, weight = outcome.follow_up.take(order), outcome.weight[order]
-    rank, stratum = rank[order], stratum if strata is None else stratum[order]
-    of_interest = rows.cause == choose_cause(outcome, cause)
-    case = _choose_cases(rows.time, np.flatnonzero(of_interest & (weight > 0)), tau)
-    sets, case_set = SetTimes.of_events(stratum[case], rows.time[case])
-    case_weight = weight[case]
-    if method == "uno":
-        followed = outcome.censoring_curve(since_entry=False).before(sets.time)
-        case_weight = case_weight / _positive(followed, sets.time)[case_set] ** 2
+    return ComparablePairs(outcome, stratum, tau, method, cause).concordance(score, outcome.weight)
 
-    comparisons = [
-        (sets.risk_sets(stratum, rows.entry, rows.time, of_interest), weight, case_weight)
-    ]
-    competing = rows.event & ~of_interest & (weight > 0) & (rows.time < sets.time.max())
-    if competing.any():
-        observable = _observable(outcome)
-        afterwards = RiskSets(
-            sets.count_through(stratum, rows.time),
-            sets.count_through(stratum + 1, None) * competing,
-            len(sets),
-        )
-        lingering = np.zeros(len(weight))
-        lingering[competing] = weight[competing] / observable(rows.time[competing])
-        comparisons.append((afterwards, lingering, case_weight * observable(sets.time)[case_set]))
 
-    if not any(at_risk.stop[row_weight > 0].any() for at_risk, row_weight, _ in comparisons):
-        raise ValueError(
-            "No pair of rows can be compared: nobody else is at risk"
-            + ("" if strata is None else " in the same stratum")
-            + " at the time of any event. C needs more rows, or longer follow-up."
-        )
-    concordant, total = np.sum(
-        [count_pairs(at_risk, rank, w, case, case_set, v) for at_risk, w, v in comparisons], axis=0
-    )
-    return float(np.clip(concordant / total, 0, 1))
+class ComparablePairs:
+    """The pairs behind a C-index, found once for any scores and sampling weights.
+
+    The censoring weights stay those of `outcome`, as does the set of rows that have weight.
+    """
+
+    def __init__(
+        self,
+        outcome: Outcome,
+        stratum: Ints | None,
+        tau: float | None,
+        method: str,
+        cause: int | None,
+    ) -> None:
+        # In order of time, the searches and sorts below read memory in sequence.
+        self._order = order = rough_order(outcome.follow_up.time)
+        rows, counted = outcome.follow_up.take(order), outcome.weight[order] > 0
+        where = "" if stratum is None else " in the same stratum"
+        stratum = np.zeros(len(order), dtype=np.intp) if stratum is None else stratum[order]
+        of_interest = rows.cause == choose_cause(outcome, cause)
+        self._case = case = _choose_cases(rows.time, np.flatnonzero(of_interest & counted), tau)
+        sets, case_set = SetTimes.of_events(stratum[case], rows.time[case])
+        case_factor = np.ones(len(case))
+        if method == "uno":
+            followed = outcome.censoring_curve(since_entry=False).before(sets.time)
+            case_factor /= _positive(followed, sets.time)[case_set] ** 2
+
+        # Each kind of comparison: who is in which set, and factors on the rows' and cases' weights.
+        kinds: list[tuple[RiskSets, Floats | float, Floats]] = [
+            (sets.risk_sets(stratum, rows.entry, rows.time, of_interest), 1.0, case_factor)
+        ]
+        competing = rows.event & ~of_interest & counted & (rows.time < sets.time.max())
+        if competing.any():
+            observable = _observable(outcome)
+            afterwards = RiskSets(
+                sets.count_through(stratum, rows.time),
+                sets.count_through(stratum + 1, None) * competing,
+                len(sets),
+            )
+            lingering = np.zeros(len(order))
+            lingering[competing] = 1 / observable(rows.time[competing])
+            kinds.append((afterwards, lingering, case_factor * observable(sets.time)[case_set]))
+
+        if not any((at_risk.stop * counted).any() for at_risk, _, _ in kinds):
+            raise ValueError(
+                f"No pair of rows can be compared: nobody else is at risk{where} at the time of "
+                "any event. C needs more rows, or longer follow-up."
+            )
+        opening = sets.count_through(stratum, None) if where else stratum
+        self._kinds = [
+            (PairCounter(at_risk, case, case_set, opening), *factors) for at_risk, *factors in kinds
+        ]
+
+    def concordance(self, score: Floats, weight: Floats) -> float:
+        """C, from a score and a sampling weight for each row."""
+        rank, weight = rank_scores(score[self._order])[1], weight[self._order]
+        concordant = total = 0.0
+        for counter, row_factor, case_factor in self._kinds:
+            lower, everyone = counter.by_case(rank, weight * row_factor)
+            case_weight = weight[self._case] * case_factor
+            concordant, total = concordant + case_weight @ lower, total + case_weight @ everyone
+        return float(np.clip(concordant / total, 0, 1))
+
+    def contributions(self, score: Floats, weight: Floats) -> Floats:
+        """Each row's weight times its influence on C, as a case and as a comparator."""
+        rank, weight = rank_scores(score[self._order])[1], weight[self._order]
+        pairs = np.zeros((2, len(rank)))  # the concordant pairs that each row is in, and all
+        for counter, row_factor, case_factor in self._kinds:
+            row_weight, case_weight = weight * row_factor, weight[self._case] * case_factor
+            pairs[:, self._case] += case_weight * np.array(counter.by_case(rank, row_weight))
+            pairs += row_weight * np.array(counter.by_row(rank, case_weight))
+        concordant, total = pairs.sum(axis=1) / 2
+        contributions = np.empty(len(rank))
+        contributions[self._order] = (pairs[0] - concordant / total * pairs[1]) / total
+        return contributions
 
 
 def check_concordance_options(tau: float | None, method: str) -> float | None:
@@ -128,9 +172,9 @@ def check_concordance_options(tau: float | None, method: str) -> float | None:
     return None if tau == np.inf else float(read_numbers(np.atleast_1d(tau), "`tau`")[0])
 
 
-def _read_strata(strata: Any, y: Array, outcome: Outcome) -> Ints:
+def _read_strata(strata: Any, y: Array, outcome: Outcome) -> Ints | None:
     if strata is None:
-        return np.zeros(len(outcome), dtype=np.intp)
+        return None
     if isinstance(strata, str) or not hasattr(strata, "__len__"):
         raise ValueError(
             f"`strata` must hold a value for each row of `y`, such as `X['sex']`, not {strata!r}."

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from sknccs._typing import Array
+from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon
+from sknccs.outcome._api import Horizon
 
 
 def integrated_discrimination_improvement(
@@ -60,8 +60,9 @@ def integrated_discrimination_improvement(
         risk_base=risk_base,
         risk_extended=risk_extended,
     )
-    change = extended - base
-    return float(
-        np.average(change, weights=horizon.event_weight)
-        - np.average(change, weights=horizon.non_event_weight)
-    )
+    return idi_at(horizon, base, extended)
+
+
+def idi_at(horizon: Horizon, base: Floats, extended: Floats) -> float:
+    change, events, others = extended - base, horizon.event_weight, horizon.non_event_weight
+    return float(change @ events / events.sum() - change @ others / others.sum())

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sknccs._numerics.ranks import count_exceeded
-from sknccs._typing import Array
+from sknccs._numerics.ranks import count_exceeded, exceeds
+from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon, read_cutoffs
+from sknccs.outcome._api import Gradient, Horizon
 
 
 def net_benefit(
@@ -64,18 +65,27 @@ def net_benefit(
     horizon, (chance,) = read_at_horizon(
         y, time, cause, censoring_covariates, sample_weight, probability=True, risk=risk
     )
-    category = count_exceeded(limits, chance)
+    model, treat_all = benefit_at(horizon, chance, limits)
+    return pd.DataFrame(
+        {"model": model, "treat_all": treat_all, "treat_none": np.zeros(len(limits))},
+        index=pd.Index(limits, name="threshold"),
+    )
+
+
+def benefit_at(horizon: Horizon, risk: Floats, limits: Floats) -> tuple[Floats, Floats]:
+    """The net benefit at each threshold of treating by `risk`, and of treating everyone."""
+    category, total = count_exceeded(limits, risk), horizon.weight.sum()
     # Entry 0 is everyone's share, and entry k the share above the k-th threshold.
     true, false = (
-        np.cumsum(np.bincount(category, weight, len(limits) + 1)[::-1])[::-1] / horizon.weight.sum()
+        np.cumsum(np.bincount(category, weight, len(limits) + 1)[::-1])[::-1] / total
         for weight in (horizon.event_weight, horizon.non_event_weight)
     )
     odds = limits / (1 - limits)
-    return pd.DataFrame(
-        {
-            "model": true[1:] - false[1:] * odds,
-            "treat_all": true[0] - false[0] * odds,
-            "treat_none": np.zeros(len(limits)),
-        },
-        index=pd.Index(limits, name="threshold"),
-    )
+    return true[1:] - false[1:] * odds, true[0] - false[0] * odds
+
+
+def benefit_gradient(horizon: Horizon, risk: Floats, limit: float) -> Gradient:
+    (benefit,), _ = benefit_at(horizon, risk, np.array([limit]))
+    treated, total = exceeds(risk, limit), horizon.weight.sum()
+    harm = treated * limit / (1 - limit)
+    return Gradient((treated - benefit) / total, (-harm - benefit) / total, np.zeros(len(risk)))

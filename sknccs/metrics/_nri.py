@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.ranks import count_exceeded, exceeds
 from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon, read_cutoffs
+from sknccs.outcome._api import Horizon
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +125,12 @@ def net_reclassification_improvement(
         risk_base=risk_base,
         risk_extended=risk_extended,
     )
+    return reclassify(horizon, base, extended, limits)
+
+
+def reclassify(
+    horizon: Horizon, base: Floats, extended: Floats, limits: Floats | None
+) -> Reclassification:
     if limits is None:
         cell = 1 + exceeds(extended, base) - exceeds(base, extended)
         move = np.array([-1, 0, 1])
@@ -132,8 +138,8 @@ def net_reclassification_improvement(
         category = np.arange(len(limits) + 1)
         cell = count_exceeded(limits, base) * len(category) + count_exceeded(limits, extended)
         move = np.sign(category - category[:, None])
-    counts = group_sum(cell + move.size * ~horizon.event, horizon.weight, 2 * move.size)
-    counts = counts.reshape(2, *move.shape)
+    weights = (horizon.event_weight, horizon.non_event_weight)
+    counts = np.array([np.bincount(cell, w, move.size) for w in weights]).reshape(2, *move.shape)
     events = float((counts[0] * move).sum() / counts[0].sum())
     non_events = float((counts[1] * -move).sum() / counts[1].sum())
     return Reclassification(events + non_events, events, non_events, counts, limits)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sknccs._typing import Array
+from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon
+from sknccs.outcome._api import Gradient, Horizon
 
 
 def observed_expected_ratio(
@@ -51,7 +52,21 @@ def observed_expected_ratio(
     horizon, (chance,) = read_at_horizon(
         y, time, cause, censoring_covariates, sample_weight, probability=True, risk=risk
     )
-    expected = np.average(chance, weights=horizon.sampling_weight)
+    return ratio_at(horizon, chance)
+
+
+def ratio_at(horizon: Horizon, risk: Floats) -> float:
+    expected = horizon.sampling_weight @ risk / horizon.sampling_weight.sum()
     if not expected:
         raise ValueError("Every value of `risk` is 0, so no events are expected. Check `risk`.")
-    return float(np.average(horizon.event, weights=horizon.weight) / expected)
+    return float(horizon.observed_risk / expected)
+
+
+def ratio_gradient(horizon: Horizon, risk: Floats) -> Gradient:
+    ratio, observed = ratio_at(horizon, risk), horizon.observed_risk
+    per_event = ratio / horizon.event_weight.sum()
+    return Gradient(
+        np.full(len(risk), per_event * (1 - observed)),
+        np.full(len(risk), -per_event * observed),
+        ratio * (1 - risk * ratio / observed) / horizon.sampling_weight.sum(),
+    )

@@ -135,6 +135,7 @@ def test_calibration_table(case):
     assert table.index.tolist() == [1, 2, 3, 4]
     for k, row in enumerate(table.to_dict("records")):
         rows = (group == k) & (d.weight > 0)
+        assert row.pop("lower") <= row["observed"] <= row.pop("upper")
         assert row == pytest.approx(
             {
                 "min_risk": d.risk[rows].min(),

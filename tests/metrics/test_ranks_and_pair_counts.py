@@ -20,12 +20,13 @@ def test_pair_counts_equal_the_matrix_of_pairs(cached_steps, seed, n, n_ranks):
         np.outer(case_weight, weight) * (first <= case_set[:, None]) * (case_set[:, None] < stop)
     )
     right = (1 + np.sign(rank[case, None] - rank)) / 2
+    counter = pair_counts.PairCounter(RiskSets(first, stop, 8), case, case_set, np.zeros(n, int))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pair_counts, "_CACHED_STEPS", cached_steps)
-        found = pair_counts.count_pairs(
-            RiskSets(first, stop, 8), rank, weight, case, case_set, case_weight
-        )
-    assert found == pytest.approx(((pairs * right).sum(), pairs.sum()))
+        by_case, by_row = counter.by_case(rank, weight), counter.by_row(rank, case_weight)
+    expected = np.array([pairs * right, pairs])
+    assert case_weight * by_case == pytest.approx(expected.sum(axis=2))
+    assert weight * by_row == pytest.approx(expected.sum(axis=1))
 
 
 @pytest.mark.parametrize("center", [0, -1, 1])

@@ -74,15 +74,14 @@ class ReweightedCox:
         bread = np.linalg.inv(point.information + np.diag(penalty))
         return cls(rows, event, weight, coef, point.score_contributions() @ bread, targets)
 
-    def at(self, weight: Floats) -> tuple[Floats, Floats]:
-        """The targets' cumulative hazards and linear predictors, under these training weights."""
+    def at(self, weight: Floats) -> Floats:
+        """The targets' cumulative hazards under these training weights."""
         likelihood = self._likelihood
         coef = self._coef + self._influence @ (weight - self._weight)
         at_risk = likelihood.risk_sets.sum(weight * _exp(self._Z @ coef))
         events = np.bincount(likelihood.event_set, weight[likelihood.event_row], len(at_risk))
-        predictor = self._target_Z @ coef
         baseline = self._windows.accumulate(events / np.maximum(at_risk, 1e-300))
-        return _exp(predictor) * np.maximum(baseline, 0), predictor
+        return _exp(self._target_Z @ coef) * np.maximum(baseline, 0)
 
     def contributions(self, gradient: Floats) -> Floats:
         """Each training row's weight times its influence on m functions of the targets' hazards.
@@ -101,3 +100,8 @@ class ReweightedCox:
 
 def _exp(predictor: Floats) -> Floats:
     return np.exp(np.minimum(predictor, 300.0))
+
+
+def first_cause_chance(own: Floats, total: Floats) -> Floats:
+    """The chance of one cause, from its cumulative hazard and all causes', if they keep a ratio."""
+    return -np.expm1(-total) * own / np.maximum(total, 1e-300)

@@ -2,24 +2,34 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sknccs import metrics, models
+from sknccs import models
 from sknccs._numerics.drawing import as_generator
 from sknccs._parallel import read_count
 from sknccs._predict import layers
-from sknccs._typing import Array, Floats
-from sknccs._warnings import silenced, warn_once
-from sknccs.evaluation._kfold import read_folds
+from sknccs._tables import as_frame
+from sknccs._typing import Array, Floats, Ints
+from sknccs._warnings import warn_once
+from sknccs.evaluation._kfold import Folds, read_folds
 from sknccs.evaluation._out_of_fold import indexable
+from sknccs.evaluation._report.censoring import allow_for_censoring, check_censoring
 from sknccs.evaluation._report.figure import Curves
-from sknccs.evaluation._report.markers import weigh_markers
-from sknccs.evaluation._report.paired_scores import Arm, PairedScores, status
-from sknccs.evaluation._report.report import MODELS, IncrementalValueReport
+from sknccs.evaluation._report.markers import model_columns, weigh_markers
+from sknccs.evaluation._report.measures import Measures, ModelScores
+from sknccs.evaluation._report.predictions import Arm, CrossFitter, Replicator
+from sknccs.evaluation._report.report import (
+    MODELS,
+    Contents,
+    IncrementalValueReport,
+    describe_study,
+    with_limits,
+)
 from sknccs.evaluation._resampling.refitting import (
     check_takes_design,
     designed_outcome,
@@ -36,12 +46,19 @@ from sknccs.metrics._api import (
     select_columns,
 )
 from sknccs.models._api import normal_quantile
-from sknccs.outcome._api import Outcome, choose_cause, read_horizon, read_outcome
+from sknccs.outcome._api import (
+    CensoringCovariates,
+    Outcome,
+    Status,
+    choose_cause,
+    read_horizon,
+    read_outcome,
+)
 
 _CENSORING_HINT = (
     "Observed over expected risk is over 10% from 1, though the model was fitted to these data. If "
-    "people at high risk are also censored sooner, the measures at the horizon are biased: give "
-    "`censoring_covariates`, or code other deaths as a competing cause."
+    "people at high risk are also censored sooner, the measures at the horizon are biased: try "
+    "`censoring='dependent'`, or code other deaths as a competing cause."
 )
 
 
@@ -57,6 +74,7 @@ def incremental_value(
     n_resamples: int = 500,
     cause: int | None = None,
     tau: float | None = None,
+    censoring: str = "auto",
     censoring_covariates: Any = None,
     markers: Any = None,
     confidence: float = 0.95,
@@ -76,14 +94,15 @@ def incremental_value(
 
     Parameters
     ----------
-    base, extended : estimators, or lists of columns
+    base, extended : lists of columns, formulas or estimators
         A list means `IPWCoxRegressor` on those columns of `X`, inside `CompetingRisks` if `y` has
-        several causes; `extended` lists all of its columns, the base model's included. An
+        several causes; `extended` lists all of its columns, the base model's included. Text that
+        is not a column's name is that model's `formula`, such as ``"spline(age) + sex"``. An
         estimator or pipeline gets the whole of `X`. A `FrozenEstimator` or a `RiskEquation` is
         not refitted.
     X : DataFrame or array of shape (n, n_features)
     y : structured array of shape (n,)
-        A design's `y`. A plain outcome is taken as a full cohort.
+        A design's `y`, or a subgroup of its rows. A plain outcome is taken as a full cohort.
     time : float
         The horizon, counted from each person's entry.
     cutoffs : array-like or None, default=(0.05, 0.20)
@@ -94,18 +113,24 @@ def incremental_value(
         An int means `DesignKFold`. None scores the rows that the models were fitted to, which
         favours the larger model.
     n_resamples : int, default=500
-        The perturbed replicates behind the intervals; see `perturb`. Each refits both models in
-        every fold, and the folds stay the same. 0 gives the estimates and the test alone.
+        The perturbed replicates behind the intervals; see `perturb`. The folds stay the same in
+        all. 0 gives the estimates and the test alone.
     cause : int, optional
         The cause of interest, if `y` has several. Hazard ratios are then cause-specific.
     tau : float, optional
         The C-index counts events up to this point on the time scale; by default all of them.
+    censoring : {"auto", "independent", "dependent"}, default="auto"
+        How the measures at the horizon treat people who are censored before it. "independent"
+        weights up the others by one censoring curve, as `sknccs.metrics` does. "dependent" lets
+        censoring go with the models' covariates: each such person counts as an event by their
+        chance of one in the time left. "auto" does so if a test finds such a link at the 1% level.
+        The report says which was used.
     censoring_covariates : column or list of columns, optional
-        Columns of `X` for a Cox model of censoring, in the measures at the horizon. Give them if
-        people at high risk also leave sooner, as when other deaths are censored in an old cohort.
+        Weigh by a Cox model of censoring on these columns of `X` instead, as in the metrics. Give
+        them if people leave for a reason that predicts the event and is in neither model.
     markers : column or list of columns, optional
-        What the Wald test is of, among the columns that reach the extended model's last step. By
-        default, those that the base model lacks.
+        What the Wald test is of, among the columns that reach the extended model's last step, or
+        among its formula's terms. By default, those that the base model lacks.
     confidence : float, default=0.95
     n_jobs : int, optional
         The number of joblib workers. Neither it nor the backend changes the result.
@@ -123,9 +148,13 @@ def incremental_value(
     The C-index and the AUC compare only people of the same fold, since pairs scored by two
     different fits bias them downwards. The other measures pool the out-of-fold risks.
 
+    In each replicate, an `IPWCoxRegressor` without a lasso is updated from its influence values,
+    also inside `CompetingRisks` or after scikit-learn's unsupervised transformers; a formula keeps
+    its knots and groups. Any other estimator is refitted in every fold, which is far slower.
+
     This is internal validation. A refitted model's observed over expected risk is near 1 by
-    construction, unless censoring depends on risk, and a slope below 1 shows overfitting; neither
-    says how the model would fare in another population.
+    construction, and a slope below 1 shows overfitting; neither says how
+    the model would fare in another population.
 
     Hazard ratios come from one fit to all the rows, and are per unit of the column
     that reaches the model, after any scaling.
@@ -147,56 +176,58 @@ def incremental_value(
     tau = check_concordance_options(tau, "harrell")
     if n_resamples != 0:
         n_resamples = read_count(n_resamples, "n_resamples", 2)
+    check_censoring(censoring, censoring_covariates)
     rng = as_generator(random_state)
     with warn_once():
         X = indexable(X)
         y = designed_outcome(X, y, "incremental_value")
-        outcome, perturber = read_outcome(y), Perturber.of(y)
+        perturber = Perturber.of(y)
+        outcome = read_outcome(y)
         cause = choose_cause(outcome, predicted_cause(cause, *filter(is_model, (base, extended))))
-        censoring = None
-        if censoring_covariates is not None:
-            censoring = select_columns(X, censoring_covariates, "censoring_covariates")
-        horizon = status(y, time, cause, censoring)
+        named = select_columns(X, censoring_covariates, "censoring_covariates")
+        given, status = CensoringCovariates.read(named, y, outcome), Status.of(outcome, time, cause)
         (base_arm, base_name), (extended_arm, extended_name) = (
             _read_model(model, name, X, outcome, cause, rng)
             for name, model in zip(MODELS, (base, extended), strict=True)
         )
         arms, rows = (base_arm, extended_arm), np.arange(len(y))
         folds = [(rows, rows)] if cv is None else read_folds(cv, X, y)
-        overall = float(np.average(horizon.event, weights=horizon.weight))
-        thresholds = np.array([min(float(f"{overall:.2g}"), 0.99)]) if limits is None else limits
-        job = PairedScores(
-            arms, folds, Entries.of(outcome), time, tau, cause, limits, thresholds, censoring
-        )
-
-        predictions = job.predict(y)
-        scores = job.scores(y, predictions)
+        fitters = [CrossFitter(arm, y, folds, Entries.of(outcome), time) for arm in arms]
+        fits = [fitter.fit(y) for fitter in fitters]
+        predictions = [fitter.predict(fit) for fitter, fit in zip(fitters, fits, strict=True)]
         evidence = weigh_markers(*arms, y, markers, confidence)
-        estimate = np.array([score.values for score in scores])
-        error, n_failed = np.full(estimate.shape, np.nan), 0
         for arm in arms:
             check_responds(arm.estimator, arm.X, perturber)
+
+        risks = {name: each.risk for name, each in zip(MODELS, predictions, strict=True)}
+        columns = [model_columns(fit[0], arm.X) for arm, fit in zip(arms, fits, strict=True)]
+        covariates = [matrix for matrix in columns if matrix is not None]
+        allowed = allow_for_censoring(status, censoring, given, [*risks.values()][::-1], covariates)
+        measures = Measures(outcome, allowed.horizon, cause, tau, limits, _fold_numbers(folds))
+        scores = [ModelScores(measures, each) for each in predictions]
+        paired = measures.of_pair(allowed.horizon, *predictions)
+        estimate = _arrange([each.values for each in scores], paired)
+        error, n_failed = np.full(estimate.shape, np.nan), 0
         if n_resamples:
+            parts = zip(fitters, fits, predictions, strict=True)
+            job = _Replicate(measures, scores, [f.replicator(outcome, *rest) for f, *rest in parts])
             replicates, kept = replicate(
-                job, perturber, estimate.ravel(), n_resamples, rng, n_jobs=n_jobs, progress=progress
+                job,
+                perturber.draw_outcome,
+                estimate.ravel(),
+                n_resamples,
+                rng,
+                n_jobs=n_jobs,
+                progress=progress,
             )
             error = replicates.std(axis=0, ddof=1).reshape(estimate.shape)
             n_failed = n_resamples - len(kept)
-        risks = [prediction.risk for prediction in predictions]
-        curves = _curves(job, y, risks)
+        curves = Curves.of(measures, risks, z)
 
-    counted = horizon.sampling_weight > 0
     facts = {
         "Base model": base_name,
         "Extended model": extended_name,
-        "Horizon": f"{time:g}"
-        + " from entry" * outcome.has_delayed_entry
-        + f", cause {cause}" * (len(outcome.causes()) > 1)
-        + f"; overall risk {overall:.2%}"
-        + ("" if censoring is None else "; Cox model for censoring")
-        + ("" if tau is None else f"; C-index up to {tau:g}"),
-        "Subjects": f"{counted.sum():,}, standing for {horizon.sampling_weight.sum():,.0f}; "
-        f"{horizon.event.sum():,} with the event by the horizon",
+        **describe_study(measures, allowed.fact),
         "Validation": "none (in-sample, which favours the larger model)"
         if cv is None
         else f"out of fold, {len(folds)} folds",
@@ -205,14 +236,50 @@ def incremental_value(
         if n_resamples
         else f"{100 * confidence:g}%, for hazard ratios only",
     }
-    table = _tabulate([score.key for score in scores], estimate, error, z)
-    notes = [score.note for score in scores if score.note]
+    labels = measures.labels | measures.paired_labels
+    table = _tabulate(labels, estimate, error, z)
+    notes = [*allowed.notes]
+    for name, each in zip(MODELS, scores, strict=True):
+        notes += [f"{k} of the {name} model is missing. {why}" for k, why in each.failures.items()]
     ratios = table.loc["observed_expected_ratio", list(MODELS)]
     fitted_here = [not is_fixed(arm.estimator) for arm in arms]
-    if censoring is None and (abs(ratios[fitted_here] - 1) > 0.1).any():
+    if allowed.is_one_curve and (abs(ratios[fitted_here] - 1) > 0.1).any():
         notes.append(_CENSORING_HINT)
-    labels = [score.label for score in scores]
-    return IncrementalValueReport(table, labels, evidence, curves, facts, notes, n_failed)
+    return IncrementalValueReport(Contents(table, labels, curves, facts, notes), evidence, n_failed)
+
+
+@dataclass(frozen=True, eq=False)
+class _Replicate:
+    """All the report's measures, in one perturbed replicate of its outcome."""
+
+    measures: Measures
+    scores: list[ModelScores]
+    replicators: list[Replicator]
+
+    def __call__(self, outcome: Outcome) -> Floats:
+        horizon = self.measures.horizon.adjustment.weigh(outcome)
+        predictions = [replicator(outcome) for replicator in self.replicators]
+        pairs = zip(self.scores, predictions, strict=True)
+        values = [scores.replicate(outcome.weight, horizon, each) for scores, each in pairs]
+        return _arrange(values, self.measures.of_pair(horizon, *predictions)).ravel()
+
+
+def _arrange(by_model: list[Any], paired: list[float]) -> Floats:
+    """A row for each measure, with the columns base, extended and difference."""
+    n = len(by_model[0])
+    values = np.full((3, n + len(paired)), np.nan)
+    values[:2, :n] = by_model
+    values[2, :n], values[2, n:] = values[1, :n] - values[0, :n], paired
+    return values.T
+
+
+def _fold_numbers(folds: Folds) -> Ints | None:
+    if len(folds) == 1:
+        return None
+    fold = np.empty(sum(len(test) for _, test in folds), dtype=np.intp)
+    for k, (_, test) in enumerate(folds):
+        fold[test] = k
+    return fold
 
 
 def _read_model(
@@ -223,50 +290,25 @@ def _read_model(
         check_takes_design(model, "incremental_value", name)
         # A repr could hold data, such as a splitter's rows or a table of weights.
         return Arm(seeded(model, rng), X), " of ".join(type(m).__name__ for m in layers(model))
-    frame = select_columns(X, [] if model is None else model, name)
-    if not frame.shape[1]:
-        raise ValueError(f"`{name}` has no columns. Give a list of at least one, or an estimator.")
-    estimator: Any = models.IPWCoxRegressor()
+    if isinstance(model, str) and model not in as_frame(X).columns:
+        estimator: Any = models.IPWCoxRegressor(formula=model)
+        terms = " ".join(model.split())
+    else:
+        X = select_columns(X, [] if model is None else model, name)
+        if not X.shape[1]:
+            raise ValueError(
+                f"`{name}` has no columns. Give a list of at least one, a formula or an estimator."
+            )
+        estimator = models.IPWCoxRegressor()
+        terms = ", ".join(f"x{c}" if isinstance(c, int) else str(c) for c in X.columns)
     if len(outcome.causes()) > 1:
         estimator = models.CompetingRisks(estimator, cause=cause)
-    names = [f"x{label}" if isinstance(label, int) else str(label) for label in frame.columns]
-    return Arm(estimator, frame), f"Cox model on {', '.join(names)}"
+    return Arm(estimator, X), f"Cox model on {terms}"
 
 
-def _tabulate(keys: list[str], estimate: Floats, error: Floats, z: float) -> pd.DataFrame:
-    columns: dict[str, Floats] = {}
-    for name, value, se in zip((*MODELS, "difference"), estimate.T, error.T, strict=True):
-        columns |= {name: value, f"{name}_se": se}
-        columns |= {f"{name}_lower": value - z * se, f"{name}_upper": value + z * se}
-    return pd.DataFrame(columns, index=pd.Index(keys, name="measure"))
-
-
-def _calibration_groups(job: PairedScores, y: Array, risk: Floats) -> pd.DataFrame:
-    """Tenths of risk, or fewer groups if some tenth has nobody whose status is known."""
-    with silenced():
-        tables = (
-            metrics.calibration_table(y, risk, n_groups=n, **job.at_horizon) for n in (10, 5, 2, 1)
-        )
-        return next(table for table in tables if table["observed"].notna().all())
-
-
-def _curves(job: PairedScores, y: Array, risks: list[Floats]) -> Curves:
-    """What the plots show, on grids, so that nobody's own risk is kept."""
-    fpr, tpr, calibration = np.linspace(0, 1, 201), {}, {}
-    for name, risk in zip(MODELS, risks, strict=True):
-        curve = metrics.time_dependent_roc(y, risk, **job.at_horizon)
-        tpr[name] = np.append(0.0, np.interp(fpr, curve.fpr, curve.tpr))
-        groups = _calibration_groups(job, y, risk)
-        calibration[name] = groups.drop(columns=["min_risk", "max_risk"])
-    by_group = pd.concat(calibration, names=["model"])
-    highest = 1.5 * max(by_group["predicted"].max(), job.thresholds[-1])
-    thresholds = np.linspace(0, min(float(f"{highest:.2g}"), 0.99), 101)
-    base, extended = (job.net_benefit(y, risk, thresholds) for risk in risks)
-    benefit = {"base": base["model"], "extended": extended["model"], "treat_all": base["treat_all"]}
-    return Curves(
-        job.time,
-        pd.DataFrame(tpr, index=pd.Index(np.append(0.0, fpr), name="fpr")),
-        by_group,
-        pd.DataFrame(benefit),
-        job.reclassification(y, risks, job.cutoffs).table,
-    )
+def _tabulate(labels: dict[str, str], estimate: Floats, error: Floats, z: float) -> pd.DataFrame:
+    parts = [
+        with_limits(labels, value, se, z, [name, f"{name}_se", f"{name}_lower", f"{name}_upper"])
+        for name, value, se in zip((*MODELS, "difference"), estimate.T, error.T, strict=True)
+    ]
+    return pd.concat(parts, axis=1)

@@ -6,11 +6,15 @@ from html import escape
 from textwrap import fill
 from typing import NamedTuple
 
+import numpy as np
+
+from sknccs._typing import Floats
+
 _WIDTH = 100
 _STYLE = """\
 .sknccs-report table { border-collapse: collapse; margin: 0.4em 0; table-layout: auto; }
 .sknccs-report th, .sknccs-report td { padding: 0.25em 0.8em; }
-.sknccs-report td { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums; }
+.sknccs-report td { text-align: right; white-space: pre; font-family: ui-monospace, monospace; }
 .sknccs-report thead th { text-align: right; border-bottom: 1px solid #888; }
 .sknccs-report tbody th { text-align: left; font-weight: normal; white-space: pre-wrap; }
 .sknccs-report tbody tr:nth-child(even) { background: #8881; }
@@ -50,6 +54,33 @@ class Table(NamedTuple):
 # A paragraph, a list of labelled facts, or a table.
 Block = str | dict[str, str] | Table
 Sections = dict[str, list[Block]]
+
+
+def interval_cells(groups: list[tuple[Floats, str]]) -> list[str]:
+    """Cells of one width, "estimate (lower, upper)", with the estimates' decimal points in line.
+
+    Each group has rows of those three numbers, and their format. Within it the limits line up too.
+    """
+    cells = []
+    for values, form in groups:
+        texts = [["" if np.isnan(v) else f"{v:z{form}}" for v in row] for row in values]
+        _, low, high = (max(map(len, column)) for column in zip(*texts, strict=True))
+        cells += [
+            value + (f" ({lower:>{low}}, {upper:>{high}})" if value and lower else "")
+            for value, lower, upper in texts
+        ]
+    point = max(cell.find(".") for cell in cells)
+    cells = [" " * (point - cell.find(".")) + cell if cell else "" for cell in cells]
+    return [cell.ljust(max(map(len, cells))) for cell in cells]
+
+
+def p_text(p: float) -> str:
+    """A p-value with four decimals, so that a column of them lines up."""
+    return "< 0.0001" if p < 1e-4 else f"{p:.4f}"
+
+
+def p_phrase(p: float) -> str:
+    return "p < 0.0001" if p < 1e-4 else f"p = {p:#.2g}"
 
 
 def as_text(sections: Sections) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 from sknccs._predict import layers, unwrap
 from sknccs._tables import Covariates, as_frame, column_positions, examples
 from sknccs._typing import Array, Bools, Floats, Ints
-from sknccs.evaluation._report.paired_scores import Arm
+from sknccs.evaluation._report.predictions import Arm
 from sknccs.evaluation._resampling.refitting import is_fixed, refit
 from sknccs.evaluation._resampling.statistics import coefficients
 from sknccs.evaluation._wald import WaldTest, residuals, wald_test
@@ -85,17 +85,21 @@ def _hazard_model(fitted: Any, X: Any) -> tuple[Any, Any]:
     return model, X
 
 
-def _base_matrix(base: Arm, y: Array) -> Floats | None:
-    """The columns that the base model's last step gets, if it is fitted here."""
-    if is_fixed(base.estimator):
-        return None
-    model, X = _hazard_model(refit(base.estimator, base.X, y), base.X)
-    if not hasattr(model, "coef_"):
-        return None
+def model_columns(fitted: Any, X: Any) -> Floats | None:
+    """The columns that a fitted model's last step gets, if they can be read as numbers."""
+    model, X = _hazard_model(fitted, X)
+    if isinstance(model, ProportionalHazardsModel):
+        return FittedHazards(model).matrix(X)
     try:
-        return Covariates.learn(X)[1]
+        return Covariates.learn(X)[1] if hasattr(model, "coef_") else None
     except ValueError:
         return None
+
+
+def _base_matrix(base: Arm, y: Array) -> Floats | None:
+    if is_fixed(base.estimator):
+        return None
+    return model_columns(refit(base.estimator, base.X, y), base.X)
 
 
 def _outside_span(columns: Floats, others: Floats) -> Bools:
@@ -106,8 +110,19 @@ def _outside_span(columns: Floats, others: Floats) -> Bools:
 
 
 def _named(markers: Any, names: pd.Index, model: Any, X: Any) -> Ints:
-    """The positions of the coefficients of these columns; a categorical one has several."""
-    if not hasattr(model, "feature_names_in_") and len(names) == model.n_features_in_:
+    """The positions of the coefficients of these columns, or terms; one may have several."""
+    covariates = FittedHazards(model).covariates
+    if getattr(model, "formula", None) is not None:
+        terms = {term.name: term.columns for term in covariates.terms}
+        listed = [markers] if isinstance(markers, str) else list(np.atleast_1d(markers))
+        if any(name in terms and name not in as_frame(X).columns for name in listed):
+            if unknown := [name for name in listed if name not in terms]:
+                raise ValueError(
+                    f"`markers` mixes terms with {examples(unknown)}. Name either columns of `X` "
+                    f"or terms of the formula: {examples(list(terms), 20)}."
+                )
+            return np.unique(np.concatenate([terms[name] for name in listed]))
+    elif not hasattr(model, "feature_names_in_") and len(names) == model.n_features_in_:
         return np.array(column_positions(names, markers, "markers"), dtype=np.intp)
     positions = column_positions(as_frame(X).columns, markers, "markers")
-    return np.flatnonzero(np.isin(FittedHazards(model).covariates.source, positions))
+    return np.flatnonzero(covariates.uses[:, positions].any(axis=1))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from sknccs.evaluation._resampling.refitting import is_fixed, refit
 from sknccs.models._api import ProportionalHazardsModel
 from sknccs.outcome._api import Outcome, read_outcome, rewrite
 
-# Those that fail are the extreme ones, so the rest understate the variance.
+# The largest share of replicates that may fail. Failures are extreme, so the rest vary too little.
 _MOST_FAILURES = 0.1
 
 
@@ -58,26 +58,34 @@ class Perturber:
         return cls(y, outcome, ratio)
 
     def draw(self, rng: np.random.Generator) -> Array:
+        """One replicate of `y`."""
+        perturbed = self.draw_outcome(rng)
+        return rewrite(self.y, design=perturbed.design, weight=perturbed.weight)
+
+    def draw_outcome(self, rng: np.random.Generator) -> Outcome:
+        """The same replicate, without the cost of writing it into a `y`."""
         perturbed = self.outcome.replicate(rng)
-        return rewrite(self.y, design=perturbed.design, weight=perturbed.weight * self.ratio)
+        return replace(perturbed, weight=perturbed.weight * self.ratio)
+
+    __call__ = draw
 
 
 @dataclass(frozen=True, eq=False)
 class _Replicate:
-    compute: Callable[[Array], Floats]
-    perturber: Perturber
+    compute: Callable[[Any], Floats]
+    draw: Callable[[np.random.Generator], Any]
     estimate: Floats
 
     def __call__(self, seed: Seed) -> Floats:
-        values = self.compute(self.perturber.draw(np.random.default_rng(seed)))
+        values = self.compute(self.draw(np.random.default_rng(seed)))
         if not np.isfinite(values[np.isfinite(self.estimate)]).all():
             raise ValueError("A statistic was missing or infinite.")
         return values
 
 
 def replicate(
-    compute: Callable[[Array], Floats],
-    perturber: Perturber,
+    compute: Callable[[Any], Floats],
+    draw: Callable[[np.random.Generator], Any],
     estimate: Floats,
     n_resamples: int,
     rng: np.random.Generator,
@@ -85,8 +93,11 @@ def replicate(
     n_jobs: int | None,
     progress: bool,
 ) -> tuple[Floats, Ints]:
-    """The values of `compute` in the replicates that did not fail, and their numbers."""
-    job, seeds = _Replicate(compute, perturber, estimate), spawn_seeds(rng, n_resamples)
+    """The values of `compute` in the replicates that did not fail, and their numbers.
+
+    `draw` gives the argument of `compute`: it is a `Perturber`, or its `draw_outcome`.
+    """
+    job, seeds = _Replicate(compute, draw, estimate), spawn_seeds(rng, n_resamples)
     results = run(job, seeds, n_jobs=n_jobs, progress=progress, noun="replicates")
     failures = [result for result in results if isinstance(result, Failure)]
     if failures:

@@ -11,11 +11,11 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, exprel
+from scipy.special import chdtrc
 
 from sknccs._numerics.fitting.newton import Scaling
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
-from sknccs._numerics.fitting.reweighted_cox import CoxRows, ReweightedCox
+from sknccs._numerics.fitting.reweighted_cox import CoxRows, ReweightedCox, first_cause_chance
 from sknccs._numerics.indexing import by_row
 from sknccs._numerics.ties import just_after
 from sknccs._typing import Floats
@@ -55,6 +55,9 @@ def censoring_score_test(status: Status, columns: Floats) -> CensoringTest:
     variance = status.outcome.covariance(status.to_rows(point.score_contributions()), robust=True)
     statistic = point.score @ np.linalg.pinv(variance, hermitian=True) @ point.score
     direction = np.linalg.pinv(point.information, hermitian=True) @ point.score
+    # The robust variance is too small for a rare group with nobody lost; the model's is not.
+    lost = status.weight[status.lost]
+    statistic = min(statistic, point.score @ direction * lost.sum() / (lost @ lost))
     return CensoringTest(float(chdtrc(Z.shape[1], statistic)), Z @ direction)
 
 
@@ -115,14 +118,16 @@ class ImputedStatus(Adjustment):
         """The lost units' cumulative hazards after leaving, by cause, period and unit."""
         hazards = np.zeros(self._shape)
         for key, model in self._models.items():
-            hazards[key] = model.at(weight)[0]
+            hazards[key] = model.at(weight)
         return hazards
 
 
 def _by_period(hazards: Floats) -> Floats:
     """The chance of the first cause in each period, within which the causes keep their ratio."""
-    total = np.minimum(hazards, 1e6).sum(axis=0)
-    return np.exp(total - np.cumsum(total, axis=0)) * np.minimum(hazards[0], 1e6) * exprel(-total)
+    total = hazards.sum(axis=0)
+    earlier = np.zeros_like(total)
+    np.cumsum(total[:-1], axis=0, out=earlier[1:])
+    return np.exp(-earlier) * first_cause_chance(hazards[0], total)
 
 
 def _spline(score: Floats, status: Status) -> Floats:

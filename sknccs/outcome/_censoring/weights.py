@@ -90,7 +90,7 @@ class CoxWeights(Adjustment):
             ) from None
 
     def weigh(self, outcome: Outcome) -> Horizon:
-        hazard, _ = self._model.at(outcome.weight[self.status.rows])
+        hazard = self._model.at(outcome.weight[self.status.rows])
         return self._inverse_weighted(outcome, np.exp(-hazard), ", or fewer `censoring_covariates`")
 
     def covariance(self, horizon: Horizon, gradient: Gradient) -> Floats:

@@ -1,0 +1,177 @@
+"""A model's out-of-fold predictions, and how they change in a perturbed replicate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+from sklearn.utils import _safe_indexing
+
+from sknccs._numerics.fitting.reweighted_cox import CoxRows, ReweightedCox, first_cause_chance
+from sknccs._numerics.ties import just_after
+from sknccs._predict import layers, predict_score, unwrap
+from sknccs._typing import Array, Floats, Ints
+from sknccs.evaluation._kfold import Folds
+from sknccs.evaluation._resampling.refitting import is_fixed, refit
+from sknccs.metrics._api import Entries
+from sknccs.models import CompetingRisks, IPWCoxRegressor
+from sknccs.models._api import FittedHazards
+from sknccs.outcome._api import Outcome, rewrite
+
+# Transformers from these modules learn nothing from the outcome or its weights.
+_UNSUPERVISED = tuple(
+    f"sklearn.{name}"
+    for name in ("compose", "decomposition", "impute", "pipeline", "preprocessing")
+)
+
+
+class Arm(NamedTuple):
+    """One of the two models, and the columns that it gets."""
+
+    estimator: Any
+    X: Any
+
+
+class Predictions(NamedTuple):
+    """For each row, the risk by the horizon, and the score that the C-index ranks by."""
+
+    risk: Floats
+    score: Floats | None
+
+
+# Gives a model's predictions in a perturbed replicate of the outcome.
+Replicator = Callable[[Outcome], Predictions]
+
+
+@dataclass(frozen=True, eq=False)
+class CrossFitter:
+    """Fits a model to each training fold, and predicts for its test rows."""
+
+    arm: Arm
+    y: Array
+    folds: Folds
+    entries: Entries
+    time: float
+
+    def __call__(self, replicate: Outcome) -> Predictions:
+        """The `Replicator` that suits any estimator: it clones and refits."""
+        y = rewrite(self.y, design=replicate.design, weight=replicate.weight)
+        return self.predict(self.fit(y))
+
+    def fit(self, y: Array) -> list[Any]:
+        estimator, X = self.arm
+        return [refit(estimator, _safe_indexing(X, train), y[train]) for train, _ in self.folds]
+
+    def predict(self, models: list[Any]) -> Predictions:
+        *_, final = layers(self.arm.estimator)
+        has_score, X = hasattr(final, "predict"), self.arm.X
+        risk, score = np.empty((2, len(self.y)))
+        for (_, test), model in zip(self.folds, models, strict=True):
+            risk[test] = self.entries.risk(model, X, test, self.time)
+            if has_score:
+                score[test] = predict_score(model, _safe_indexing(X, test))
+        if has_score:
+            return Predictions(risk, score)
+        # Risks from different ages at entry do not rank people who are at risk at the same age.
+        return Predictions(risk, risk if self.entries.start is None else None)
+
+    def replicator(self, outcome: Outcome, models: list[Any], original: Predictions) -> Replicator:
+        """The fastest way to get this model's replicates; `models` are its fits to `outcome`."""
+        if is_fixed(self.arm.estimator):
+            return _Reweighted(original, [])
+        if not _has_influence_values(self.arm.estimator):
+            return self
+        folds = zip(self.folds, models, strict=True)
+        return _Reweighted(original, [_Fold(self, outcome, *rows, fit) for rows, fit in folds])
+
+
+def _has_influence_values(estimator: Any) -> bool:
+    """Whether the weights reach the predictions only through Cox models without a lasso."""
+    *wrappers, final = layers(estimator)
+    if not all(isinstance(w, Pipeline) and _is_unsupervised(w[:-1]) for w in wrappers):
+        return False
+    if type(final) is CompetingRisks:
+        parts = (final.estimator, final.competing_estimator or final.estimator)
+        return final.cohort is None and all(map(_has_influence_values, parts))
+    return type(final) is IPWCoxRegressor and not final.l1_ratio
+
+
+def _is_unsupervised(steps: Pipeline) -> bool:
+    parts = [part for part in steps.get_params().values() if hasattr(part, "fit")]
+    return all(type(part).__module__.startswith(_UNSUPERVISED) for part in parts)
+
+
+class _Fold:
+    """The factors by which new weights change one fit's predictions for its test rows.
+
+    The first half of the factors is for the risks by the horizon. The second is for the scores,
+    which compare the rows from the start of follow-up to the model's reference time.
+    """
+
+    def __init__(
+        self, fitter: CrossFitter, outcome: Outcome, train: Ints, test: Ints, fitted: Any
+    ) -> None:
+        self.train, self.test = train, test
+        model, X = unwrap(fitted, fitter.arm.X)
+        self.is_competing = isinstance(model, CompetingRisks)
+        rows, entries = outcome.follow_up.take(train), fitter.entries
+        by_cause = [(model, X, rows.event)]
+        if self.is_competing:
+            causes = sorted(model.estimators_, key=lambda cause: cause != model.cause)
+            by_cause = [(*unwrap(model.estimators_[k], X), rows.cause == k) for k in causes]
+
+        start = np.zeros(len(test)) if entries.start is None else entries.start[test]
+        origin = np.full(len(test), -np.inf)
+        after = np.r_[origin if entries.start is None else just_after(start), origin]
+        until = just_after(np.r_[start + fitter.time, np.full(len(test), model.reference_time_)])
+        target, weight = np.r_[entries.first[test], test], outcome.weight[train]
+        self._models = []
+        for cox, table, event in by_cause:
+            hazards = FittedHazards(cox)
+            matrix = hazards.matrix(table)
+            stratum, Z = hazards.strata(matrix, table), matrix - matrix.mean(axis=0)
+            self._models.append(
+                ReweightedCox(
+                    CoxRows(Z[train], stratum[train], rows.entry, rows.time),
+                    event,
+                    weight,
+                    np.nan_to_num(cox.coef_),
+                    hazards.fit.coef_contributions,  # type: ignore[attr-defined]
+                    CoxRows(Z[target], stratum[target], after, until),
+                )
+            )
+        self._original = self._chance(weight)
+
+    def factors(self, weight: Floats) -> tuple[Floats, Floats]:
+        ratio = (self._chance(weight[self.train]) + 1e-300) / (self._original + 1e-300)
+        return ratio[: len(self.test)], ratio[len(self.test) :]
+
+    def _chance(self, weight: Floats) -> Floats:
+        """Exact for one cause. For several it takes their hazards as proportional in time."""
+        own, *others = (model.at(weight) for model in self._models)
+        if self.is_competing:
+            return first_cause_chance(own, sum(others, own))
+        n = len(self.test)
+        own[:n] = -np.expm1(-own[:n])  # the score is on the scale of the log hazard
+        return own
+
+
+@dataclass(frozen=True, eq=False)
+class _Reweighted:
+    """The `Replicator` for Cox models, and with no folds for a fixed model."""
+
+    original: Predictions
+    folds: list[_Fold]
+
+    def __call__(self, replicate: Outcome) -> Predictions:
+        if not self.folds:
+            return self.original
+        risk, score = self.original
+        on_risk, on_score = np.empty((2, len(risk)))
+        for fold in self.folds:
+            on_risk[fold.test], on_score[fold.test] = fold.factors(replicate.weight)
+        score = score * on_score if self.folds[0].is_competing else score + np.log(on_score)
+        return Predictions(np.minimum(risk * on_risk, 1 - 1e-12), score)
