@@ -2,7 +2,12 @@
 
 from sknccs import datasets, metrics, plotting
 from sknccs._predict import predict_cumulative_risk, predict_risk_interval
-from sknccs.analysis import baseline_table, cumulative_incidence, solve_power
+from sknccs.analysis import (
+    baseline_table,
+    cumulative_incidence,
+    proportional_hazards_test,
+    solve_power,
+)
 from sknccs.design import (
     CaseCohortDesign,
     Design,
@@ -79,6 +84,7 @@ __all__ = [
     "plotting",
     "predict_cumulative_risk",
     "predict_risk_interval",
+    "proportional_hazards_test",
     "solve_power",
     "with_weights",
 ]

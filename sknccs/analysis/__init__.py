@@ -3,9 +3,11 @@
 from sknccs.analysis._baseline_table import baseline_table
 from sknccs.analysis._incidence import cumulative_incidence
 from sknccs.analysis._power import solve_power
+from sknccs.analysis._proportional_hazards import proportional_hazards_test
 
 __all__ = [
     "baseline_table",
     "cumulative_incidence",
+    "proportional_hazards_test",
     "solve_power",
 ]
