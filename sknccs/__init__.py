@@ -25,6 +25,7 @@ from sknccs.evaluation import (
     gronnesby_borgan_test,
     incremental_value,
     perturb,
+    validate,
 )
 from sknccs.exceptions import DesignWarning, ExtrapolationWarning, NoDesignWarning, SknccsWarning
 from sknccs.models import (
@@ -86,5 +87,6 @@ __all__ = [
     "predict_risk_interval",
     "proportional_hazards_test",
     "solve_power",
+    "validate",
     "with_weights",
 ]
