@@ -5,7 +5,7 @@ docs/data. A ``text`` block right after a snippet is what it prints. A warning f
 error, unless the line before the snippet is ``<!-- warns: DesignWarning -->``; likewise
 ``<!-- raises: ValueError -->``. Their messages then count as printed.
 
-To rewrite the ``text`` blocks: python -m tests.test_docs [page ...]
+To rewrite the ``text`` blocks, and any image right after them: python -m tests.test_docs [page ...]
 """
 
 import builtins
@@ -36,7 +36,8 @@ PAGES = [
 SNIPPET = re.compile(
     r"(?:^<!-- (?P<expects>warns|raises): (?P<category>\w+) -->\n+)?"
     r"^```(?:python|pycon)\n(?P<code>(?:.*\n)*?)```$"
-    r"(?:\n+```text\n(?P<shown>(?:.*\n)*?)```$)?",
+    r"(?:\n+```text\n(?P<shown>(?:.*\n)*?)```$)?"
+    r"(?:\n+!\[.*\]\((?P<image>.*)\)$)?",
     re.MULTILINE,
 )
 DECIMAL = re.compile(r"(-?\d+\.\d+)")
@@ -80,15 +81,19 @@ def execute(snippet, page, namespace):
     return printed.getvalue()
 
 
-def run_page(page, folder):
+def run_page(page, folder, save_images=False):
     """Each snippet of the page, with what it printed."""
     for table in (DOCS / "data").glob("*.csv"):
         shutil.copy(table, folder)
     namespace = {"__name__": "__main__"}
     try:
         with contextlib.chdir(folder):
-            snippets = SNIPPET.finditer(page.read_text(encoding="utf-8"))
-            return [(snippet, execute(snippet, page, namespace)) for snippet in snippets]
+            results = []
+            for snippet in SNIPPET.finditer(page.read_text(encoding="utf-8")):
+                results.append((snippet, execute(snippet, page, namespace)))
+                if save_images and snippet["image"]:
+                    plt.gcf().savefig(page.parent / snippet["image"], dpi=90)
+            return results
     finally:
         plt.close("all")
 
@@ -146,7 +151,7 @@ def test_the_api_page_lists_every_public_name(module):
 
 def rewrite_outputs(page):
     with tempfile.TemporaryDirectory() as folder:
-        results = run_page(page, folder)
+        results = run_page(page, folder, save_images=True)
     text = page.read_text(encoding="utf-8")
     for snippet, printed in reversed(results):
         if snippet["shown"] is not None:

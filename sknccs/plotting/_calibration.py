@@ -101,6 +101,7 @@ class CalibrationDisplay:
         time: float,
         *,
         n_groups: int = 10,
+        confidence: float | None = 0.95,
         cause: int | None = None,
         censoring_covariates: Any = None,
         sample_weight: ArrayLike | None = None,
@@ -116,6 +117,8 @@ class CalibrationDisplay:
             As for `ROCCurveDisplay.from_estimator`.
         n_groups : int, default=10
             The number of weighted quantile groups.
+        confidence : float or None, default=0.95
+            The level of the bars; None draws none.
 
         Returns
         -------
@@ -124,7 +127,12 @@ class CalibrationDisplay:
         (risk,), options = risks_for(
             calibration_table, estimator, X, y, time, cause, censoring_covariates, sample_weight
         )
-        options |= {"n_groups": n_groups, "name": name_of(estimator, name), "ax": ax}
+        options |= {
+            "n_groups": n_groups,
+            "confidence": confidence,
+            "name": name_of(estimator, name),
+            "ax": ax,
+        }
         return cls.from_predictions(y, risk, time, **options, **style)
 
     @classmethod
@@ -135,6 +143,7 @@ class CalibrationDisplay:
         time: float,
         *,
         n_groups: int = 10,
+        confidence: float | None = 0.95,
         cause: int | None = None,
         censoring_covariates: Any = None,
         sample_weight: ArrayLike | None = None,
@@ -148,6 +157,8 @@ class CalibrationDisplay:
         ----------
         y, risk, time, n_groups, cause, censoring_covariates, sample_weight
             As for `sknccs.metrics.calibration_table`.
+        confidence : float or None, default=0.95
+            The level of the bars; None draws none.
         name, ax, **style
             As for `plot`.
 
@@ -160,9 +171,11 @@ class CalibrationDisplay:
             risk,
             time,
             n_groups=n_groups,
+            confidence=0.95 if confidence is None else confidence,
             cause=cause,
             censoring_covariates=censoring_covariates,
             sample_weight=sample_weight,
         )
-        columns = {key: table[key].to_numpy() for key in ("predicted", "observed")}
+        drawn = ["predicted", "observed", *([] if confidence is None else ["lower", "upper"])]
+        columns = {key: table[key].to_numpy() for key in drawn}
         return cls(**columns, time=time, unit=unit_of(y), name=name).plot(ax, **style)

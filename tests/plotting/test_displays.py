@@ -69,6 +69,8 @@ def test_lines_hold_the_metrics(study):
     calibration = CalibrationDisplay.from_estimator(model, X, y, 4, n_groups=4)
     table = metrics.calibration_table(y, risk, 4, n_groups=4)
     assert_allclose(calibration.line_.get_xydata(), table[["predicted", "observed"]])
+    bars = np.array(calibration.ax_.collections[0].get_segments())
+    assert_allclose(bars[:, :, 1], table[["lower", "upper"]])
     decision = DecisionCurveDisplay.from_estimator(model, X, y, 4)
     curve = metrics.net_benefit(y, risk, 4, thresholds=decision.thresholds)
     assert_allclose(decision.line_.get_data(), [curve.index, curve["model"]])
