@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from sknccs._numerics.indexing import by_row, group_sum, mask_of, places, run_starts
 from sknccs._numerics.risk_sets import SetTimes
@@ -38,6 +40,8 @@ class MatchedSetsView:
         Rows of the outcome and their sets, in order of set.
     case_offset, control_offset : arrays of float
         Under counter-matching, the log of the number at risk that each stands for; otherwise 0.
+    case_level, control_level : arrays of int or None
+        Each one's level of the counter-matching variable, if that is known.
     person : array of shape (n_rows,)
         Each row's position among the study's people.
     at_index_dates : bool
@@ -69,8 +73,23 @@ class MatchedSetsView:
         self.case_row, self.case_set = found.case_row, number[members.case_set[found.case]]
         self.control_row = found.control_row
         self.control_set = number[members.control_set[found.control]]
-        self.case_offset = _offsets(getattr(members, "case_offset", None), found.case)
-        self.control_offset = _offsets(getattr(members, "control_offset", None), found.control)
+        self.case_offset, self.control_offset = (
+            np.zeros(len(found.case)),
+            np.zeros(len(found.control)),
+        )
+        if members.case_offset is not None and members.control_offset is not None:
+            self.case_offset = members.case_offset[found.case]
+            self.control_offset = members.control_offset[found.control]
+        self.case_level = self.control_level = None
+        if members.case_level is not None and members.control_level is not None:
+            self.case_level = members.case_level[found.case]
+            self.control_level = members.control_level[found.control]
+        if (self.stratum[self.control_row] != self._set_stratum[self.control_set]).any():
+            raise sets_needed(
+                owner,
+                "some rows of `y` span a change in a matching variable",
+                "Give `with_outcome` rows that are split wherever the cohort's were.",
+            )
 
     def __len__(self) -> int:
         return len(self._drawn_set)
@@ -96,12 +115,59 @@ class MatchedSetsView:
     @cached_property
     def stratum(self) -> Ints:
         """Each row's position in ``matching.levels``."""
-        return self._study.stratum[self.person]
+        return self._stratum_at(self.person, self.outcome.follow_up.time)
 
     @property
     def measures(self) -> Floats:
         """Each row's values of the caliper variables."""
-        return self._study.measures[self.person]
+        roster = self._members.roster
+        if roster is None:
+            return self._study.measures[self.person]
+        return roster.measures[roster.row_at(self.person, self.outcome.follow_up.time)]
+
+    @property
+    def excludes_cases(self) -> bool:
+        """Whether people who become cases were in no pool."""
+        return self._members.excludes_cases
+
+    def allowing_for_no_reuse(self) -> MatchedSetsView | None:
+        """These sets with offsets that remove the bias of never reusing controls; else None.
+
+        Someone who has been at risk for longer is likelier to have left the pools, but no less
+        likely to be a case. The offset is minus the log of the chance of not yet being drawn.
+        With calipers that is the mean chance in the stratum.
+        """
+        members, roster, study = self._members, self._members.roster, self._study
+        if members.reuses_controls or roster is None or members.matching is None:
+            return None
+        n_sets, n_cases = len(members.labels), np.bincount(members.case_set)
+        in_pool = members.columns["n_at_risk"] - n_cases
+        if members.matching.calipers:
+            counts = study.stratum_at_risk(False, self._design._recipe.is_cohort)
+            in_pool = in_pool if counts is None else counts
+        drawn = np.bincount(members.control_set, minlength=n_sets) / (in_pool + 1)
+        running = np.r_[0, -np.cumsum(np.log1p(-drawn))]
+        times = SetTimes(study.stratum[study.case[np.cumsum(n_cases) - 1]], members.columns["time"])
+
+        def hazard(row: Ints, until: Floats) -> Floats:
+            """Of being drawn, over these rows of the roster."""
+            spans = times.risk_sets(roster.stratum[row], roster.follow_up.entry[row], until)
+            return running[spans.stop] - running[spans.first]
+
+        earlier = np.zeros(len(roster))
+        if roster.person is not None:
+            own = pd.Series(hazard(roster.order, roster.follow_up.time[roster.order]))
+            earlier[roster.order] = own.groupby(roster.person[roster.order]).cumsum() - own
+
+        def offset(rows: Ints, sets: Ints) -> Floats:
+            time = times.time[self._drawn_set[sets]]
+            row = roster.row_at(self.person[rows], time)
+            return earlier[row] + hazard(row, time)
+
+        view = copy(self)
+        view.case_offset = self.case_offset + offset(self.case_row, self.case_set)
+        view.control_offset = self.control_offset + offset(self.control_row, self.control_set)
+        return view
 
     @property
     def has_every_row(self) -> bool:
@@ -229,10 +295,9 @@ class MatchedSetsView:
         sampled, members = chain.recipe.sampled, self._members
         draws, n_sets = chain.protocol.parts[0].control_draws, len(members.labels)
         surplus = group_sum(members.control_set, by_person[places(study.control, sampled)], n_sets)
-        surplus -= by_row(
-            draws.n_drawn / np.maximum(draws.n_eligible, 1),
-            draws.pools.sum(by_row(chain.protocol.weights, by_person)),
-        )
+        assert members.draw_set is not None and members.draw_share is not None
+        in_pools = draws.pools.sum(by_row(chain.protocol.weights, by_person))
+        surplus -= group_sum(members.draw_set, by_row(members.draw_share, in_pools), n_sets)
         surplus /= np.bincount(members.case_set)[:, None]  # the rest is in `shared_by_tied_cases`
         subjects = chain.recipe.subjects
         case, row = rows_of(places(study.case, subjects), self._subject, len(subjects))
@@ -242,6 +307,16 @@ class MatchedSetsView:
         own[row] = by_person[places(study.case[case], sampled)]
         through_cases = self.case_covariance(np.hstack([of_cases, own]))[:m, m:]
         return through_cases + of_cases[row].T @ surplus[members.case_set[case]]
+
+    def _stratum_at(self, person: Ints, time: Floats) -> Ints:
+        roster = self._members.roster
+        if roster is None:
+            return self._study.stratum[person]
+        return roster.stratum[roster.row_at(person, time)]
+
+    @property
+    def _set_stratum(self) -> Ints:
+        return self.stratum[self.case_row[self.first_case]]
 
     @cached_property
     def _case_chain(self) -> WeightChain | None:
@@ -281,28 +356,35 @@ class MatchedSetsView:
         design, outcome, recipe = self._design, self.outcome, self._design._recipe
         if self.has_every_row and outcome.is_as_designed and not recipe.reused:
             return np.ones(len(self), dtype=bool)
-        stratum = self._study.stratum[recipe.subjects] * (not pooled)
-        mine, case, n = stratum[self._subject], self.case_row[self.first_case], stratum.max() + 1
-        rows, owner, kept = outcome.follow_up, self._subject, np.ones(len(outcome))
+        roster, designed = self._members.roster, design._row_follow_up
+        assert roster is not None
+
+        def strata(subject: Ints, rows: FollowUp) -> Ints:
+            return self._stratum_at(recipe.subjects[subject], rows.time) * (not pooled)
+
+        n, of_sets = len(self._study.levels), self._set_stratum * (not pooled)
+        rows, subject, kept = outcome.follow_up, self._subject, np.ones(len(outcome))
         if self.at_index_dates:
-            designed = design._row_follow_up.take(outcome.row)
-            kept = (rows.time == designed.time) & (rows.entry == designed.entry)
-            rows, owner = design._chain.rows
-        whole = np.bincount(mine, kept, n) == np.bincount(stratum[design._row_person], minlength=n)
+            own = designed.take(outcome.row)
+            kept = (rows.time == own.time) & (rows.entry == own.entry)
+            rows, subject = design._chain.rows
+        n_designed = np.bincount(strata(design._row_person, designed), minlength=n)
+        whole = np.bincount(self.stratum * (not pooled), kept, n) == n_designed
 
         def n_at_risk(time: Floats, stratum: Ints, rows: FollowUp) -> Floats:
-            steps, step = SetTimes.of_events(mine[case], time)
+            steps, step = SetTimes.of_events(of_sets, time)
             return steps.risk_sets(stratum, rows.entry, rows.time).sum()[step]
 
-        drawn = self._study.follow_up
-        in_study = n_at_risk(drawn.time[self.person[case]], stratum, drawn.take(recipe.subjects))
-        in_rows = n_at_risk(outcome.follow_up.time[case], stratum[owner], rows)
-        whole[mine[case][in_rows < in_study]] = False
-        return whole[mine[case]]
-
-
-def _offsets(of_members: Floats | None, chosen: Ints) -> Floats:
-    return np.zeros(len(chosen)) if of_members is None else of_members[chosen]
+        sampled = mask_of(recipe.subjects, len(recipe.labels))[roster.owner(np.arange(len(roster)))]
+        case, drawn = self.case_row[self.first_case], roster.take(sampled)
+        in_study = n_at_risk(
+            self._study.follow_up.time[self.person[case]],
+            drawn.stratum * (not pooled),
+            drawn.follow_up,
+        )
+        in_rows = n_at_risk(outcome.follow_up.time[case], strata(subject, rows), rows)
+        whole[of_sets[in_rows != in_study]] = False
+        return whole[of_sets]
 
 
 def _read_design(outcome: Outcome, owner: str) -> tuple[Design, SetMembers]:

@@ -99,6 +99,9 @@ class SetRows:
             time[case_set] = rows.time[case_row]
             time = time[control_set]
             kept = (rows.entry[control_row] < time) & (time <= rows.time[control_row])
+            if members.matching.entry_ties == "include":
+                has_row = mask_of(control[kept], len(members.control_set))[control]
+                kept |= ~has_row & (rows.entry[control_row] == time)
         return cls(case, case_row, control[kept], control_row[kept])
 
 

@@ -76,6 +76,7 @@ class SetBaseline:
             np.where(empty, span.begin.min(), span.begin),
             np.where(empty, span.end.max(), span.end),
             span.delayed,
+            np.where(empty, span.first_start.min() - span.earliest[~empty].min(), span.leeway),
         )
         self.baseline = Baseline(self._steps, self._to_steps(self._of_cases), center, shift, span)
 

@@ -129,6 +129,19 @@ class MatchedFit:
             return self._likelihood.at(self.coef[self._columns] * self._scaling.scale).value
         return maximise(self._likelihood.at, self._names)[1].value
 
+    def bias_from_no_reuse(self) -> Floats:
+        """How far never reusing controls has moved each conditional coefficient, in SEs."""
+        bias, p = np.zeros(len(self.coef)), self._n_free
+        if not p or (adjusted := self.sets.allowing_for_no_reuse()) is None:
+            return bias
+        coef = self.coef[self._columns] * self._scaling.scale
+        _, Z = Scaling.standardise(self._matrix[:, self._columns])
+        point = self._likelihood.at(coef)
+        change = point.score - ConditionalLikelihood(adjusted, Z).at(coef).score
+        inverse = np.linalg.inv(point.information[:p, :p] + np.diag(self._ridge))
+        bias[self._columns[:p]] = inverse @ change[:p] / np.sqrt(np.diag(inverse))
+        return bias
+
     @cached_property
     def _scores(self) -> tuple[Floats, Floats, Floats]:
         """The sets' terms of the free columns' score, its information, and the sensitivity.

@@ -24,13 +24,13 @@ from sknccs.models._matched.columns import (
     matched_columns,
 )
 from sknccs.models._matched.fit import MatchedFit
-from sknccs.models._windows import Span
 from sknccs.outcome._api import carries_design, check_aligned, read_outcome, training_outcome
 
 _MATCHED = "fixed by matching: no coefficient"
 _HELD = "made from a caliper variable: estimated by the weighted Cox model"
 _INFLATED = "made from a caliper variable: an adjustment only, as the caliper inflates it"
 _THIN_SHARE = 0.1
+_NOTABLE_BIAS = 0.25  # standard errors; with less, a 95% interval still covers over 94%
 
 
 class LangholzBorgan(ProportionalHazardsModel):
@@ -94,6 +94,10 @@ class LangholzBorgan(ProportionalHazardsModel):
 
     **Counter-matched sets** give each member the offset log(n / m), where the set took m of the n
     at risk in the member's level. The mean in the baseline weighs members by n / m.
+
+    **Other protocols.** The conditional likelihood is biased if controls never become cases, which
+    gives a warning. If they are never reused, it is biased only for covariates that go with the
+    time of entry; the bias is estimated, and more than a quarter of a standard error warns.
 
     **Covariates as of the index date** come from ``design.align(table, set_column=...)``. A risk
     then holds the given covariates fixed over its window. Such a fit has no weights, so caliper
@@ -169,7 +173,7 @@ class LangholzBorgan(ProportionalHazardsModel):
             strata = MatchingStrata.pooled(matrix)
         else:
             strata = MatchingStrata.learn(X, matrix, covariates, matched, sets)
-        return MatchedFit(
+        fit = MatchedFit(
             matrix,
             covariates.names,
             sets,
@@ -179,6 +183,10 @@ class LangholzBorgan(ProportionalHazardsModel):
             pooled=pooled,
             penalty=Penalty.read(self.alpha, 0.0, covariates),
         )
+        if sets.multiplier is None:
+            warn_if_cases_were_excluded(sets)
+            _warn_of_no_reuse(fit.bias_from_no_reuse(), covariates.names)
+        return fit
 
     @property
     def log_likelihood_(self) -> float:
@@ -227,7 +235,7 @@ class LangholzBorgan(ProportionalHazardsModel):
         fit = self._hazard
         baseline, n = fit.baseline, len(fit.strata)
         self._warn_of_bias()
-        span = Span(baseline.span.begin[:n], baseline.span.end[:n], baseline.span.delayed)
+        span = baseline.span.of_strata(np.arange(n))
         baseline = replace(baseline, shift=baseline.shift[:n], span=span)
         return tabulate(self._covariates, fit.coef, fit.strata, baseline, times, interpolate)
 
@@ -266,6 +274,28 @@ class LangholzBorgan(ProportionalHazardsModel):
             "; ".join(filter(None, notes))
             for notes in zip(sources.tolist(), super()._notes(), strict=True)
         ]
+
+
+def warn_if_cases_were_excluded(sets: MatchedSetsView) -> None:
+    if sets.excludes_cases:
+        warn(
+            'With `later_cases="exclude"`, the controls are healthier than the people at risk, so '
+            "the conditional likelihood is biased: it puts hazard ratios too far from 1, by more "
+            "the commoner the event. Use `IPWCoxRegressor`, whose weights allow for the protocol.",
+            DesignWarning,
+        )
+
+
+def _warn_of_no_reuse(bias: Floats, names: list[str]) -> None:
+    if (notable := np.abs(bias) > _NOTABLE_BIAS).any():
+        warn(
+            "With `reuse_controls=False`, people who entered early had often left the pools, so "
+            "the conditional likelihood is biased for covariates that go with the time of entry: "
+            f"for {examples(np.array(names)[notable].tolist())}, by up to about "
+            f"{np.abs(bias).max():.1f} standard errors. Use `IPWCoxRegressor`, whose weights allow "
+            "for the protocol.",
+            DesignWarning,
+        )
 
 
 def _warn_of_pooling(sets: MatchedSetsView) -> None:

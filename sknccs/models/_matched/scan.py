@@ -20,7 +20,7 @@ from sknccs.design._api import MatchedSetsView
 from sknccs.models._hazards.penalty import Penalty
 from sknccs.models._matched.columns import MatchingStrata, functions_of_calipers
 from sknccs.models._matched.fit import MatchedFit
-from sknccs.models._matched.langholz_borgan import LangholzBorgan
+from sknccs.models._matched.langholz_borgan import LangholzBorgan, warn_if_cases_were_excluded
 from sknccs.outcome._api import read_outcome
 
 _CELLS_AT_ONCE = 200_000  # markers times columns times controls, to stay in the processor's cache
@@ -54,6 +54,7 @@ class ConditionalScan:
             outcome = read_outcome(y, need_weights=False)
             sets = MatchedSetsView(outcome, type(estimator).__name__)
             outcome.single_event("A scan", "Set `event` to False for the other causes.")
+            warn_if_cases_were_excluded(sets)
             matrix, coef, self._held = np.empty((len(y), 0)), np.empty(0), np.empty(0, dtype=bool)
         self._sets, self._matrix = sets, matrix
         self._batch = None
