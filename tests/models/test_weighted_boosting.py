@@ -8,6 +8,7 @@ from sksurv.ensemble import GradientBoostingSurvivalAnalysis
 
 from sknccs import IPWEstimator, make_outcome, with_weights
 from sknccs.models._wrapped.boosting import WeightedCoxLoss, fit_boosting
+from sknccs.models._wrapped.risk_curves import Bend
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(240, 2))
@@ -54,3 +55,14 @@ def test_dropout_and_subsampling():
     assert bagged.oob_improvement_.shape == (15,)
     assert bagged.oob_improvement_[:5].sum() > 0
     assert np.corrcoef(bagged.predict(X), plain.predict(X))[0, 1] > 0.8
+
+
+@pytest.mark.parametrize(("top", "factor"), [(1.0, 1.0), (0.5, 0.5), (-1.0, 0.1)])
+def test_the_top_of_a_score_gets_its_own_slope_and_keeps_its_order(top, factor):
+    rng = np.random.default_rng(1)
+    score = rng.normal(size=30_000)
+    onset = rng.exponential(10 / np.exp(Bend(1.2, top)(score)))
+    y = make_outcome(onset < 1, np.minimum(onset, 1))
+    bend = Bend.fit(score, y, with_weights(y, np.ones(len(y))))
+    assert bend.factor == pytest.approx(factor, abs=0.15)
+    assert (np.diff(bend(np.sort(score))) > 0).all()

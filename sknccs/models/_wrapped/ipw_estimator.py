@@ -54,8 +54,9 @@ class IPWEstimator(SurvivalEstimator):
     - Boosting, and any other model, supplies only a score, on which a weighted Cox model fits a
       slope and a baseline. scikit-survival's boosting leaves the weights out of its risk sets, so
       here its trees are fitted to the gradient of the weighted partial likelihood, and the
-      learning rate means what it would in the cohort. Componentwise boosting gets each row
-      repeated by its weight, and takes as long as on the whole cohort.
+      learning rate means what it would in the cohort. Its highest scores rest on few controls,
+      so those above nine tenths of the controls' get a flatter slope of their own. Componentwise
+      boosting gets each row repeated by its weight, and takes as long as on the whole cohort.
 
     Parameters
     ----------
@@ -78,7 +79,7 @@ class IPWEstimator(SurvivalEstimator):
     hazard_factor_ : float
         For trees and forests: what their cumulative hazards are multiplied by.
     slope_ : float
-        For other models: the log hazard ratio for one unit of the score.
+        For other models: the log hazard ratio for one unit of the score, below any flatter top.
     unique_times_ : ndarray
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features,)
@@ -157,7 +158,11 @@ class IPWEstimator(SurvivalEstimator):
 
         self._curves: TreeCurves | ScoreCurves
         if not isinstance(model, _TREES):
-            self._curves = ScoreCurves.fit(model, held_out(), matrix, y, weight)
+            is_sample = np.ptp(weight) > 1e-9 * weight.max()
+            bent = (
+                isinstance(model, GradientBoostingSurvivalAnalysis) and is_sample and bool(self.cv)
+            )
+            self._curves = ScoreCurves.fit(model, held_out(), matrix, y, weight, bent=bent)
             self.slope_ = self._curves.slope
         elif not model.low_memory:
             self._curves = TreeCurves(model)
