@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,10 @@ from sknccs.outcome._api import Outcome
 class RakingModel:
     """Mixin for the estimators that `Design.calibrate` accepts. By itself it is the default model.
 
-    The estimator's `strata`, if it has any, are used, and its penalty is not.
+    The estimator's `strata` and `formula`, if it has any, are used, and its penalty is not.
     """
+
+    _formula_matrix: Callable[..., tuple[Floats, list[str], Ints]]
 
     def _cohort_influence(
         self, matrix: Floats, names: list[str], outcome: Outcome, stratum: Ints
@@ -62,17 +65,25 @@ def raking_variables(
     named_strata = getattr(model, "strata", None)
     imputer = Imputer(table, group_sum(recipe.subjects, weights, n)[owner])
     kept = np.delete(np.arange(table.shape[1]), _read_proxies(table, proxies, imputer))
-    if steps is None:
+    has_formula = getattr(model, "formula", None) is not None
+    if steps is None and not has_formula:
         keys = column_positions(table.columns[kept], named_strata, "strata")
         matrix, names, strata = _encode_cohort(table, kept, kept[keys], imputer)
     else:
         filled = table.copy(deep=False)
         for j in np.flatnonzero(imputer.is_expensive).tolist():
-            filled.isetitem(j, imputer.likely(j))
-        y = KnownWeights.build(outcome, outcome.weight, None, is_cohort=True).y
-        frame = as_frame(steps.fit_transform(filled.iloc[:, kept], y))
-        matrix, names, strata = _encode(
-            frame, column_positions(frame.columns, named_strata, "strata")
+            values, measured = imputer.likely(j), table.iloc[:, j]
+            if has_formula and measured.dtype.kind == "f" and measured.notna().any():
+                # A linear prediction may leave the range in which a logarithm is defined.
+                values = np.asarray(values, dtype=float).clip(measured.min(), measured.max())
+            filled.isetitem(j, values)
+        frame = filled.iloc[:, kept]
+        if steps is not None:
+            y = KnownWeights.build(outcome, outcome.weight, None, is_cohort=True).y
+            frame = as_frame(steps.fit_transform(frame, y))
+        keys = column_positions(frame.columns, named_strata, "strata")
+        matrix, names, strata = (
+            model._formula_matrix(frame, outcome, keys) if has_formula else _encode(frame, keys)
         )
 
     free = np.delete(np.arange(len(names)), strata)
