@@ -62,6 +62,11 @@ def test_a_ratio_of_one_unit_is_the_summarys(study, plain):
     assert_allclose(ratios["hazard_ratio"], expected["hazard_ratio"].filter(like="smoking"))
 
 
+def test_a_model_of_one_column_takes_bare_numbers(study):
+    model = IPWCoxRegressor().fit(study[0][["age"]], study[1])
+    assert_allclose(model.hazard_ratio([50, 52], 50)["hazard_ratio"], np.exp(model.coef_ * [0, 2]))
+
+
 def test_only_interacting_columns_are_needed(study):
     X = study[0]
     model = IPWCoxRegressor(formula="spline(marker) * treated + bs(age, df=3)").fit(*study)

@@ -123,6 +123,10 @@ class FactorLearner:
                 return self._read(inner)
             case ast.Call(func=ast.Name(name)) if name in TRANSFORMS:
                 return self._transform(name, node)
+            case ast.BoolOp() | ast.Compare(ops=[_, _, *_]) | ast.UnaryOp(ast.Not()):
+                raise ValueError("Combine conditions with &, | and ~, as in `(x > 1) & (x < 2)`.")
+            case ast.Call(func=ast.Name("min" | "max"), args=[_, _]):
+                raise ValueError("Row by row, that is `np.minimum` or `np.maximum`.")
             case ast.BinOp(op=ast.BitXor()):
                 raise ValueError("A power is written `**`, not `^`.")
         operation, operands = _operation(node)

@@ -7,12 +7,16 @@ evaluation drops rows with gaps, and takes an unseen level for the reference.
 from __future__ import annotations
 
 import ast
+import keyword
 import re
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 _POWER_OF_A_COLUMN = re.compile(r"([\w.]+)\s*(?:\^|\*\*)\s*(\d+)")
+# formulaic cannot parse a call on a column named like a keyword, such as `lambda`, even in
+# backticks. A mark makes it an ordinary quoted name, and is taken off after parsing.
+_KEYWORD, _MARK = re.compile(f"`({'|'.join(keyword.kwlist)})`"), "\N{WORD JOINER}"
 
 
 class Factor(NamedTuple):
@@ -36,12 +40,14 @@ def _parse(formula: str, columns: tuple[str, ...]) -> tuple[tuple[Factor, ...], 
     from formulaic import Formula, SimpleFormula
     from formulaic.errors import FormulaicError
 
+    marked = _KEYWORD.sub(rf"`\1{_MARK}`", formula)
     try:
-        parsed = Formula.from_spec(formula, context={"__formulaic_variables_available__": columns})
+        parsed = Formula.from_spec(marked, context={"__formulaic_variables_available__": columns})
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(
             f"`formula` cannot be read: {formula!r}. {str(error).splitlines()[0]} A column whose "
-            "name has spaces or signs goes in backticks, as in log(`IL-6`)."
+            "name has spaces or signs, or is a word of Python's such as lambda, goes in "
+            "backticks, as in log(`IL-6`)."
         ) from None
     if not isinstance(parsed, SimpleFormula):
         raise ValueError(
@@ -58,16 +64,21 @@ def _parse(formula: str, columns: tuple[str, ...]) -> tuple[tuple[Factor, ...], 
                     "in `I(age / 10)`."
                 )
             continue
-        terms.append(tuple(factors.setdefault(f.expr, _factor(f, formula)) for f in term.factors))
+        terms.append(
+            tuple(
+                factors.setdefault(factor.expr.replace(_MARK, ""), _factor(factor, marked))
+                for factor in term.factors
+            )
+        )
     if not terms:
         raise ValueError(f"`formula` has no covariate: it is {formula!r}.")
     _refuse_powers(formula, list(factors.values()))
-    return tuple(terms)
+    return tuple(dict.fromkeys(terms))
 
 
 def _factor(factor: Any, formula: str) -> Factor:
     if factor.eval_method.value == "lookup":
-        return Factor(factor.expr, None)
+        return Factor(factor.expr.replace(_MARK, ""), None)
     code, token = _without_backticks(factor.expr), factor.token
     written = formula[token.source_start : token.source_end + 1].strip()
     written += "}" if written.startswith("{") else ""
@@ -75,11 +86,12 @@ def _factor(factor: Any, formula: str) -> Factor:
         tree = ast.dump(ast.parse(_without_backticks(written.strip("{}").strip())))
     except SyntaxError:
         tree = ""
-    return Factor(written if tree == ast.dump(ast.parse(code)) else factor.expr, code)
+    name = written if tree == ast.dump(ast.parse(code)) else factor.expr
+    return Factor(name.replace(_MARK, ""), code)
 
 
 def _without_backticks(code: str) -> str:
-    return _QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", code)
+    return _QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", code.replace(_MARK, ""))
 
 
 def _refuse_powers(formula: str, factors: list[Factor]) -> None:

@@ -94,7 +94,9 @@ def learn_code(source: str, arguments: list[Value], *, is_basis: bool) -> Value:
     result = code.result(*columns)
     if np.ndim(result) == 1 and (column := pd.Series(result).infer_objects()).dtype.kind == "O":
         groups = column.astype("category").cat.remove_unused_categories().cat.categories
-        code.levels = pd.Index([as_text(level) for level in groups], dtype=object)
+        # Mapping groups to numbers gives scores, although pandas keeps them categorical.
+        if groups.dtype.kind == "O" or all(levels is None for levels in code.argument_levels):
+            code.levels = pd.Index([as_text(level) for level in groups], dtype=object)
     value = combine(code, *arguments, levels=code.levels)
     _check_row_wise(code, columns, value.values)
     if value.values.ndim == 1 or not np.isfinite(value.values).all():

@@ -22,12 +22,14 @@ def read_rows(rows: Any, name: str, covariates: ModelCovariates) -> pd.DataFrame
         rows = rows.to_frame() if is_column else rows.to_dict()
     elif isinstance(rows, pd.Series):
         rows = rows.to_dict()
+    elif len(used := covariates.inputs.labels) == 1 and (
+        np.isscalar(rows) or (_is_vector(rows) and covariates.n_features == 1)
+    ):
+        rows = {used[0]: rows}
     if isinstance(rows, Mapping) and not any(np.ndim(values) for values in rows.values()):
         rows = {label: [value] for label, value in rows.items()}
     is_labelled = isinstance(rows, pd.DataFrame | Mapping)
-    if isinstance(rows, list | tuple | np.ndarray) and np.ndim(rows) == 1:
-        rows = rows if getattr(getattr(rows, "dtype", None), "names", None) else [rows]
-    frame = as_frame(rows, name)
+    frame = as_frame([rows] if _is_vector(rows) else rows, name)
     if not len(frame):
         raise ValueError(f"`{name}` has no rows.")
     if frame.columns.isin(covariates.labels).any() and is_labelled:
@@ -40,6 +42,12 @@ def read_rows(rows: Any, name: str, covariates: ModelCovariates) -> pd.DataFrame
             f"{covariates.n_features}. To give only some, pass a dict or a table with names."
         )
     return frame.set_axis(covariates.labels, axis=1)
+
+
+def _is_vector(values: Any) -> bool:
+    if isinstance(values, np.ndarray):
+        return values.ndim == 1 and values.dtype.names is None
+    return isinstance(values, list | tuple) and np.ndim(values) == 1
 
 
 def differences(
