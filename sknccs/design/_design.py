@@ -27,7 +27,7 @@ from sknccs.design._studies.recipe import Recipe
 from sknccs.design._studies.sets_only import NO_WEIGHTS
 from sknccs.design._views.index_dates import NO_WEIGHTS_AT_INDEX_DATES, IndexDateRows
 from sknccs.design._weights.chain import Perturbation, WeightChain
-from sknccs.outcome._api import DesignBase, FollowUp
+from sknccs.outcome._api import DesignBase, FollowUp, remember_table
 
 
 class Design(DesignBase):
@@ -121,7 +121,8 @@ class Design(DesignBase):
         if set_column is not None:
             by_set = IndexDateDesign(self._recipe, self._perturbation)
             by_set._chain = self._chain
-            return by_set._rows.align(table, self._recipe, subject, set_column), by_set.y
+            X = by_set._rows.align(table, self._recipe, subject, set_column)
+            return X, remember_table(by_set.y, X)
         return align(table, self._recipe, self._row_person, subject, self.y)
 
     def reweight(
