@@ -3,79 +3,111 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 
 import numpy as np
 
 from sknccs._numerics.indexing import count_below, order_by, search
-from sknccs._numerics.risk_sets import RiskSets
+from sknccs._numerics.ranks import sort_stably
 from sknccs._typing import Bools, Floats, Ints
 
 _CACHED_STEPS = 1 << 13  # a longer problem's table falls out of the processor's cache
+_CACHED_CELLS = 1 << 14
 
 
 class PairCounter:
-    """Compares each case with the rows of its set, for any ranks and weights.
+    """Compares each case with the rows at risk at its time, for any ranks and weights.
+
+    A row is at risk over ``(entry, time]``, or ``(entry, time)`` if it leaves early.
 
     Parameters
     ----------
-    risk_sets : RiskSets
-    case, case_set : arrays of shape (n_cases,)
-        Each case's row and set.
-    opening : array of shape (n_rows,)
-        The first set of each row's stratum.
+    stratum : array of int, or None
+    entry, time, leaves_early : arrays of shape (n_rows,)
+    case : array of shape (n_cases,)
+        The cases' rows, all of which leave early.
     """
 
-    def __init__(self, risk_sets: RiskSets, case: Ints, case_set: Ints, opening: Ints) -> None:
-        self._sets, self._case, self._case_set = risk_sets, case, case_set
-        self._opening = opening if opening.any() else None
+    def __init__(
+        self, stratum: Ints | None, entry: Floats, time: Floats, leaves_early: Bools, case: Ints
+    ) -> None:
         # Going back in time, a row adds its weight at its exit and takes it away at its entry, so
-        # each set is a prefix of these steps. A row at risk from the opening of its stratum needs
-        # no entry: it is made to outrank the cases of all earlier strata.
-        n_sets = risk_sets.n_sets
-        exits, entries = np.flatnonzero(risk_sets.stop), np.flatnonzero(risk_sets.first > opening)
-        when = n_sets - np.concatenate([risk_sets.stop[exits], risk_sets.first[entries]])
-        order = order_by(when, n_sets)
-        self._step_row = np.concatenate([exits, entries])[order]
-        self._is_entry = np.flatnonzero(order >= len(exits))
-        self._length = count_below(when[order], n_sets - case_set, n_sets)
+        # each case's risk set is a run of these steps. Among ties, the early leavers come last.
+        early, entries = np.flatnonzero(leaves_early), np.flatnonzero(entry >= time[case].min())
+        exits = np.concatenate([early, np.flatnonzero(~leaves_early)])
+        row = np.concatenate([exits, entries])
+        order, when = sort_stably(np.concatenate([time[exits], entry[entries]]) + 0.0)
+        self._begin = np.zeros(len(case), dtype=np.intp)
+        if stratum is not None:
+            sizes = np.bincount(stratum[row])
+            by_stratum = order_by(stratum[row[order]], len(sizes))
+            order, when = order[by_stratum], when[by_stratum]
+            self._begin = len(row) - np.cumsum(sizes)[stratum[case]]
+        order, when = order[::-1], when[::-1]
+        self._stratum, self._case, self._row = stratum, case, row[order]
+        self._entries = np.flatnonzero(order >= len(exits)) if len(entries) else entries
 
-    def by_case(self, rank: Ints, weight: Floats) -> tuple[Floats, Floats]:
-        """For each case, the weight of the rows that it outranks (ties count half), and of all."""
-        if self._opening is not None:
-            rank = self._opening * (rank.max() + 1) + rank
-        step = weight[self._step_row]
-        step[self._is_entry] *= -1
-        lower = _sum_lower(rank[self._step_row], step, rank[self._case], self._length)
-        return lower, self._sets.sum(weight)[self._case_set]
+        place = np.flatnonzero(order < len(early))
+        when, leaver = when[place], self._row[place]
+        is_new = np.append(True, when[1:] != when[:-1])
+        if stratum is not None:
+            is_new[1:] |= np.diff(stratum[leaver]) != 0
+        end = np.empty(len(time), dtype=np.intp)
+        end[leaver] = np.maximum.accumulate(place * is_new)
+        self._end = end[case]
+
+    def at_risk(self, weight: Floats) -> Floats:
+        """For each case, the weight of the rows that it is compared with."""
+        running = _running(self._signed(weight[self._row]))
+        return running[self._end] - running[self._begin]
+
+    def outranked(self, rank: Ints, weight: Floats) -> Floats:
+        """For each case, the weight of those rows that rank lower; ties count half."""
+        code, step = self._code(rank), self._signed(weight[self._row])
+        return _sum_lower(code[self._row], step, code[self._case], self._end)
 
     def by_row(self, rank: Ints, case_weight: Floats) -> tuple[Floats, Floats]:
         """For each row, the weight of the cases that outrank it (ties count half), and of all."""
-        sets, order = self._sets, order_by(self._case_set, self._sets.n_sets)
-        ends = count_below(self._case_set[order], np.r_[sets.first, sets.stop], sets.n_sets)
-        reverse, value = rank.max() - rank, case_weight[order]
-        higher = _sum_lower(reverse[self._case[order]], value, np.tile(reverse, 2), ends)
-        total, n = _running(value)[ends], len(rank)
-        return higher[n:] - higher[:n], total[n:] - total[:n]
+        code, n = self._code(rank), len(self._row)
+        code, latest_first = code.max() - code, order_by(n - self._end, n + 1)
+        n_reaching = count_below(n - self._end[latest_first], n - np.arange(n), n)
+        cases = self._case[latest_first]
+        higher = _sum_lower(code[cases], case_weight[latest_first], code[self._row], n_reaching)
+        changes = np.bincount(self._begin, case_weight, n + 1)
+        changes -= np.bincount(self._end, case_weight, n + 1)
+        return (
+            np.bincount(self._row, self._signed(higher), len(rank)),
+            np.bincount(self._row, self._signed(changes.cumsum()[:n]), len(rank)),
+        )
+
+    def _code(self, rank: Ints) -> Ints:
+        """Ranks by which the steps ahead of a case's run, those of later strata, all outrank it."""
+        return rank if self._stratum is None else self._stratum * (rank.max() + 1) + rank
+
+    def _signed(self, steps: Floats) -> Floats:
+        steps[self._entries] *= -1
+        return steps
 
 
 def _sum_lower(code: Ints, value: Floats, query: Ints, stop: Ints) -> Floats:
     """For each query, the sum of ``value[:stop]`` with a lower code; equal codes count half."""
     bits = len(code).bit_length()
-    if int(max(code.max(initial=0), query.max())).bit_length() + bits > 62:
+    bound = int(max(code.max(), query.max())) + 1
+    if bound.bit_length() + bits > 62:
         dense = np.unique(np.r_[code, query], return_inverse=True)[1]
         code, query = dense[: len(code)], dense[len(code) :]
+        bound = len(dense)
     # Sorted by code and then position, a query's lower codes are a prefix and its ties come next.
     keys = code.astype(np.int64) << bits | np.arange(len(code))
     keys.sort()
     order, first_key = keys & ((1 << bits) - 1), query.astype(np.int64) << bits
-    below = search(keys, first_key)
+    below = count_below(keys >> bits, query, bound)
     lower = _sum_corner(order, value, stop, below)
-    if len(keys):
-        nearest = keys.take(below, mode="clip")
-        tied = np.flatnonzero((first_key <= nearest) & (nearest < first_key + stop))
-        if len(tied):
-            running, through = _running(value[order]), search(keys, first_key[tied] + stop[tied])
-            lower[tied] += (running[through] - running[below[tied]]) / 2
+    nearest = keys.take(below, mode="clip")
+    tied = np.flatnonzero((first_key <= nearest) & (nearest < first_key + stop))
+    if len(tied):
+        running, through = _running(value[order]), search(keys, first_key[tied] + stop[tied])
+        lower[tied] += (running[through] - running[below[tied]]) / 2
     return lower
 
 
@@ -120,16 +152,24 @@ def _sum_corner_in_blocks(order: Ints, value: Floats, stop: Ints, below: Ints) -
     table.cumsum(axis=0, out=table).cumsum(axis=1, out=table)
     total = table.take(row * width + column).astype(float)
 
-    # Row k of this triangle marks the first k entries of a block.
-    triangle = np.tri(size, k=-1, dtype=bool)
-    for end, block, other, limit, values in (
-        (stop, row, place, below, by_position),
-        (below, column, position, row << shift, by_place),
+    triangle, batch = _triangle(size), _CACHED_CELLS >> shift
+    for n_inside, block, other, limit, values in (
+        (stop & (size - 1), row, place, below.astype(np.int16), by_position),
+        (below & (size - 1), column, position, (row << shift).astype(np.int16), by_place),
     ):
-        inside = other.reshape(-1, size).take(block, axis=0) < limit.astype(np.int16)[:, None]
-        inside &= triangle.take(end & (size - 1), axis=0)
-        total += np.einsum("ij,ij->i", values.reshape(-1, size).take(block, axis=0), inside)
+        inside = other.reshape(-1, size).take(block, axis=0) < limit[:, None]
+        inside &= triangle.take(n_inside, axis=0)
+        for begin in range(0, len(stop), batch):
+            part = slice(begin, begin + batch)
+            terms = values.reshape(-1, size).take(block[part], axis=0)
+            total[part] += np.einsum("ij,ij->i", terms, inside[part])
     return total
+
+
+@cache
+def _triangle(size: int) -> Bools:
+    """Row k marks the first k entries of a block."""
+    return np.tri(size, k=-1, dtype=bool)
 
 
 def _count_before(flags: Bools) -> Ints:

@@ -24,7 +24,7 @@ def count_exceeded(limits: Floats, scores: Floats) -> Ints:
     return (limits[:, None] < lowered).sum(axis=0)
 
 
-def rough_order(values: Floats) -> Ints:
+def _rough_order(values: Floats) -> Ints:
     """An order that sorts the values, but for those that differ only in their last bits.
 
     Each position replaces those bits, and the results are sorted directly. On millions of values
@@ -42,15 +42,24 @@ def rough_order(values: Floats) -> Ints:
     return keys.astype(np.intp, copy=False)
 
 
-def rank_scores(scores: Floats) -> tuple[Floats, Ints]:
-    """The distinct scores in rising order, and the position of each score among them."""
-    order = rough_order(scores)
-    ordered = scores[order]
+def sort_stably(values: Floats) -> tuple[Ints, Floats]:
+    """The stable order of the values, and the values in it. There must be no -0.0 among ties."""
+    order = _rough_order(values)
+    ordered = values[order]
     if (ordered[1:] < ordered[:-1]).any():
         repair = np.argsort(ordered, kind="stable")  # quick when few are out of place
         order, ordered = order[repair], ordered[repair]
+    return order, ordered
+
+
+def rank_scores(scores: Floats) -> tuple[Floats, Ints]:
+    """The distinct scores in rising order, and the position of each score among them."""
+    order, ordered = sort_stably(scores)
     rises = exceeds(ordered[1:], ordered[:-1])
     rank = np.zeros(len(scores), dtype=np.intp)
+    if rises.all():
+        rank[order] = np.arange(len(scores))
+        return ordered, rank
     rank[order[1:]] = np.cumsum(rises)
     return ordered[np.append(rises, True)], rank
 

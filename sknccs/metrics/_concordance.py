@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from sknccs._numerics.censoring import CensoringCurve
 from sknccs._numerics.pair_counts import PairCounter
-from sknccs._numerics.ranks import rank_scores, rough_order
-from sknccs._numerics.risk_sets import RiskSets, SetTimes
+from sknccs._numerics.ranks import rank_scores
+from sknccs._numerics.risk_sets import SetTimes
 from sknccs._numerics.ties import just_after
 from sknccs._tables import as_column, as_frame, read_numbers, read_strata
 from sknccs._typing import Array, Floats, Ints
@@ -98,67 +98,56 @@ class ComparablePairs:
         method: str,
         cause: int | None,
     ) -> None:
-        # In order of time, the searches and sorts below read memory in sequence.
-        self._order = order = rough_order(outcome.follow_up.time)
-        rows, counted = outcome.follow_up.take(order), outcome.weight[order] > 0
-        where = "" if stratum is None else " in the same stratum"
-        stratum = np.zeros(len(order), dtype=np.intp) if stratum is None else stratum[order]
+        rows, counted = outcome.follow_up, outcome.weight > 0
         of_interest = rows.cause == choose_cause(outcome, cause)
         self._case = case = _choose_cases(rows.time, np.flatnonzero(of_interest & counted), tau)
-        sets, case_set = SetTimes.of_events(stratum[case], rows.time[case])
-        case_factor = np.ones(len(case))
+        when, case_factor = rows.time[case], np.ones(len(case))
         if method == "uno":
-            followed = outcome.censoring_curve(since_entry=False).before(sets.time)
-            case_factor /= _positive(followed, sets.time)[case_set] ** 2
+            followed = outcome.censoring_curve(since_entry=False).before(when)
+            case_factor /= _positive(followed, when) ** 2
 
-        # Each kind of comparison: who is in which set, and factors on the rows' and cases' weights.
-        kinds: list[tuple[RiskSets, Floats | float, Floats]] = [
-            (sets.risk_sets(stratum, rows.entry, rows.time, of_interest), 1.0, case_factor)
+        # Each kind of comparison: its counter, and factors on the rows' and the cases' weights.
+        counter = PairCounter(stratum, rows.entry, rows.time, of_interest, case)
+        self._kinds: list[tuple[PairCounter, Floats | float, Floats]] = [
+            (counter, 1.0, case_factor)
         ]
-        competing = rows.event & ~of_interest & counted & (rows.time < sets.time.max())
+        competing = rows.event & ~of_interest & counted & (rows.time < when.max())
         if competing.any():
-            observable = _observable(outcome)
-            afterwards = RiskSets(
-                sets.count_through(stratum, rows.time),
-                sets.count_through(stratum + 1, None) * competing,
-                len(sets),
-            )
-            lingering = np.zeros(len(order))
+            observable, lingering = _observable(outcome), np.zeros(len(rows))
             lingering[competing] = 1 / observable(rows.time[competing])
-            kinds.append((afterwards, lingering, case_factor * observable(sets.time)[case_set]))
+            entry = np.where(competing, rows.time, -np.inf)
+            end = np.where(competing, np.inf, rows.time)
+            counter = PairCounter(stratum, entry, end, of_interest, case)
+            self._kinds.append((counter, lingering, case_factor * observable(when)))
 
-        if not any((at_risk.stop * counted).any() for at_risk, _, _ in kinds):
+        if not any(c.at_risk(1.0 * (counted * factor > 0)).any() for c, factor, _ in self._kinds):
             raise ValueError(
-                f"No pair of rows can be compared: nobody else is at risk{where} at the time of "
-                "any event. C needs more rows, or longer follow-up."
+                "No pair of rows can be compared: nobody else is at risk"
+                + ("" if stratum is None else " in the same stratum")
+                + " at the time of any event. C needs more rows, or longer follow-up."
             )
-        opening = sets.count_through(stratum, None) if where else stratum
-        self._kinds = [
-            (PairCounter(at_risk, case, case_set, opening), *factors) for at_risk, *factors in kinds
-        ]
 
     def concordance(self, score: Floats, weight: Floats) -> float:
         """C, from a score and a sampling weight for each row."""
-        rank, weight = rank_scores(score[self._order])[1], weight[self._order]
+        _, rank = rank_scores(score)
         concordant = total = 0.0
         for counter, row_factor, case_factor in self._kinds:
-            lower, everyone = counter.by_case(rank, weight * row_factor)
-            case_weight = weight[self._case] * case_factor
-            concordant, total = concordant + case_weight @ lower, total + case_weight @ everyone
-        return float(np.clip(concordant / total, 0, 1))
+            row_weight, case_weight = weight * row_factor, weight[self._case] * case_factor
+            concordant += case_weight @ counter.outranked(rank, row_weight)
+            total += case_weight @ counter.at_risk(row_weight)
+        return float(min(max(concordant / total, 0), 1))
 
     def contributions(self, score: Floats, weight: Floats) -> Floats:
         """Each row's weight times its influence on C, as a case and as a comparator."""
-        rank, weight = rank_scores(score[self._order])[1], weight[self._order]
+        _, rank = rank_scores(score)
         pairs = np.zeros((2, len(rank)))  # the concordant pairs that each row is in, and all
         for counter, row_factor, case_factor in self._kinds:
             row_weight, case_weight = weight * row_factor, weight[self._case] * case_factor
-            pairs[:, self._case] += case_weight * np.array(counter.by_case(rank, row_weight))
+            by_case = [counter.outranked(rank, row_weight), counter.at_risk(row_weight)]
+            pairs[:, self._case] += case_weight * np.array(by_case)
             pairs += row_weight * np.array(counter.by_row(rank, case_weight))
         concordant, total = pairs.sum(axis=1) / 2
-        contributions = np.empty(len(rank))
-        contributions[self._order] = (pairs[0] - concordant / total * pairs[1]) / total
-        return contributions
+        return (pairs[0] - concordant / total * pairs[1]) / total
 
 
 def check_concordance_options(tau: float | None, method: str) -> float | None:

@@ -6,24 +6,25 @@ from scipy.stats import rankdata
 
 from sknccs._numerics import pair_counts
 from sknccs._numerics.ranks import rank_scores, weighted_quantile_groups
-from sknccs._numerics.risk_sets import RiskSets
 
 
 @pytest.mark.parametrize("cached_steps", [1, 16, 1000])
 @given(st.integers(0, 10**6), st.integers(1, 60), st.integers(1, 40))
 def test_pair_counts_equal_the_matrix_of_pairs(cached_steps, seed, n, n_ranks):
     rng = np.random.default_rng(seed)
-    first, stop = rng.integers(0, 9, (2, n))
-    rank, weight = rng.integers(0, n_ranks, n), rng.random(n)
-    case, case_set, case_weight = rng.integers(0, n, 12), rng.integers(0, 8, 12), rng.random(12)
-    pairs = (
-        np.outer(case_weight, weight) * (first <= case_set[:, None]) * (case_set[:, None] < stop)
-    )
+    time, stratum, early = rng.integers(1, 9, n) * 1.0, rng.integers(0, 3, n), rng.random(n) < 0.5
+    early[0], rank, weight = True, rng.integers(0, n_ranks, n), rng.random(n)
+    entry = time - rng.choice([0, 1, 3, np.inf], n) - early
+    case = np.flatnonzero(early)[::2]
+    case_weight, t = rng.random(len(case)), time[case, None]
+    at_risk = (entry < t) & np.where(early, t < time, t <= time) & (stratum[case, None] == stratum)
+    pairs = np.outer(case_weight, weight) * at_risk
     right = (1 + np.sign(rank[case, None] - rank)) / 2
-    counter = pair_counts.PairCounter(RiskSets(first, stop, 8), case, case_set, np.zeros(n, int))
+    counter = pair_counts.PairCounter(stratum, entry, time, early, case)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pair_counts, "_CACHED_STEPS", cached_steps)
-        by_case, by_row = counter.by_case(rank, weight), counter.by_row(rank, case_weight)
+        by_case = counter.outranked(rank, weight), counter.at_risk(weight)
+        by_row = counter.by_row(rank, case_weight)
     expected = np.array([pairs * right, pairs])
     assert case_weight * by_case == pytest.approx(expected.sum(axis=2))
     assert weight * by_row == pytest.approx(expected.sum(axis=1))
