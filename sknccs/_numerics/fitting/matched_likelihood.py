@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
-from sknccs._numerics.indexing import place_in_run
-from sknccs._typing import Floats, Ints
+from sknccs._numerics.indexing import order_by
+from sknccs._typing import Bools, Floats, Ints
 
 _MAX_PREDICTOR = 600.0  # a sum of such exponentials still fits in a float
 
@@ -20,28 +21,28 @@ class ControlLayout:
 
     Parameters
     ----------
-    control_set : array of int
-        Each control's set, in ascending order. Every set has a control.
+    n_controls : array of int
+        For each set. The controls are numbered in order of set.
+    chosen : array of bool
+        The sets to use, each of which has a control.
 
     Attributes
     ----------
     sets, controls : arrays of int
-        The given sets and controls, in the new order.
+        The chosen sets and their controls, in the new order.
     owner : array of int
         For each of `controls`, the position of its set in `sets`.
     """
 
-    def __init__(self, control_set: Ints) -> None:
-        self.sets = np.argsort(-np.bincount(control_set), kind="stable")
-        rank = np.empty(len(self.sets), dtype=np.intp)
-        rank[self.sets] = np.arange(len(rank))
-        place = place_in_run(control_set)
-        counts = np.bincount(place)
-        starts = np.cumsum(counts) - counts
-        self.controls = np.empty(len(control_set), dtype=np.intp)
-        self.controls[starts[place] + rank[control_set]] = np.arange(len(control_set))
-        self.owner = rank[control_set[self.controls]]
-        self._slices = list(zip(starts.tolist(), counts.tolist(), strict=True))
+    def __init__(self, n_controls: Ints, chosen: Bools) -> None:
+        size = n_controls[chosen]
+        self.sets = np.flatnonzero(chosen)[order_by(size.max() - size, int(size.max()))]
+        first = (np.cumsum(n_controls) - n_controls)[self.sets]
+        # For each place in a set, the number of sets that have a control there.
+        counts = (len(size) - np.cumsum(np.bincount(size))[:-1]).tolist()
+        self.controls = np.concatenate([first[:count] + k for k, count in enumerate(counts)])
+        self.owner = np.concatenate([np.arange(count) for count in counts])
+        self._slices = list(zip(accumulate([0, *counts[:-1]]), counts, strict=True))
 
     def sum(self, values: Floats) -> Floats:
         """The sum of the controls' values in each set."""
@@ -90,11 +91,10 @@ class MatchedPoint:
 
     @cached_property
     def information(self) -> Floats:
-        gaps, means, weighted_means = self._gaps, self._means, self._means.copy()
+        gaps, means = self._gaps, self._means
         if (self._weight != 1).any():
             gaps = gaps * self._weight.take(self._layout.owner)
-            weighted_means *= self._weight
-        total = self._weighted_gaps @ gaps.T - weighted_means @ means.T
+        total = self._weighted_gaps @ gaps.T - (means * self._weight) @ means.T
         return (total + total.T) / 2
 
 

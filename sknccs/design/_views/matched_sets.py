@@ -84,7 +84,11 @@ class MatchedSetsView:
         if members.case_level is not None and members.control_level is not None:
             self.case_level = members.case_level[found.case]
             self.control_level = members.control_level[found.control]
-        if (self.stratum[self.control_row] != self._set_stratum[self.control_set]).any():
+        can_move = members.roster is not None and members.roster.person is not None
+        if (
+            can_move
+            and (self.stratum[self.control_row] != self._set_stratum[self.control_set]).any()
+        ):
             raise sets_needed(
                 owner,
                 "some rows of `y` span a change in a matching variable",
@@ -426,15 +430,17 @@ def _refuse_edits(outcome: Outcome, design: Design, person: Ints, owner: str) ->
                 "earlier censoring or later entry. For another outcome use `design.with_outcome` "
                 "and `IPWCoxRegressor`."
             )
-    if not np.array_equal(outcome.weight, design._row_weights[outcome.row], equal_nan=True):
+    weight = design._row_weights[outcome.row]
+    if not ((outcome.weight == weight).all() or np.array_equal(outcome.weight, weight, True)):
         raise ValueError(
             f"The weights in `y` were edited, and {owner} cannot follow that: it compares cases "
             f"with their own controls. {USE_WEIGHTS}"
         )
     study = design._recipe.study
     cause = study.follow_up.cause
-    undrawn = rows.event & ~mask_of(cause[study.case], cause.max() + 1)[cause[person]]
-    if undrawn.any():
+    events, with_sets = np.flatnonzero(rows.event), np.bincount(cause[study.case]).nonzero()[0]
+    undrawn = events[(cause[person[events]] != with_sets[:, None]).all(axis=0)]
+    if len(undrawn):
         code = design._row_follow_up.cause[outcome.row[undrawn]].min()
         raise ValueError(
             f"`y` has events of cause {code}, for which no matched set was "

@@ -49,10 +49,10 @@ class SetBaseline:
         self._steps, self._step = SetTimes.of_events(
             stratum[case], sets.outcome.follow_up.time[case]
         )
-        center = matrix[case].mean(axis=0)
-        self._centered = matrix - center
-        self._centered[:, np.isnan(coef)] = 0.0
-        predictor = self._centered @ np.nan_to_num(coef)
+        center = np.bincount(case, minlength=len(matrix)) @ matrix / len(case)
+        self._centered, absent = matrix - center, np.isnan(coef)
+        self._centered[:, absent] = 0.0
+        predictor = self._centered @ np.where(absent, 0.0, coef)
         n_cases = np.bincount(stratum[case], minlength=n_strata)
         shift = np.bincount(stratum[case], predictor[case], n_strata) / np.maximum(n_cases, 1)
         self._risk = np.exp(predictor - shift[stratum])

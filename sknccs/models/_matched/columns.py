@@ -78,11 +78,12 @@ def _is_matched(values: Floats, sets: MatchedSetsView) -> Bools:
 
 def _agree(values: Floats, rows: Ints, others: Ints) -> Bools:
     """Which columns are the same, but for rounding, in `rows` as in `others`."""
-    tolerance = 1e-13 * np.abs(values).max(axis=0)
-    # A few rows rule out most columns.
-    agree = (np.abs(values[rows[:32]] - values[others[:32]]) <= tolerance).all(axis=0)
+    # A few rows, with a generous tolerance, rule out most columns.
+    few, their = values[rows[:32]], values[others[:32]]
+    agree = np.abs(few - their).max(axis=0) <= 1e-6 * np.maximum(np.abs(few).max(axis=0), 1)
     for j in np.flatnonzero(agree):
-        agree[j] = np.abs(values[:, j][rows] - values[:, j][others]).max() <= tolerance[j]
+        own = values[:, j].take(rows)
+        agree[j] = np.abs(own - values[:, j].take(others)).max() <= 1e-13 * np.abs(own).max()
     return agree
 
 
@@ -151,13 +152,15 @@ class MatchingStrata:
             positions = _untransformed(frame.iloc[rows], sources, levels.iloc[present])
         if positions:
             columns = columns[np.isin(covariates.source[columns], positions)]
-        values, code = np.unique(matrix[np.ix_(rows, columns)], axis=0, return_inverse=True)
-        strata = Strata(columns, values)
+        keys = matrix[rows][:, columns]
+        order = np.lexsort(keys.T[::-1]) if len(columns) else np.arange(len(rows))
+        strata = Strata(columns, keys[order])
+        are_distinct = np.diff(strata.levels, axis=0).any(axis=1).all()
         # One stratum needs no column if it is a subgroup, but does if it is all that had cases.
-        if len(strata) < len(present) or (has_others and sets.has_every_row and not len(columns)):
+        if not are_distinct or (has_others and sets.has_every_row and not len(columns)):
             return cls(*Strata.learn(matrix), 1, levels.columns.tolist())
         number = np.zeros(len(levels), dtype=np.intp)
-        number[present] = code
+        number[present[order]] = np.arange(len(present))
         n_baselines = len(strata) + (has_others and len(columns) > 0)
         return cls(
             strata, number[sets.stratum], n_baselines, [], levels if positions else None, positions

@@ -33,9 +33,8 @@ class SingleCaseSets:
         chosen = (sets.n_controls > 0) & (sets.n_cases == 1)
         if not chosen.any():
             return None
-        controls = np.flatnonzero(chosen[sets.control_set])
-        layout = ControlLayout((np.cumsum(chosen) - 1)[sets.control_set[controls]])
-        controls, in_order = controls[layout.controls], np.flatnonzero(chosen)[layout.sets]
+        layout = ControlLayout(sets.n_controls, chosen)
+        controls, in_order = layout.controls, layout.sets
         case = sets.first_case[in_order]
         offset = sets.control_offset[controls] - sets.case_offset[case][layout.owner]
         return cls(layout, in_order, sets.case_row[case], sets.control_row[controls], offset)

@@ -103,11 +103,10 @@ class _Batch:
     def __init__(self, sets: MatchedSetsView, matrix: Floats, coef: Floats) -> None:
         self._sets = sets
         owner, contrast, offset = _alternatives(sets)
-        informative, owner = np.unique(owner, return_inverse=True)
-        self._layout = layout = ControlLayout(owner)
+        n_choices = np.bincount(owner)
+        self._layout = layout = ControlLayout(n_choices, n_choices > 0)
         self._contrast, self._offset = contrast[layout.controls], offset[layout.controls]
-        self._set = informative[layout.sets]
-        self._weight = sets.set_weight[self._set]
+        self._weight = sets.set_weight[layout.sets]
         scaling, Z = Scaling.standardise(matrix)
         self._gaps = np.ascontiguousarray((self._contrast @ Z).T)
         self._start = np.append(coef * scaling.scale, 0.0)
@@ -163,7 +162,7 @@ class _Batch:
             return last_row[:, -1]
         of_cases = np.zeros((len(sets.outcome), len(means)))
         influence = np.einsum("kj,kjs,s->sk", last_row, means, self._weight)
-        of_cases[sets.case_row[sets.first_case[self._set]]] = influence
+        of_cases[sets.case_row[sets.first_case[self._layout.sets]]] = influence
         return np.diag(sets.case_covariance(of_cases))
 
 
