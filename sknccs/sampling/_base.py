@@ -16,9 +16,9 @@ from sknccs._tables import as_frame, examples
 from sknccs._typing import Array
 from sknccs._warnings import warn
 from sknccs.design import Design
-from sknccs.design._api import read_people, subject_positions
+from sknccs.design._api import CohortTable, subject_positions
 from sknccs.exceptions import DesignWarning
-from sknccs.outcome._api import FollowUp, carry_design
+from sknccs.outcome._api import carry_design
 
 
 # scikit-learn's wrapping of the output would put the cohort's index back on the sampled rows.
@@ -28,10 +28,10 @@ class Sampler(TransformerMixin, BaseEstimator, ABC, auto_wrap_output_keys=None):
     random_state: Any
 
     @abstractmethod
-    def _draw(self, frame: pd.DataFrame, follow_up: FollowUp, rng: np.random.Generator) -> Design:
+    def _draw(self, cohort: CohortTable, rng: np.random.Generator) -> Design:
         """One study from this cohort."""
 
-    def fit(self, X: Any, y: Array) -> Self:
+    def fit(self, X: Any, y: Array, *, subject: Any = None) -> Self:
         """Draw a study, and keep it as `design_`.
 
         Parameters
@@ -40,30 +40,34 @@ class Sampler(TransformerMixin, BaseEstimator, ABC, auto_wrap_output_keys=None):
             The cohort, labelled by subject. Only the columns that the sampling uses need values.
         y : structured array of shape (n,)
             The cohort's outcome.
+        subject : column or array-like of shape (n,), optional
+            Whose each row is, if people have several consecutive rows. People are sampled, with
+            all their rows, and matching reads the row that is at risk at the case's time. A named
+            column becomes the index, and is not a feature.
 
         Returns
         -------
         self
         """
-        self._fit(X, y)
+        self._fit(X, y, subject)
         return self
 
-    def _fit(self, X: Any, y: Array) -> pd.DataFrame:
-        frame, follow_up = read_people(X, y)
-        self.design_ = self._draw(frame, follow_up, as_generator(self.random_state))
+    def _fit(self, X: Any, y: Array, subject: Any) -> CohortTable:
+        cohort = CohortTable.read(X, y, subject)
+        frame, self.design_ = cohort.frame, self._draw(cohort, as_generator(self.random_state))
         self.n_features_in_ = frame.shape[1]
         if all(isinstance(name, str) for name in frame.columns):
             self.feature_names_in_ = np.array(frame.columns, dtype=object)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
-        return frame
+        return cohort
 
-    def fit_resample(self, X: Any, y: Array) -> tuple[Any, Array]:
+    def fit_resample(self, X: Any, y: Array, *, subject: Any = None) -> tuple[Any, Array]:
         """Draw a study, and return its rows with their outcome.
 
         Parameters
         ----------
-        X, y
+        X, y, subject
             The cohort, as in `fit`.
 
         Returns
@@ -72,9 +76,14 @@ class Sampler(TransformerMixin, BaseEstimator, ABC, auto_wrap_output_keys=None):
         y_sampled : structured array
             ``design_.y``.
         """
-        return self.fit(X, y).design_.align(X)
+        cohort = self._fit(X, y, subject)
+        if subject is None and cohort.person is None:
+            return self.design_.align(X)
+        rows = cohort.rows_of(subject_positions(self.design_))
+        is_plain_array = isinstance(X, np.ndarray) and X.shape[1:] == cohort.frame.shape[1:]
+        return X[rows] if is_plain_array else cohort.frame.take(rows), self.design_.y
 
-    def fit_transform(self, X: Any, y: Array | None = None) -> pd.DataFrame:
+    def fit_transform(self, X: Any, y: Array | None = None, *, subject: Any = None) -> pd.DataFrame:
         """Draw a study, and return the sampled rows only, unlike `transform`.
 
         The design is one more level of their index, where the final estimator of a pipeline
@@ -82,14 +91,15 @@ class Sampler(TransformerMixin, BaseEstimator, ABC, auto_wrap_output_keys=None):
 
         Parameters
         ----------
-        X, y
+        X, y, subject
             The cohort, as in `fit`, measured in full.
 
         Returns
         -------
         DataFrame
         """
-        rows = self._fit(X, y).take(subject_positions(self.design_))  # type: ignore[arg-type]
+        cohort = self._fit(X, y, subject)  # type: ignore[arg-type]
+        rows = cohort.frame.take(cohort.rows_of(subject_positions(self.design_)))
         gaps = rows.isna().sum()
         if gaps.any():
             warn(
@@ -99,6 +109,9 @@ class Sampler(TransformerMixin, BaseEstimator, ABC, auto_wrap_output_keys=None):
                 "`NCCDesign.from_sets` or `from_indicator`, and use `design.align`.",
                 DesignWarning,
             )
+        if cohort.person is not None and rows.index.nlevels == 1:
+            # Repeated labels cannot be a level as they are.
+            rows = rows.set_axis(pd.MultiIndex.from_arrays([rows.index]))
         return carry_design(rows, self.design_)
 
     def transform(self, X: Any) -> pd.DataFrame:

@@ -7,14 +7,12 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from sknccs._numerics.drawing import draw_from_groups
 from sknccs._tables import column_positions, read_strata
 from sknccs._typing import Floats, Ints
 from sknccs.design import CaseCohortDesign
-from sknccs.design._api import Recipe, SubcohortStudy, events_of, new_design, per_stratum
-from sknccs.outcome._api import FollowUp
+from sknccs.design._api import CohortTable, SubcohortStudy, events_of, new_design, per_stratum
 from sknccs.sampling._base import Sampler
 
 # With fewer, the variance within a stratum cannot be estimated.
@@ -33,7 +31,8 @@ class CaseCohortSampler(Sampler):
         The number of people; a float is a fraction of the cohort. A dict gives each stratum's
         number.
     strata : column or list of columns, optional
-        The subcohort is drawn within these. Each stratum gets at least two people.
+        The subcohort is drawn within these. Each stratum gets at least two people. Someone with
+        several rows is in the stratum of their first.
     allocation : {"proportional", "cases"}, default="proportional"
         Whether each stratum's share follows its size or its number of cases.
     random_state : int, RandomState or Generator, optional
@@ -71,13 +70,12 @@ class CaseCohortSampler(Sampler):
         self.random_state = random_state
         self.cause = cause
 
-    def _draw(
-        self, frame: pd.DataFrame, follow_up: FollowUp, rng: np.random.Generator
-    ) -> CaseCohortDesign:
+    def _draw(self, cohort: CohortTable, rng: np.random.Generator) -> CaseCohortDesign:
         if self.allocation not in ("proportional", "cases"):
             raise ValueError(
                 f"`allocation` must be 'proportional' or 'cases', not {self.allocation!r}."
             )
+        frame, follow_up = cohort.at_entry, cohort.follow_up
         positions = column_positions(frame.columns, self.strata, "strata")
         stratum, levels = read_strata(frame, positions, "strata")
         case, size = events_of(follow_up, self.cause), np.bincount(stratum)
@@ -94,8 +92,7 @@ class CaseCohortSampler(Sampler):
                 )
         members = draw_from_groups(stratum, n_drawn, rng)
         study = SubcohortStudy(follow_up, stratum, levels, size, case, members)
-        recipe = Recipe.of_study(frame.index, study, follow_up, follow_up)
-        return new_design(CaseCohortDesign, recipe)
+        return new_design(CaseCohortDesign, cohort.recipe(study))
 
     def _total(self, size: Ints) -> int:
         wanted: Any = self.subcohort_size

@@ -6,22 +6,19 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from sknccs._numerics.drawing import draw_from_groups, draw_from_pools
+from sknccs._numerics.drawing import draw_from_groups
 from sknccs._typing import Ints
 from sknccs.design import NCCDesign
 from sknccs.design._api import (
     CasePools,
+    CohortTable,
     EventGroups,
     NestedStudy,
-    Recipe,
     events_of,
     new_design,
-    read_matching,
     read_n_controls,
 )
-from sknccs.outcome._api import FollowUp
 from sknccs.sampling._base import Sampler
 
 
@@ -29,7 +26,8 @@ class NCCSampler(Sampler):
     """Draw a nested case-control study from a cohort.
 
     Each case gets controls drawn at random, without replacement, from the others who are at risk
-    at its time and match it. A person can be drawn for several sets, and before becoming a case.
+    at its time and match it. By default a person can be drawn for several sets, and before becoming
+    a case.
 
     `fit_transform` returns the sampled rows only, while `transform` returns every row. So in a
     pipeline, later steps are fitted on the sample and predict for everyone.
@@ -52,6 +50,19 @@ class NCCSampler(Sampler):
         The strata within which cases are picked. For a dict of fractions, `match` by default.
     cause : int or list of int, optional
         The causes whose events are cases. By default every cause.
+    reuse_controls : bool, default=True
+        With False, someone drawn as a control leaves all later pools, and sets are drawn in order
+        of time. A control can still become a case.
+    later_cases : {"eligible", "exclude"}, default="eligible"
+        With "exclude", nobody who has an event of the cases' causes, at any time, is a control.
+        The weights allow for it, but the conditional likelihood of `LangholzBorgan` is biased.
+    counter_match : column or list of columns, optional
+        A variable with a few levels, known for everyone: the exposure, or a proxy of the marker.
+        Each set holds equally many people from each level, the case counting in its own. So
+        ``n_controls + 1`` must be a multiple of the number of levels.
+    entry_ties : {"exclude", "include"}, default="exclude"
+        Whether someone who enters at a case's very time can be its control, as in R's
+        ``Epi::ccwc`` and Stata's ``sttocc``.
 
     Attributes
     ----------
@@ -80,6 +91,10 @@ class NCCSampler(Sampler):
         random_state: Any = None,
         case_strata: Any = None,
         cause: Any = None,
+        reuse_controls: bool = True,
+        later_cases: str = "eligible",
+        counter_match: Any = None,
+        entry_ties: str = "exclude",
     ) -> None:
         self.n_controls = n_controls
         self.match = match
@@ -89,30 +104,31 @@ class NCCSampler(Sampler):
         self.random_state = random_state
         self.case_strata = case_strata
         self.cause = cause
+        self.reuse_controls = reuse_controls
+        self.later_cases = later_cases
+        self.counter_match = counter_match
+        self.entry_ties = entry_ties
 
-    def _draw(
-        self, frame: pd.DataFrame, follow_up: FollowUp, rng: np.random.Generator
-    ) -> NCCDesign:
-        matching, roster = read_matching(
-            frame, follow_up, self.match, self.caliper, self.tied_cases
+    def _draw(self, cohort: CohortTable, rng: np.random.Generator) -> NCCDesign:
+        matching, roster = cohort.matching(
+            self.match,
+            self.caliper,
+            self.tied_cases,
+            self.entry_ties,
+            self.later_cases,
+            self.reuse_controls,
         )
         by_match = self.case_strata is None and not np.isscalar(self.case_fraction)
-        groups = EventGroups.read(frame, follow_up, self.match if by_match else self.case_strata)
-        case = self._draw_cases(groups, events_of(follow_up, self.cause), rng)
-        sets = CasePools.one_each(matching, roster, case)
-        wanted = read_n_controls(self.n_controls, frame.index, sets.case)
-        n_eligible = np.rint(sets.pools.sum()).astype(np.intp)
-        n_drawn = np.minimum(wanted, n_eligible)
-        study = NestedStudy(
-            sets,
-            n_eligible,
-            n_drawn,
-            int(np.count_nonzero(n_drawn < wanted)),
-            groups.selection(case),
-            *draw_from_pools(sets.pools, n_eligible, n_drawn, rng),
-            set_labels=pd.Index(np.argsort(np.argsort(sets.times.time, kind="stable"))),
-        )
-        return new_design(NCCDesign, Recipe.of_study(frame.index, study, follow_up, follow_up))
+        case_strata = self.match if by_match else self.case_strata
+        groups = EventGroups.read(cohort.at_exit, cohort.follow_up, case_strata)
+        case = self._draw_cases(groups, events_of(cohort.follow_up, self.cause), rng)
+        sets, selection = CasePools.one_each(matching, roster, case), groups.selection(case)
+        wanted = read_n_controls(self.n_controls, cohort.labels, roster.owner(sets.case))
+        if self.counter_match is None:
+            study = NestedStudy.draw(sets, wanted, selection, rng)
+        else:
+            study = cohort.level_draws(sets, self.counter_match).draw(wanted, selection, rng)
+        return new_design(NCCDesign, cohort.recipe(study))
 
     def _draw_cases(self, groups: EventGroups, events: Ints, rng: np.random.Generator) -> Ints:
         fraction = groups.fractions(self.case_fraction)
