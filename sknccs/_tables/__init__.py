@@ -4,8 +4,10 @@ Every reader gives the result that a clean table would give, or an error that na
 the cause. A `name` argument is a phrase ready for a message, such as "`time`" or "column 'bmi'".
 """
 
+from sknccs._tables._codes import warn_if_codes, warn_if_column_has_codes
 from sknccs._tables._containers import as_column, as_frame, is_numeric
 from sknccs._tables._covariates import Covariates
+from sknccs._tables._dates import DAY_NUMBER_HINT
 from sknccs._tables._encoding import Encoding
 from sknccs._tables._events import read_causes, read_flags
 from sknccs._tables._labels import check_labels, differing_columns, find_labels, locate
@@ -30,6 +32,7 @@ from sknccs._tables._times import HOURS_IN, is_dated, read_measure, read_times
 
 __all__ = [
     "CONFIRMED",
+    "DAY_NUMBER_HINT",
     "HOURS_IN",
     "NO_EVIDENCE",
     "Checksums",
@@ -63,4 +66,6 @@ __all__ = [
     "read_numbers",
     "read_strata",
     "read_times",
+    "warn_if_codes",
+    "warn_if_column_has_codes",
 ]

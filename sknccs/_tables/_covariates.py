@@ -9,9 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sknccs._tables._codes import warn_if_codes, warn_if_new_codes
 from sknccs._tables._containers import as_column, as_frame, is_numeric
 from sknccs._tables._encoding import BINARY, NUMBER, Encoding, learn_encoding
-from sknccs._tables._messages import MissingValuesError, count, empty_rows_hint, examples, show
+from sknccs._tables._messages import (
+    EMPTY_COLUMN_HINT,
+    MissingValuesError,
+    count,
+    empty_rows_hint,
+    examples,
+    show,
+)
 from sknccs._tables._names import near_miss
 from sknccs._tables._text import as_text
 from sknccs._typing import Floats, Ints
@@ -34,6 +42,8 @@ class Covariates:
         The number of columns of `X`.
     feature_names : list of str or None
         Their names, if all are strings.
+    limits : ndarray of shape (2, n_columns) or None
+        The minimum and maximum of each column of the training matrix, if that was seen.
     """
 
     names: list[str]
@@ -45,6 +55,7 @@ class Covariates:
     encodings: list[Encoding]
     _owner: str
     _missing_hint: str
+    limits: Floats | None = None
 
     @classmethod
     def learn(
@@ -87,12 +98,25 @@ class Covariates:
         for j, first, values in zip(reader.source, matrix[0].tolist(), matrix.T, strict=True):
             if first in (0, 1) and encodings[j] is NUMBER and ((values == 0) | (values == 1)).all():
                 reader.encodings[j] = BINARY
+        reader.limits = warn_if_codes(matrix, reader._measurement_names(keys))
         return reader, matrix
 
     def transform(self, X: Any) -> Floats:
         """The matrix of another table, which may share its memory."""
         frame = self._arrange(_read_frame(X), is_table=isinstance(X, pd.DataFrame))
-        return self._encode(frame, frame.dtypes.tolist())
+        matrix = self._encode(frame, frame.dtypes.tolist())
+        if self.limits is not None:
+            warn_if_new_codes(matrix, self._measurement_names(), self.limits)
+        return matrix
+
+    def _measurement_names(self, keys: Sequence[int] = ()) -> list[str | None]:
+        """A name for messages for each column of the matrix that holds numbers as given."""
+        return [
+            f"`X` column {show(self.labels[j])}"
+            if self.encodings[j].kind in ("number", "binary") and j not in keys
+            else None
+            for j in self.source.tolist()
+        ]
 
     def _arrange(self, frame: pd.DataFrame, *, is_table: bool) -> pd.DataFrame:
         """The fitted columns in the fitted order: by name if both tables have names."""
@@ -135,7 +159,7 @@ class Covariates:
             if np.isfinite(matrix).all():
                 return matrix
         matrix = np.empty((len(frame), len(self.names)), order="F")
-        faults, notes, gaps = [], [], np.zeros(len(frame), dtype=bool)
+        faults, notes, empty, gaps = [], [], [], np.zeros(len(frame), dtype=bool)
         start = 0
         for j, encoding in enumerate(self.encodings):
             column, name = _column(frame, j)
@@ -151,7 +175,14 @@ class Covariates:
             for n, what in ((np.count_nonzero(missing), "NaN"), (n_infinite, "inf")):
                 if n:
                     faults.append(f"{n:,} {what} in column {show(frame.columns[j])}")
+            if len(missing) > 1 and missing.all():
+                empty.append(frame.columns[j])
             gaps |= missing
+        if empty:
+            raise ValueError(
+                f"`X` has nothing but NaN in {'column' if len(empty) == 1 else 'columns'} "
+                f"{examples(empty)}.{EMPTY_COLUMN_HINT}"
+            )
         if faults:
             hint = empty_rows_hint(gaps) if _empty_rows(frame, gaps) else ""
             raise ValueError(

@@ -12,7 +12,12 @@ import pandas as pd
 from sknccs._tables._messages import count, refuse_missing, show
 from sknccs._tables._text import as_text, distinct
 from sknccs._typing import Array, Floats
+from sknccs._warnings import warn
 
+DAY_NUMBER_HINT = (
+    'Day numbers become dates with `pd.to_datetime(column, unit="D", origin="1960-01-01")` if '
+    'they are from Stata or SAS, and with `origin="1899-12-30"` if they are from Excel.'
+)
 _ISO = re.compile(
     r"(\d{4})[-/](\d\d)[-/](\d\d)"
     r"(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|[+-]\d\d(?::?\d\d)?)?)?"
@@ -54,7 +59,30 @@ def read_dates(column: pd.Series, name: str) -> Dates:
             f"{show(dates.local[placeholder.argmax()])}, which registers write for 'not yet' or "
             "'unknown'. Put the real date there, such as the end of follow-up."
         )
+    if len(dates.local):
+        _check_extremes(dates.local, name)
     return dates
+
+
+def _check_extremes(dates: Array, name: str) -> None:
+    """Refuse day numbers that were read as nanoseconds, and warn of dates such as 1900-01-01."""
+    first, last = dates.min(), dates.max()
+    epoch, second = np.datetime64("1970-01-01"), np.timedelta64(1, "s")
+    if first != last and epoch - second < first and last < epoch + second:
+        raise ValueError(
+            f"Every date in {name} is within a second of 1970-01-01, as when `pd.to_datetime` is "
+            f"given day numbers and reads them as nanoseconds. {DAY_NUMBER_HINT}"
+        )
+    for extreme in (first, last) if len(dates) >= 20 and first != last else ():
+        if str(extreme)[5:10] not in ("01-01", "12-30", "12-31"):
+            continue
+        others = dates[dates != extreme]
+        if np.abs(others - extreme).min() > max(np.timedelta64(20 * 365, "D"), np.ptp(others) / 4):
+            warn(
+                f"{name} has {show(extreme)} in {count(len(dates) - len(others), 'row')}, decades "
+                "from every other date. Registers write such dates for 'unknown' or 'not yet', "
+                "but it is used as it stands. If it is a placeholder, put the real date there."
+            )
 
 
 def refuse_packed_dates(numbers: Floats, name: str) -> None:

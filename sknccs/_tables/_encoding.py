@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,11 +15,13 @@ from sknccs._tables._events import read_flags
 from sknccs._tables._levels import match_levels, sort_levels
 from sknccs._tables._messages import count, examples
 from sknccs._tables._numbers import column_numbers, parse_numbers
-from sknccs._tables._text import as_text, distinct, spelled_flags, spelled_numbers
-from sknccs._typing import Floats, Ints
+from sknccs._tables._text import as_text, distinct, folded, spelled_flags, spelled_numbers
+from sknccs._typing import Bools, Floats, Ints
+from sknccs._warnings import warn
 
 # More levels than this would make the matrix of indicators larger than any model can use.
 _MAX_LEVELS = 1000
+_DASHES = re.compile("[-_*\u2010-\u2015]+")
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,17 +93,56 @@ def learn_encoding(column: pd.Series, name: str, *, is_key: bool) -> Encoding:
             'with numbers or, if the values are groups, use `astype("category")`.'
         )
     rank, levels = sort_levels(values, name)
-    _refuse_identifier(codes, levels, name)
+    if categorical:
+        _check_labelled_numbers(values, numeric, name, too_many=_is_identifier(codes, levels))
+    if _is_identifier(codes, levels):
+        raise ValueError(
+            f"{name} has {len(levels):,} different values in {len(codes):,} rows "
+            f"({examples(levels, 3)}), like an identifier. Move it to the index with `set_index`, "
+            "drop it, merge its levels or, if it is a measurement, make it numeric."
+        )
+    _warn_if_dash(levels, name)
     return Encoding("indicators", levels[pd.unique(rank)] if categorical else levels)
 
 
-def _refuse_identifier(codes: Ints, levels: pd.Index, name: str) -> None:
+def _is_identifier(codes: Ints, levels: pd.Index) -> bool:
     n, k = len(codes), len(levels)
-    if k == n > 2 or k > min(max(50, n / 5), _MAX_LEVELS):
-        raise ValueError(
-            f"{name} has {k:,} different values in {n:,} rows ({examples(levels, 3)}), like an "
-            "identifier. Move it to the index with `set_index`, drop it, merge its levels or, if "
-            "it is a measurement, make it numeric."
+    return k == n > 2 or k > min(max(50, n / 5), _MAX_LEVELS)
+
+
+def _check_labelled_numbers(values: pd.Index, numeric: Bools, name: str, *, too_many: bool) -> None:
+    """Notice a measurement that `read_stata` or `read_spss` made categorical for one value label.
+
+    Such categories are numbers beside a few words. Counts with a last group such as "4+" are not.
+    """
+    words = values[~numeric]
+    n_numbers = np.count_nonzero(numeric)
+    stored_as_numbers = not any(isinstance(value, str | bytes) for value in values[numeric])
+    is_grouped = any(character.isdigit() for text in folded(words) for character in text)
+    fewest = 4 if stored_as_numbers and not is_grouped else 10
+    if not len(words) or n_numbers < max(fewest, len(words) + 1):
+        return
+    message = (
+        f"{name} is categorical, but {n_numbers:,} of its levels are numbers and only "
+        f"{examples(words)} {'is' if len(words) == 1 else 'are'} not, as when a file has a value "
+        "label for a code. Each number would get a coefficient of its own. If it is a measurement, "
+        'use `pd.to_numeric(column, errors="coerce")`, which makes the labels missing; if the '
+        "numbers are groups, give them names."
+    )
+    if too_many:
+        raise ValueError(message)
+    warn(message)
+
+
+def _warn_if_dash(levels: pd.Index, name: str) -> None:
+    """A dash is a level beside "+", as for a receptor's status, and else a spreadsheet's gap."""
+    texts = folded(levels)
+    dashes = [level for level, text in zip(levels, texts, strict=True) if _DASHES.fullmatch(text)]
+    if dashes and not any(text.startswith(("+", "pos")) for text in texts):
+        warn(
+            f"{name} has the level {examples(dashes)}, which often stands for a missing value but "
+            "is fitted as a group. If it is missing, make it NaN, as with `na_values` when "
+            'reading the file; if it is a group, give it a name such as "none".'
         )
 
 

@@ -12,7 +12,8 @@ from sknccs._tables._containers import as_column, is_numeric
 from sknccs._tables._levels import match_levels
 from sknccs._tables._messages import examples, show
 from sknccs._tables._text import distinct, spelled_flags, spelled_numbers
-from sknccs._typing import Bools, Ints
+from sknccs._typing import Bools, Floats, Ints
+from sknccs._warnings import warn
 
 
 def read_flags(values: Any, name: str) -> Bools:
@@ -46,6 +47,7 @@ def read_causes(values: Any, name: str, event_value: Any = None) -> Ints:
     numbers = spelled_numbers(labels)
     whole = ((numbers >= 0) & (numbers < 2**31) & (numbers == np.rint(numbers))).all()
     if whole and (numbers == 0).any():
+        _warn_if_unknown_status(np.sort(numbers), name)
         return numbers.astype(np.intp)[codes]
     shown = examples(sorted(labels, key=str))
     problem = f"the codes {shown} and no 0" if whole else f"the values {shown}"
@@ -53,6 +55,15 @@ def read_causes(values: Any, name: str, event_value: Any = None) -> Ints:
         f"{name} has {problem}, so it is not clear which is the event. Say so with `event_value`: "
         "one value, a list of values, or a dict from value to cause."
     )
+
+
+def _warn_if_unknown_status(causes: Floats, name: str) -> None:
+    if len(causes) > 2 and causes[-1] in (9, 99, 999, 9999) and causes[-1] - causes[-2] > 4:
+        warn(
+            f"{name} has the code {causes[-1]:.0f}, which often means unknown but is read as an "
+            "event of another cause. Say what each code means with `event_value`, a dict from "
+            "value to cause; values that it leaves out are censored."
+        )
 
 
 def _binary(column: pd.Series) -> Bools | None:

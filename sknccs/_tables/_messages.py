@@ -12,6 +12,11 @@ import pandas as pd
 
 from sknccs._typing import Bools
 
+EMPTY_COLUMN_HINT = (
+    " A join that matched no label leaves such a column. Check that both tables are indexed by the "
+    "subjects' labels, and spell them alike: 7, '7' and '007' all differ in a join."
+)
+
 
 class MissingValuesError(ValueError):
     """A column has gaps. It carries where, so that several columns can be reported at once."""
@@ -61,6 +66,7 @@ def refuse_missing(missing: Bools, name: str, note: str = "") -> None:
         f"{name} has {count(np.count_nonzero(missing), 'missing value')} (NaN or blank), the "
         f"first at position {missing.argmax():,}.{note}"
         + (empty_rows_hint(missing) or " Every row needs a value.")
+        + (EMPTY_COLUMN_HINT if len(missing) > 1 and missing.all() else "")
     )
     error.missing, error.note = missing, note
     raise error

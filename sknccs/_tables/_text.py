@@ -8,6 +8,7 @@ from __future__ import annotations
 import datetime
 import decimal
 import re
+import string
 import unicodedata
 from typing import Any
 
@@ -19,9 +20,13 @@ from sknccs._tables._messages import examples, refuse_missing
 from sknccs._tables._whole import number_whole
 from sknccs._typing import Bools, Floats, Ints
 
-# How R, Stata, SAS, Excel, SQL and `astype(str)` write a gap. "None" and "-" are left out, since
-# they are ordinary levels (of smoking, of a receptor's status).
-_GAPS = frozenset({"", ".", "?", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null"})
+# How R, Stata, SAS, SPSS, Excel, SQL and `astype(str)` write a gap. "None" and "-" are left out,
+# since they can be ordinary levels (of smoking, of a receptor's status).
+_GAPS = frozenset(
+    {"", ".", "?", "na", "n/a", "<na>", "nan", "nat", "null", "\\n", "sysmis", "$sysmis"}
+    | {"#n/a", "#null!", "#div/0!", "#value!", "#ref!", "#num!", "#name?"}
+    | {f".{letter}" for letter in "_" + string.ascii_lowercase}
+)
 _FLAGS = {"yes": True, "no": False, "true": True, "false": False, "1": True, "0": False}
 _INITIALS = ({"y": True, "n": False}, {"t": True, "f": False})
 # The typographic minus, no-break and zero-width spaces, the byte-order mark, and padding NULs.

@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from sknccs._tables._containers import as_column, is_numeric, value_dtype
-from sknccs._tables._dates import Dates, read_dates, read_durations, refuse_packed_dates, time_kind
+from sknccs._tables._dates import (
+    DAY_NUMBER_HINT,
+    Dates,
+    read_dates,
+    read_durations,
+    refuse_packed_dates,
+    time_kind,
+)
 from sknccs._tables._messages import count, examples, show
 from sknccs._tables._numbers import read_decimals, read_numbers
 from sknccs._typing import Array, Floats
@@ -47,8 +54,7 @@ def read_times(
         if unit is not None:
             raise ValueError(
                 f"{name} and `origin` hold numbers, which cannot be converted to {unit}. If they "
-                "are day numbers from Stata, SAS or Excel, make them dates with `pd.to_datetime`; "
-                f"if they are in {unit} already, leave `unit` out."
+                f"are in {unit} already, leave `unit` out. {DAY_NUMBER_HINT}"
             )
         return numbers - start
     if kind == "durations":
@@ -117,6 +123,7 @@ def _origin(origin: Any, values: Any, times: pd.Series, name: str) -> tuple[pd.S
         raise ValueError(
             f"{name} holds {kind or 'numbers'} but {origin_name} holds {origin_kind or 'numbers'}. "
             "Make them the same kind, or leave `origin` out if the times already count from it."
+            + (f" {DAY_NUMBER_HINT}" if {kind, origin_kind} == {"dates", None} else "")
         )
     return column, origin_name
 

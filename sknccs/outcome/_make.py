@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sknccs._tables import is_dated, read_causes, read_times
+from sknccs._tables import is_dated, read_causes, read_times, warn_if_codes
 from sknccs._typing import Array
 from sknccs.outcome._follow_up import FollowUp
 from sknccs.outcome._provenance import Provenance
-from sknccs.outcome._time_scale import counts_from_birth
+from sknccs.outcome._time_scale import counts_from_birth, warn_if_impossible
 
 
 def make_outcome(
@@ -85,6 +85,10 @@ def make_outcome(
             )
         entries = read_times(entry, "`entry`", origin=origin, unit=unit, allow_minus_inf=True)
     follow_up = FollowUp.checked(entries, exits, cause)
+    dated = is_dated(time)
+    warned = unit and warn_if_impossible(exits - follow_up.start, unit, from_dates=dated)
+    if len(exits) and not (warned or dated):
+        warn_if_codes(np.array([exits, follow_up.start]).T, ["`time`", "`entry`"])
     fields: dict[str, Array] = {"event": follow_up.event, "time": follow_up.time}
     if entry is not None:
         fields["entry"] = follow_up.entry

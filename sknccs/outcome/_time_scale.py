@@ -1,4 +1,4 @@
-"""The time scale of an outcome: recognising age, and wording times for reports and plots."""
+"""The time scale of an outcome: checking its unit, recognising age, and wording times."""
 
 from __future__ import annotations
 
@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from sknccs._tables import HOURS_IN, is_dated, name_words
+from sknccs._tables import DAY_NUMBER_HINT, HOURS_IN, is_dated, name_words
 from sknccs._typing import Floats
+from sknccs._warnings import warn
 
 _BIRTH = re.compile(r"birth.*|.*birth|born|dob|bday|bdate|(geburt|naissance|nacimiento|nascita).*")
 _AGE = re.compile(r"age(in|out|at.*|entry|exit|start|stop|end|\d)?|(entry|exit|start|stop|end)age")
 # No origin but birth commonly lies this many years before most people's entry.
 _ADULT_ENTRY = 30
+# Nobody is followed for more years than the first number, and hardly anybody than the second.
+_LONGEST_LIFE, _RARE_LIFE = 125, 110
 
 
 def format_time(time: float, unit: str | None) -> str:
@@ -27,6 +30,27 @@ def format_time(time: float, unit: str | None) -> str:
 def time_axis_label(unit: str | None, is_age: bool = False) -> str:
     """The label of an axis that shows the time scale: "Age (years)", "Time (days)" or "Time"."""
     return ("Age" if is_age else "Time") + (f" ({unit})" if unit else "")
+
+
+def warn_if_impossible(duration: Floats, unit: str, *, from_dates: bool) -> bool:
+    """Warn if follow-up in this unit is longer than people live, and return whether it is."""
+    years = duration * (HOURS_IN[unit] / HOURS_IN["years"])
+    if not len(years) or (years.max() <= _LONGEST_LIFE and np.mean(years > _RARE_LIFE) <= 0.05):
+        return False
+    cause = (
+        "If the numbers count something else, such as days or months, say so or divide them: "
+        f"`unit` does not convert numbers. If they are dates, give `origin`. {DAY_NUMBER_HINT}"
+    )
+    if from_dates:
+        cause = (
+            "Check the dates and `origin` for placeholders and for years read in the wrong century."
+        )
+    warn(
+        f"With `unit={unit!r}`, {np.count_nonzero(years > _RARE_LIFE):,} of the rows are followed "
+        f"for over {_RARE_LIFE} years, and the longest for {years.max():,.0f}, which is impossible "
+        f"for people. Horizons and risks would be on the wrong scale. {cause}"
+    )
+    return True
 
 
 def counts_from_birth(

@@ -119,6 +119,12 @@ def table_rows(
     rows = people if index.equals(labels) else find_labels(labels[people], index, within=name)
     if (rows < 0).any():
         absent = labels[people[rows < 0]].unique()
+        if (rows < 0).all():
+            raise ValueError(
+                f"{name} has no row for any of the design's people: all their labels, such as "
+                f"{examples(absent, 3)}, are missing from its own, such as {examples(index, 3)}. "
+                "Use `set_index` on the column that identifies subjects, and spell them alike."
+            )
         whose, way_out = "design's subjects", "if these assays failed, use `design.drop_unmeasured`"
         if whole_cohort:
             whose, way_out = "cohort's people", "it must hold everyone, sampled or not"

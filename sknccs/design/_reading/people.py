@@ -19,6 +19,7 @@ from sknccs._tables import (
     is_dated,
     read_measure,
     read_strata,
+    warn_if_column_has_codes,
 )
 from sknccs._typing import Floats
 from sknccs.design._studies.matching import Matching, Roster
@@ -79,6 +80,8 @@ def read_calipers(frame: pd.DataFrame, caliper: Any) -> tuple[tuple[Any, ...], F
     for j, (position, width) in enumerate(zip(positions, caliper.values(), strict=True)):
         column, name = frame.iloc[:, position], f"`caliper` column {examples([names[j]])}"
         measures[:, j] = read_measure(column, name)
+        if column.dtype.kind in "iuf":
+            warn_if_column_has_codes(measures[:, j], name)
         widths[j] = _read_width(width, column, name)
     return names, widths, measures
 
