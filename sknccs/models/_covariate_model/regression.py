@@ -17,7 +17,7 @@ import numpy as np
 
 from sknccs._numerics.fitting.newton import MAX_ITERATIONS, E, NewtonSearch
 from sknccs._typing import Bools, Floats, Ints
-from sknccs.models._covariate_model.distribution import Moments, RegressionPoint, Terms
+from sknccs.models._covariate_model.distribution import Moments, RegressionPoint, Terms, normalise
 from sknccs.models._covariate_model.support import Support, score_knots
 
 # Weak normal priors, which keep the coefficients finite when a category predicts perfectly.
@@ -113,7 +113,7 @@ def converge(
 
 
 def choose_model(
-    support: Support, predictors: Floats, outcome: Floats, rows: Ints | None = None
+    support: Support, predictors: Floats, event: Floats, offset: Floats, rows: Ints | None = None
 ) -> tuple[CovariateModel, Floats]:
     """Choose the terms from the people in whom the covariate is observed, and fit them roughly.
 
@@ -124,9 +124,11 @@ def choose_model(
     ----------
     support : Support
     predictors : array of shape (n_predictors, n)
-    outcome : array of shape (n_summaries, n)
-        Summaries of follow-up, centred in the cohort. They adjust the choice for a sample that is
-        rich in cases, and are no part of the model that is returned.
+    event : array of shape (n,)
+    offset : array of shape (n_nodes, n)
+        The log likelihood of each person's follow-up at each node, from a rough hazard model. It
+        corrects for a sample that is rich in cases. While terms are chosen, one more term in
+        `event` takes up the error of that model.
     rows : array of int, optional
         Which of ``support.observed`` these people are, if not all.
     """
@@ -135,17 +137,18 @@ def choose_model(
     mass, weight = location.spread(len(support)), np.ones(n)
     linear = [(k, 1 + j, 0) for k in range(n_own) for j in range(len(predictors))]
     model = CovariateModel(support, factors, np.array(linear, dtype=np.intp).reshape(-1, 3))
-    adjustment = np.repeat(np.arange(n_own), len(outcome)), np.tile(outcome, (n_own, 1))
+    adjustment = np.arange(n_own), np.tile(event, (n_own, 1))
     candidates = replace(model, table=_candidates(support, factors, predictors, mass))
     offered = candidates.terms(predictors)
     is_open = np.ones(len(candidates.table), dtype=bool)
-    start = np.log(np.maximum(support.counts, 0.1))
-    parameters = np.concatenate([start - start.mean(), np.zeros(len(linear) + len(adjustment[0]))])
+    start = np.log(np.maximum(support.counts, 0.1) / normalise(offset.copy())[0].sum(axis=1))
+    parameters = np.concatenate([start - start.mean(), np.zeros(len(linear) + n_own)])
     n_allowed = min(_MAX_ADDED_TERMS, n // _PEOPLE_PER_TERM, len(is_open))
     for n_added in range(n_allowed + 1):
         terms = model.terms(predictors).extended(support.statistics[:n_own], *adjustment)
-        penalty, observed = model.penalty(len(adjustment[0])), terms.totals(mass)
-        search = converge(partial(RegressionPoint, terms, observed, weight), parameters, penalty)
+        penalty, observed = model.penalty(n_own), terms.totals(mass)
+        evaluate = partial(RegressionPoint, terms, observed, weight, offset=offset)
+        search = converge(evaluate, parameters, penalty)
         parameters = search.coef
         if n_added == n_allowed:
             break

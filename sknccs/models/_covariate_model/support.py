@@ -114,13 +114,13 @@ class Support:
         """Standardised functions of the nodes, through which predictors change the distribution.
 
         The covariate's own columns come first. A number also has its normal score, which acts on
-        the bulk of a skewed distribution, and the square of that, which changes the spread.
+        the bulk of a skewed distribution, and the squares of both, which change the spread.
         """
         mass, functions = np.maximum(self.counts, 1e-3), self.nodes
         mass = mass / mass.sum()
         if len(functions) == 1 and len(self) > 2:
             score = ndtri(np.cumsum(mass) - mass / 2)
-            functions = np.vstack([functions, score, score**2])
+            functions = np.vstack([functions, score, score**2, (functions - functions @ mass) ** 2])
         functions = functions - (functions @ mass)[:, None]
         return functions / np.maximum(np.sqrt(functions**2 @ mass), 1e-300)[:, None]
 

@@ -111,6 +111,16 @@ class Block:
         rows = _Rows(self, parameters, hazard)
         return rows.derivatives(weight) if np.isfinite(rows.person_value).all() else None
 
+    def score_variance(
+        self, parameters: Floats, hazard: Floats, center: Floats, projection: Floats
+    ) -> Floats:
+        """Each person's posterior variance of the Cox score that measuring them would give.
+
+        That score is ``projection @ (columns - center)`` times observed less expected events, with
+        a column of `center` for each person. The block must lack the last marker.
+        """
+        return _Rows(self, parameters, hazard).score_variance(center, projection)
+
 
 class _Rows:
     """A block's rows at one value of the parameters."""
@@ -165,6 +175,20 @@ class _Rows:
         self._share = (full / total[:, None]).ravel()
         self._anchor_share = (anchored / total[:, None]).ravel()
         return top + np.log(total)
+
+    def score_variance(self, center: Floats, projection: Floats) -> Floats:
+        block, repeats, n_known = self._block, self._repeats, len(self._block.known)
+        assert self._posterior is not None
+        mass = self._posterior * (self._share if repeats > 1 else 1.0)
+        residual = block.event - np.multiply.outer(self._ratio, self._expected)
+        of_rows = projection[:, :n_known] @ block.known - np.repeat(projection @ center, repeats, 1)
+        of_nodes = projection[:, n_known:] @ block.markers[-1].nodes
+        first, second = mass * residual, mass * residual**2
+        mean = of_rows * first.sum(axis=0) + of_nodes @ first
+        square = of_rows * (of_rows * second.sum(axis=0) + 2 * of_nodes @ second)
+        square += of_nodes**2 @ second
+        mean, square = (v.reshape(len(v), -1, repeats).sum(axis=2) for v in (mean, square))
+        return square - mean**2
 
     def derivatives(self, weight: Floats) -> Derivatives:
         if self._repeats == 1:

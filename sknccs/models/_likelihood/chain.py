@@ -16,7 +16,7 @@ from sknccs.models._covariate_model.regression import CovariateModel, choose_mod
 from sknccs.models._covariate_model.support import Location, Support
 from sknccs.models._likelihood.block import Block, MarkerRows, bounded_exp
 
-_BLOCK_ROWS = 2048  # few enough to stay in the processor's cache
+_BLOCK_ROWS = 1024  # few enough to stay in the processor's cache
 # The error in a person's log likelihood grows with their expected number of events. It is largest
 # for cases, and when a measured marker says much about an earlier one that is missing.
 _EXPECTED_EVENTS = np.array([0.06, 0.3])
@@ -63,21 +63,22 @@ class MarkerChain:
         Rough values of their parameters.
     """
 
-    def __init__(self, cohort: Cohort, hazard: Floats) -> None:
+    def __init__(self, cohort: Cohort, coef: Floats, hazard: Floats) -> None:
+        """`coef` and each person's cumulative baseline `hazard` are from a rough fit."""
         self.cohort = cohort
         self.models: list[CovariateModel] = []
         self._place = np.cumsum(~cohort.missing, axis=1) - 1  # among those with the marker
-        outcome = np.vstack([cohort.event, hazard / max(hazard.std(), hazard.mean())])
-        outcome -= outcome.mean(axis=1, keepdims=True)
         starts = [np.empty(0)]
         for j, own in enumerate(cohort.marker_columns):
             has = ~cohort.missing[j]
             support = Support.of_quadrature(cohort.columns[own][:, has], cohort.weight[has])
             people = np.flatnonzero(~cohort.missing[: j + 1].any(axis=0))
-            predictors = cohort.predictors_of(j, people, cohort.columns[:, people])
-            model, start = choose_model(
-                support, predictors, outcome[:, people], self._place[j, people]
-            )
+            columns, event = cohort.columns[:, people], cohort.event[people]
+            others = bounded_exp(coef @ columns - coef[own] @ columns[own])
+            effect = coef[own] @ support.nodes
+            offset = np.outer(effect, event) - np.outer(bounded_exp(effect), hazard[people] * others)
+            predictors = cohort.predictors_of(j, people, columns)
+            model, start = choose_model(support, predictors, event, offset, self._place[j, people])
             self.models.append(model)
             starts.append(start)
         self.start = np.concatenate(starts)

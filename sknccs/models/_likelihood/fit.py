@@ -24,7 +24,7 @@ from sknccs.outcome._api import Outcome
 
 # Twice the log likelihood left to gain, which is the squared distance to the maximum in standard
 # errors. One more Newton step is taken from there, and squares that distance again.
-_ROUGH, _CLOSE, _EXACT = 1.0, 1e-5, 1e-12
+_ROUGH, _CLOSE, _EXACT = 1.0, 1e-3, 1e-12
 
 
 class FullLikelihoodFit:
@@ -82,9 +82,8 @@ class FullLikelihoodFit:
         cohort = replace(
             cohort, predictors=np.vstack([cohort.predictors, proxies.T, *entry, strata])
         )
-        chain = MarkerChain(cohort, hazard)
         weighted = WeightedFit(cohort, cox, hazard, names) if markers else None
-        point = _maximise(chain, cox, weighted, names)
+        chain, point = _maximise(cohort, cox, weighted, names)
 
         self._information, self._own = point.information, slice(len(chain.start), None)
         parameters, log_steps = point.parameters + point.step[0], point.log_steps + point.step[1]
@@ -146,13 +145,14 @@ def _standardise(
 
 
 def _maximise(
-    chain: MarkerChain, cox: PartialLikelihood, weighted: WeightedFit | None, names: list[str]
-) -> Point:
-    cohort, sets = chain.cohort, cox.risk_sets
+    cohort: Cohort, cox: PartialLikelihood, weighted: WeightedFit | None, names: list[str]
+) -> tuple[MarkerChain, Point]:
+    sets = cox.risk_sets
     n_events = group_sum(cox.event_set, cox.event_weight, sets.n_sets)
     coef, risk = (weighted.coef, weighted.rough_risks()) if weighted else (np.zeros(len(names)), 1)
-    parameters = np.r_[chain.start, coef]
     log_steps = np.log(n_events / sets.sum(cohort.weight * risk))
+    chain = MarkerChain(cohort, coef, np.maximum(sets.accumulate(np.exp(log_steps)), 0))
+    parameters = np.r_[chain.start, coef]
     people, tolerances = np.arange(len(cohort.weight)), [_CLOSE if weighted else _EXACT]
     if cohort.missing[:-1].any():
         # Random rows are drawn again near the maximum, and must not depend on the table's order.
@@ -164,9 +164,9 @@ def _maximise(
         likelihood = FullLikelihood(blocks, sets, cohort.weight, n_events, chain.penalty)
         if (start := likelihood.at(parameters, log_steps)) is None:
             raise _no_maximum()
-        point = climb(likelihood, start, len(names), tolerance)
+        point = climb(likelihood, start, tolerance)
         parameters, log_steps = point.parameters, point.log_steps
-    runaway = np.abs(point.step[0][len(chain.start) :]) * np.ptp(cohort.columns, axis=1) > 0.3
+    runaway = np.abs(point.step[0][len(chain.start) :]) * np.ptp(cohort.columns, axis=1) > 0.5
     if runaway.any():
         raise ValueError(
             f"The coefficient of {examples([names[j] for j in np.flatnonzero(runaway)])} runs to "
@@ -175,7 +175,7 @@ def _maximise(
         )
     if point.gain > _CLOSE or not point.information.is_positive:
         raise _no_maximum()
-    return point
+    return chain, point
 
 
 def _no_maximum() -> ValueError:

@@ -7,19 +7,21 @@ solve with it in a few of those. So time and memory are linear in the cohort.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
+from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.risk_sets import RiskSets
 from sknccs._typing import Floats
 from sknccs.models._likelihood.block import Block
 
 _MAX_ITERATIONS = 200
 _MAX_HALVINGS = 25
-_MAX_LOG_STEP = 3.0  # in one iteration, for the baseline and the hazard's coefficients
+_MAX_STEP = 2.0  # of any parameter in one iteration; all are logs, on standardised columns
 
 
 class FullLikelihood:
@@ -47,13 +49,22 @@ class FullLikelihood:
         order = np.concatenate([block.people for block in self.blocks])
         self.weight = weight[order]
         self.risk_sets = RiskSets(risk_sets.first[order], risk_sets.stop[order], risk_sets.n_sets)
-        n = len(order)
-        ends = np.column_stack([self.risk_sets.stop, self.risk_sets.first]).ravel()
-        # A person's cumulative hazard is their column times the running sum of the steps.
-        self.ends = sparse.csc_array(
-            (np.tile([1.0, -1.0], n), ends, np.arange(0, 2 * n + 1, 2)),
-            shape=(risk_sets.n_sets + 1, n),
-        )
+        size = risk_sets.n_sets + 1
+        self._late = np.flatnonzero(self.risk_sets.first)
+        first, stop = self.risk_sets.first[self._late], self.risk_sets.stop[self._late]
+        pairs, self._pair = np.unique(first * size + stop, return_inverse=True)
+        self._pattern = pairs % size, np.searchsorted(pairs, size * np.arange(size + 1))
+
+    def _lost_information(self, variance: Floats) -> Callable[[Floats], Floats]:
+        """Multiplication by the sum over people of `variance` times their risk sets' outer square.
+
+        A person's cumulative hazard is the difference of two running sums of the steps, and in
+        terms of those sums the matrix is sparse.
+        """
+        sets, size = self.risk_sets, self.risk_sets.n_sets + 1
+        diagonal = np.bincount(sets.stop, variance, size) + np.bincount(sets.first, variance, size)
+        of_pairs = group_sum(self._pair, variance[self._late], len(self._pattern[0]))
+        return partial(_multiply, diagonal, sparse.csr_array((of_pairs, *self._pattern), (size,) * 2))
 
     def at(self, parameters: Floats, log_steps: Floats) -> Point | None:
         """None where the likelihood cannot be evaluated."""
@@ -87,9 +98,18 @@ class FullLikelihood:
                 steps[:, None] * self.risk_sets.sum(slopes),
                 steps,
                 expected,
-                sparse.csr_array((self.ends * variance) @ self.ends.T),
+                self._lost_information(variance),
             ),
         )
+
+
+def _multiply(diagonal: Floats, above: sparse.csr_array, values: Floats) -> Floats:
+    running = np.zeros((len(diagonal), values.shape[1]))
+    np.cumsum(values, axis=0, out=running[1:])
+    product = diagonal[:, None] * running
+    if above.nnz:
+        product -= above @ running + above.T @ running
+    return np.cumsum(product[:0:-1], axis=0)[::-1]
 
 
 class Information:
@@ -102,8 +122,8 @@ class Information:
     steps, expected : arrays of shape (n_steps,)
         The baseline's steps, and the expected events at each: their information if nothing were
         missing.
-    lost : sparse array of shape (n_steps + 1, n_steps + 1)
-        The information on the cumulative hazard that the missing markers take away.
+    lost : callable
+        Multiplies by the information on the steps that the missing markers take away.
     """
 
     def __init__(
@@ -112,7 +132,7 @@ class Information:
         cross: Floats,
         steps: Floats,
         expected: Floats,
-        lost: sparse.csr_array,
+        lost: Callable[[Floats], Floats],
     ) -> None:
         self._of_parameters, self._cross, self._lost = of_parameters, cross, lost
         self._steps, self._expected = steps[:, None], expected[:, None]
@@ -122,10 +142,9 @@ class Information:
         solution, residual = np.zeros(right.shape), right.copy()
         direction = residual / self._expected
         size = np.einsum("ij,ij->j", residual, direction)
-        enough, running = 1e-14 * size, np.zeros((len(right) + 1, right.shape[1]))
+        enough = 1e-12 * size
         for _ in range(_MAX_ITERATIONS):
-            np.cumsum(self._steps * direction, axis=0, out=running[1:])
-            lost = np.cumsum((self._lost @ running)[:0:-1], axis=0)[::-1]
+            lost = self._lost(self._steps * direction)
             product = self._expected * direction - self._steps * lost
             curvature = np.einsum("ij,ij->j", direction, product)
             if (curvature < 0).any():  # far from the maximum, where an EM step has to do
@@ -152,20 +171,16 @@ class Information:
         return (profile + profile.T) / 2
 
     @cached_property
-    def _spectrum(self) -> tuple[Floats, Floats]:
-        scale = np.sqrt(np.maximum(np.abs(np.diag(self.profile)), 1e-12))
-        values, vectors = np.linalg.eigh(self.profile / np.outer(scale, scale))
-        return values, vectors / scale[:, None]
-
-    @property
     def is_positive(self) -> bool:
-        return bool(self._spectrum[0].min(initial=1) > 0)
+        return bool(lapack.dpotrf(self.profile)[1] == 0)
 
     @cached_property
     def covariance(self) -> Floats:
         """The inverse of `profile`, with any negative curvature reversed so that steps go up."""
-        values, vectors = self._spectrum
-        return (vectors / np.maximum(np.abs(values), 1e-13)) @ vectors.T
+        if self.is_positive:
+            return np.linalg.inv(self.profile)
+        values, vectors = np.linalg.eigh(self.profile)
+        return (vectors / np.maximum(np.abs(values), 1e-10)) @ vectors.T
 
     def solve(self, of_parameters: Floats, of_steps: Floats) -> tuple[Floats, Floats]:
         """Solve with the whole matrix, for right-hand sides in columns."""
@@ -198,14 +213,14 @@ class Point:
         return float(self.step[0] @ self._score[0] + self.step[1] @ self._score[1])
 
 
-def climb(likelihood: FullLikelihood, point: Point, n_coef: int, tolerance: float) -> Point:
+def climb(likelihood: FullLikelihood, point: Point, tolerance: float) -> Point:
     """The first point whose `gain` is under `tolerance`, or the last that could be reached."""
     for _ in range(_MAX_ITERATIONS):
         if point.gain < tolerance:
             break
         step, of_steps = point.step
-        longest = np.abs(np.concatenate([step[len(step) - n_coef :], of_steps])).max()
-        length = min(1.0, _MAX_LOG_STEP / longest)
+        longest = np.abs(np.concatenate(point.step)).max()
+        length = min(1.0, _MAX_STEP / longest)
         for _ in range(_MAX_HALVINGS):
             trial = likelihood.at(
                 point.parameters + length * step, point.log_steps + length * of_steps

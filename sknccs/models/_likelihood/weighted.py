@@ -12,7 +12,7 @@ from sknccs._numerics.fitting.binomial import BinomialPoint
 from sknccs._numerics.fitting.newton import Scaling, check_identified, maximise
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 from sknccs._numerics.risk_sets import RiskSets
-from sknccs._typing import Bools, Floats, Ints
+from sknccs._typing import Bools, Floats
 from sknccs.models._covariate_model.regression import converge
 from sknccs.models._likelihood.chain import Cohort, MarkerChain
 from sknccs.models._likelihood.likelihood import Point
@@ -77,8 +77,8 @@ class WeightedFit:
     def rough_risks(self) -> Floats:
         """Everyone's relative hazard, with the mean effect of the markers if any is missing."""
         cohort, known = self._cohort, self._cohort.marker_columns[0].start
-        own = np.exp(np.minimum(self._Z[:, known:] @ self.coef[known:], 10.0))
-        effect = np.full(len(cohort.weight), np.average(own, weights=self._weight))
+        own = np.exp(np.minimum(self._Z[:, known:] @ self.coef[known:], 30.0))
+        effect = np.full(len(cohort.weight), np.average(own.clip(max=30), weights=self._weight))
         effect[self._people] = own
         return effect * np.exp(np.minimum(self.coef[:known] @ cohort.columns[:known], 30.0))
 
@@ -90,42 +90,39 @@ class WeightedFit:
         been measured. If the markers' model holds, surprises have mean 0 whatever the weights, so a
         poor model of who was measured gives no false alarm.
         """
-        steps, sets = np.exp(point.log_steps), self._risk_sets
-        surprise, risk_surprise = self._surprises(chain, point)
-        risk = self._weight * np.exp(self._Z @ point.parameters[len(chain.start) :])
-        total = sets.sum(risk)
-        means = sets.sum(risk[:, None] * self._Z)
-        means /= np.maximum(total, 1e-9 * total.max())[:, None]
-        scores = surprise[:, len(chain.start) :] + risk_surprise[:, None] * sets.accumulate(
-            steps[:, None] * means
-        )
-        terms = (self._inverse_chance - 1)[:, None] * np.linalg.solve(self._information, scores.T).T
-
-        # The maximum was fitted to the same surprises, which takes away part of their variance.
-        with_parameters = surprise.T @ terms
-        with_steps = -steps[:, None] * sets.sum(risk_surprise[:, None] * terms)
-        by_parameters, by_steps = point.information.solve(with_parameters, with_steps)
-        fitted = surprise @ by_parameters - risk_surprise[:, None] * sets.accumulate(
-            steps[:, None] * by_steps
-        )
-        explained = (with_parameters * by_parameters).sum(0) + (with_steps * by_steps).sum(0)
-        variance = ((terms - fitted) ** 2).sum(0) + np.maximum(explained - (fitted**2).sum(0), 0)
-        return Disagreement(terms.sum(axis=0), np.sqrt(variance))
-
-    def _surprises(self, chain: MarkerChain, point: Point) -> tuple[Floats, Floats]:
-        """The complete people's scores and relative hazards, less those as if unmeasured."""
-        people, parameters = self._people, point.parameters
-        hazard = np.maximum(self._everyone.risk_sets.accumulate(np.exp(point.log_steps)), 0)
-        score, risk = np.zeros((len(people), len(parameters))), np.zeros(len(people))
+        people, sets, parameters = self._people, self._risk_sets, point.parameters
+        steps, extra = np.exp(point.log_steps)[:, None], self._inverse_chance - 1
+        hazard = np.maximum(self._everyone.risk_sets.accumulate(steps[:, 0]), 0)
+        center, bread = self._risk_set_means(steps), np.linalg.inv(self._information)
+        surprise, of_risk = np.zeros((len(people), len(parameters))), np.zeros((len(people), 1))
+        by_model = np.zeros(len(bread))
         for sign in (1, -1):
             missing = np.full((len(chain.models), len(people)), sign < 0)
             for block in chain.blocks(people, missing, parameters, hazard):
-                own: Ints = np.searchsorted(people, block.people)
-                part = block.derivatives(parameters, hazard[block.people], np.zeros(len(own)))
-                if part is not None:
-                    score[own] += sign * part.score.T
-                    risk[own] += sign * part.risk
-        return score, risk
+                own, at = np.searchsorted(people, block.people), (parameters, hazard[block.people])
+                if (part := block.derivatives(*at, np.zeros(len(own)))) is not None:
+                    surprise[own] += sign * part.score.T
+                    of_risk[own, 0] += sign * part.risk
+                    if sign < 0:
+                        by_model += block.score_variance(*at, center[own].T, bread) @ extra[own] ** 2
+        scores = surprise[:, len(chain.start) :] + of_risk * hazard[people, None] * center
+        terms = extra[:, None] * (scores @ bread)
+
+        # The maximum was fitted to the same surprises, which takes away part of their variance.
+        with_parameters, with_steps = surprise.T @ terms, -steps * sets.sum(of_risk * terms)
+        by_parameters, by_steps = point.information.solve(with_parameters, with_steps)
+        fitted = surprise @ by_parameters - of_risk * sets.accumulate(steps * by_steps)
+        explained = (with_parameters * by_parameters).sum(0) + (with_steps * by_steps).sum(0)
+        seen = ((terms - fitted) ** 2).sum(0) + np.maximum(explained - (fitted**2).sum(0), 0)
+        # A few controls seldom show a skewed marker's tail, which the model knows from the cases.
+        return Disagreement(terms.sum(axis=0), np.sqrt(np.maximum(seen, by_model - explained)))
+
+    def _risk_set_means(self, steps: Floats) -> Floats:
+        """The risk sets' mean columns, averaged over each complete person's time at risk."""
+        sets, risk = self._risk_sets, self._weight * np.exp(self._Z @ self.coef)
+        total = sets.sum(risk)
+        means = sets.sum(risk[:, None] * self._Z) / np.maximum(total, 1e-9 * total.max())[:, None]
+        return sets.accumulate(steps * means) / np.maximum(sets.accumulate(steps), 1e-12)
 
 
 def _inverse_chance(cohort: Cohort, complete: Bools, hazard: Floats) -> Floats:
