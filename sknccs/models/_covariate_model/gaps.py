@@ -30,12 +30,13 @@ class Gaps:
     missing: dict[int, Bools]
 
     @classmethod
-    def find(cls, frame: pd.DataFrame) -> Gaps:
-        masks = (
-            missing_cells(as_column(column, f"`X` column {label!r}")[0])
-            for label, column in frame.items()
-        )
-        gaps = cls(frame, {j: mask for j, mask in enumerate(masks) if mask.any()})
+    def find(cls, frame: pd.DataFrame, positions: Ints | None = None) -> Gaps:
+        """The gaps in the columns at these positions, or in all."""
+        masks = {
+            j: missing_cells(as_column(frame.iloc[:, j], f"`X` column {frame.columns[j]!r}")[0])
+            for j in (range(frame.shape[1]) if positions is None else positions.tolist())
+        }
+        gaps = cls(frame, {j: mask for j, mask in masks.items() if mask.any()})
         if empty := [j for j, mask in gaps.missing.items() if mask.all()]:
             raise ValueError(
                 f"`X` has no value at all in {gaps.names(empty)}. Check how the measurements were "
@@ -49,19 +50,18 @@ class Gaps:
     def require_complete(self, positions: Sequence[int], argument: str, way_out: str) -> None:
         if incomplete := [j for j in positions if j in self.missing]:
             raise ValueError(
-                f"The columns in `{argument}` must be known for everyone, but "
+                f"The columns in {argument} must be known for everyone, but "
                 f"{self.names(incomplete)} has missing values. {way_out}"
             )
 
-    def filled(self, donors: dict[int, Ints] | None = None) -> pd.DataFrame:
-        """A copy in which each missing cell has the value of its donor, a row of the same column.
+    def filled(self, donor: dict[int, Ints] | None = None) -> pd.DataFrame:
+        """A copy in which each row of an incomplete column has the value of the row `donor` gives.
 
-        Without `donors`, that is the column's first row with a value.
+        By default a missing cell gets the column's first value.
         """
         frame = self.frame.copy(deep=False)
         for j, mask in self.missing.items():
-            rows = np.arange(len(frame))
-            rows[mask] = mask.argmin() if donors is None else donors[j]
+            rows = donor[j] if donor else np.where(mask, mask.argmin(), np.arange(len(mask)))
             frame.isetitem(j, frame.iloc[:, j].array.take(rows))
         return frame
 

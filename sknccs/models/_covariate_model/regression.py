@@ -22,7 +22,7 @@ from sknccs.models._covariate_model.support import Support, score_knots
 
 # Weak normal priors, which keep the coefficients finite when a category predicts perfectly.
 _RIDGE_ON_NODES, _RIDGE_ON_SLOPES, _RIDGE_ON_OTHERS = 1e-5, 0.01, 0.1
-_CHI_SQUARED_TO_ENTER = 5.0
+_CHI_SQUARED_TO_ENTER = 3.0  # lenient: a needless term costs less than one that is left out
 _MAX_ADDED_TERMS = 16
 _PEOPLE_PER_TERM = 15
 _MAX_CURVED, _MAX_PAIRED = 20, 6  # predictors with non-linear terms, and with products
@@ -107,9 +107,15 @@ def converge(
     search = NewtonSearch(evaluate, start)
     for _ in range(MAX_ITERATIONS):
         step, gain = search.step(penalty)
-        if gain < tolerance or not search.advance(step, penalty):
+        if gain <= tolerance or not search.advance(step, penalty):
             break
     return search
+
+
+def approach(evaluate: Callable[[Floats], E], start: Floats, penalty: Floats) -> tuple[Floats, E]:
+    """The maximum, to a small part of a standard error, and a point one short step from it."""
+    search = converge(evaluate, start, penalty, 0.03 * len(start))
+    return search.coef + search.step(penalty)[0].clip(-1, 1), search.point
 
 
 def choose_model(
@@ -118,7 +124,7 @@ def choose_model(
     """Choose the terms from the people in whom the covariate is observed, and fit them roughly.
 
     Every predictor has a linear term. Terms for the spread and the skew, curves and products are
-    added one at a time, while a score test asks for them: each one costs precision.
+    added one at a time, while a score test asks for them.
 
     Parameters
     ----------

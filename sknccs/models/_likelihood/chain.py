@@ -76,7 +76,9 @@ class MarkerChain:
             columns, event = cohort.columns[:, people], cohort.event[people]
             others = bounded_exp(coef @ columns - coef[own] @ columns[own])
             effect = coef[own] @ support.nodes
-            offset = np.outer(effect, event) - np.outer(bounded_exp(effect), hazard[people] * others)
+            offset = np.outer(effect, event) - np.outer(
+                bounded_exp(effect), hazard[people] * others
+            )
             predictors = cohort.predictors_of(j, people, columns)
             model, start = choose_model(support, predictors, event, offset, self._place[j, people])
             self.models.append(model)

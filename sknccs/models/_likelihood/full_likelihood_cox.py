@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
-from sklearn.utils.validation import check_is_fitted
 
 from sknccs._tables import Covariates, as_frame, column_positions
-from sknccs._typing import Bools, Floats, Ints
+from sknccs._typing import Bools
 from sknccs._warnings import silenced, warn
 from sknccs.exceptions import DesignWarning, NoDesignWarning
 from sknccs.models._covariate_model.gaps import Gaps
-from sknccs.models._hazards.model import ProportionalHazardsModel
+from sknccs.models._covariate_model.model import IncompleteDataModel
 from sknccs.models._likelihood.fit import FullLikelihoodFit
 from sknccs.outcome._api import Outcome
 
@@ -24,7 +23,7 @@ _FALSE_ALARMS = 0.003  # the level of the test for disagreement, over all coeffi
 _NEGLIGIBLE = 0.5  # standard errors
 
 
-class FullLikelihoodCox(ProportionalHazardsModel):
+class FullLikelihoodCox(IncompleteDataModel):
     """Cox regression on the whole cohort, with markers that only a sample has.
 
     Every column of `X` with missing values is a *marker*; there may be one to five, continuous or
@@ -113,15 +112,18 @@ class FullLikelihoodCox(ProportionalHazardsModel):
         if both := sorted(set(proxies) & set(keys)):
             raise ValueError(f"{gaps.names(both)} is in both `proxies` and `strata`. Choose one.")
         gaps.require_complete(
-            proxies, "proxies", "Fill them with a constant, and add a proxy that marks those rows."
+            proxies,
+            "`proxies`",
+            "Fill them with a constant, and add a proxy that marks those rows.",
         )
-        gaps.require_complete(keys, "strata", 'Give those people a stratum such as "unknown".')
+        gaps.require_complete(keys, "`strata`", 'Give those people a stratum such as "unknown".')
         _check_markers(gaps, outcome.follow_up.event)
 
         frame, self._kept = gaps.filled(), np.delete(np.arange(X.shape[1]), proxies)
         places = np.searchsorted(self._kept, keys).tolist()
         matrix = self._read_covariates(frame.iloc[:, self._kept], places)
         self._note_columns(X)
+        self._count_observed(matrix, gaps)
         source = self._kept[self._covariates.source]
         fit = FullLikelihoodFit(
             matrix,
@@ -154,23 +156,6 @@ class FullLikelihoodCox(ProportionalHazardsModel):
             owner, "Fit each cause in turn, with the others made censored by `make_outcome`."
         )
         return outcome
-
-    def _without_proxies(self, X: Any) -> Any:
-        """Tables with names need no help: the covariates are found among their columns."""
-        check_is_fitted(self)
-        if len(self._kept) == self.n_features_in_:
-            return X
-        frame = as_frame(X)
-        by_name = hasattr(self, "feature_names_in_") and frame.columns.inferred_type == "string"
-        if by_name or frame.shape[1] != self.n_features_in_:
-            return X
-        return frame.iloc[:, self._kept]
-
-    def _matrix(self, X: Any) -> Floats:
-        return super()._matrix(self._without_proxies(X))
-
-    def _strata_of(self, matrix: Floats, X: Any) -> Ints:
-        return super()._strata_of(matrix, self._without_proxies(X))
 
 
 def _check_markers(gaps: Gaps, event: Bools) -> None:

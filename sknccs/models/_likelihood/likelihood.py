@@ -64,7 +64,9 @@ class FullLikelihood:
         sets, size = self.risk_sets, self.risk_sets.n_sets + 1
         diagonal = np.bincount(sets.stop, variance, size) + np.bincount(sets.first, variance, size)
         of_pairs = group_sum(self._pair, variance[self._late], len(self._pattern[0]))
-        return partial(_multiply, diagonal, sparse.csr_array((of_pairs, *self._pattern), (size,) * 2))
+        return partial(
+            _multiply, diagonal, sparse.csr_array((of_pairs, *self._pattern), (size,) * 2)
+        )
 
     def at(self, parameters: Floats, log_steps: Floats) -> Point | None:
         """None where the likelihood cannot be evaluated."""

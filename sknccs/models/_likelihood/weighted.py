@@ -104,7 +104,9 @@ class WeightedFit:
                     surprise[own] += sign * part.score.T
                     of_risk[own, 0] += sign * part.risk
                     if sign < 0:
-                        by_model += block.score_variance(*at, center[own].T, bread) @ extra[own] ** 2
+                        by_model += (
+                            block.score_variance(*at, center[own].T, bread) @ extra[own] ** 2
+                        )
         scores = surprise[:, len(chain.start) :] + of_risk * hazard[people, None] * center
         terms = extra[:, None] * (scores @ bread)
 

@@ -1,0 +1,355 @@
+"""A Cox model fitted to a sample in which some covariates are missing."""
+
+from __future__ import annotations
+
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import stdtr
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from sknccs._numerics.drawing import as_generator
+from sknccs._parallel import Seed, read_count, run, spawn_seeds
+from sknccs._tables import as_frame, column_positions
+from sknccs._typing import Array, Bools, Floats, Ints
+from sknccs._warnings import silenced, warn_once
+from sknccs.design._api import MatchedSetsView
+from sknccs.models._covariate_model.gaps import Gaps
+from sknccs.models._covariate_model.model import IncompleteDataModel
+from sknccs.models._cox.case_cohort_cox import CaseCohortCox
+from sknccs.models._cox.ipw_cox import IPWCoxRegressor
+from sknccs.models._equation.risk_equation import RiskEquation
+from sknccs.models._formula.learning import formula_columns
+from sknccs.models._hazards.model import HazardRows, ProportionalHazardsModel
+from sknccs.models._imputation.imputer import Imputer
+from sknccs.models._imputation.pooling import (
+    PooledFit,
+    added_variance,
+    degrees_of_freedom,
+    t_quantile,
+)
+from sknccs.models._intervals import RiskInterval, interval_from_hazard, normal_quantile
+from sknccs.models._matched.langholz_borgan import LangholzBorgan
+from sknccs.models._terms.wald import hypotheses
+from sknccs.outcome._api import Outcome
+
+_MEMORY = 0.002  # the share of the variance between imputations that their common start may hide
+_MIN_ROUNDS, _MAX_ROUNDS = 3, 40
+_BURN_IN = 3  # times the rounds of one imputation
+
+
+class MultipleImputation(IncompleteDataModel):
+    """Fit a Cox model to a sample in which some covariates are missing, by multiple imputation.
+
+    Each missing value is drawn in proportion to::
+
+        f(x | the other columns) exp(event * eta - H(t) exp(eta))
+
+    with the linear predictor eta and the cohort's baseline hazard H, so that the imputations agree
+    with the model, its splines and interactions included [1]_ [2]_. The estimator is fitted to each
+    completed table, and the results are pooled by Rubin's rules, with each fit's design variance.
+
+    Parameters
+    ----------
+    estimator : IPWCoxRegressor, LangholzBorgan or CaseCohortCox
+        It may have a formula, whose knots and limits are then the same in all imputations.
+    n_imputations : int, default=20
+        Take at least 100 times the largest `missing_information` in `summary`.
+    auxiliary : column name or position, or a list of them, optional
+        Columns of `X` that help to predict the missing values, or who lacks them, but are not
+        covariates. They may have gaps too. Predictions do not need them.
+    n_jobs : int, optional
+        The number of joblib workers. The result does not depend on it.
+    random_state : int, Generator or RandomState, optional
+    progress : bool, default=True
+        Whether to show a progress bar once the run has taken a few seconds.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_coefficients,)
+        The mean of the imputations' log hazard ratios.
+    coef_names_ : ndarray of shape (n_coefficients,)
+    covariance_ : ndarray of shape (n_coefficients, n_coefficients)
+        The mean of their covariances, plus the variation between them.
+    standard_errors_ : ndarray of shape (n_coefficients,)
+    reference_time_ : float
+    unique_times_ : ndarray
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features,)
+        Defined when the columns of `X` have names that are all strings.
+
+    Notes
+    -----
+    Values must be *missing at random*: whether one is missing may depend on the follow-up and on
+    the observed columns, but not on the value itself. A value below the limit of detection is not.
+
+    An imputed value is one that somebody else has, so it keeps the column's type and range. A
+    person with several rows gets one value, unless the column is seen to vary within people.
+    Intervals and tests use Student's t with Rubin's degrees of freedom. Risks are pooled on the log
+    cumulative hazard, for rows that have every covariate.
+
+    References
+    ----------
+    .. [1] Bartlett JW, Seaman SR, White IR, Carpenter JR. Statistical Methods in Medical Research
+       2015;24:462-487.
+    .. [2] Keogh RH, Seaman SR, Bartlett JW, Wood AM. Biometrics 2018;74:1438-1449.
+
+    Examples
+    --------
+    >>> from sknccs import IPWCoxRegressor, MultipleImputation, NCCSampler
+    >>> from sknccs.datasets import load_flchain
+    >>> cohort, y = load_flchain()
+    >>> design = NCCSampler(1, random_state=0).fit(cohort, y).design_
+    >>> X, y_sample = design.align(cohort[["age", "sex", "log_kappa"]])
+    >>> X["log_kappa"] = X["log_kappa"].mask(X.index % 4 == 0)
+    >>> model = MultipleImputation(IPWCoxRegressor(), n_imputations=5, random_state=0)
+    >>> table = model.fit(X, y_sample).summary()
+    >>> table["hazard_ratio"].gt(1).tolist(), table["missing_information"].idxmax()
+    ([True, True, True], 'log_kappa')
+    """
+
+    _hazard: PooledFit
+
+    def __init__(
+        self,
+        estimator: Any,
+        *,
+        n_imputations: int = 20,
+        auxiliary: Any = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        progress: bool = True,
+    ) -> None:
+        self.estimator = estimator
+        self.n_imputations = n_imputations
+        self.auxiliary = auxiliary
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.progress = progress
+
+    def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> PooledFit:
+        estimator, n_imputations = (
+            self.estimator,
+            read_count(self.n_imputations, "n_imputations", 2),
+        )
+        if not isinstance(estimator, IPWCoxRegressor | LangholzBorgan | CaseCohortCox):
+            raise TypeError(
+                "`estimator` must be an instance of IPWCoxRegressor, LangholzBorgan or "
+                f"CaseCohortCox, not {estimator!r}. Imputations must agree with the model, so give "
+                "it any transformations as a `formula`, in place of a pipeline."
+            )
+        X, rng = as_frame(X), as_generator(self.random_state)
+        with silenced():
+            y, outcome = self._read_outcome(X, y, sample_weight, need_weights=False)
+        gaps, auxiliary = self._read_gaps(X, outcome)
+        analysis = _Analysis(estimator, gaps, self._kept, y, sample_weight)
+        if gaps.missing:
+            job = _prepare(analysis, auxiliary, outcome, rng)
+            options = {"n_jobs": self.n_jobs, "progress": self.progress, "noun": "imputations"}
+            self._fits = run(job, spawn_seeds(rng, n_imputations), tolerate=(), **options)
+        else:
+            self._fits = [analysis.fit({})] * n_imputations
+        # A copy of one fit, with the pooled numbers, knows how this kind of model reads new rows.
+        self._pooled = pooled = copy(self._fits[0])
+        pooled._hazard = PooledFit([fit._hazard for fit in self._fits])
+        pooled.coef_, self._covariates = pooled._hazard.coef, pooled._covariates
+        self._note_columns(X)
+        self._levels = pooled._levels
+        if gaps.missing:
+            self._count_observed(pooled._matrix(gaps.filled(job.start).iloc[:, self._kept]), gaps)
+        return pooled._hazard
+
+    def _read_gaps(self, X: pd.DataFrame, outcome: Outcome) -> tuple[Gaps, Ints]:
+        """The gaps in the columns that are used, and the positions of the auxiliary ones."""
+        estimator, everything = self.estimator, np.arange(X.shape[1])
+        auxiliary = np.array(
+            column_positions(X.columns, self.auxiliary, "auxiliary"), dtype=np.intp
+        )
+        keys = []
+        if isinstance(estimator, IPWCoxRegressor):
+            keys = column_positions(X.columns, estimator.strata, "strata")
+        if estimator.formula is None:
+            self._kept = used = np.setdiff1d(everything, np.setdiff1d(auxiliary, keys))
+        else:
+            self._kept, used = everything, np.union1d(formula_columns(estimator.formula, X), keys)
+        gaps = Gaps.find(X, np.union1d(used, auxiliary).astype(np.intp))
+        gaps.require_complete(keys, "`strata`", 'Give those people a stratum such as "unknown".')
+        if isinstance(estimator, LangholzBorgan) and gaps.missing:
+            matching = MatchedSetsView(outcome, type(estimator).__name__).matching
+            if matching is None:
+                raise ValueError(
+                    "MultipleImputation cannot use a design from `NCCDesign.from_matched`. It does "
+                    "not say what the members of a set have in common, and imputing without that "
+                    "biases the hazard ratios. Give the follow-up and the matching variables to "
+                    "`NCCDesign.from_sets`, or fit `LangholzBorgan` to the rows that have no gaps."
+                )
+            matched = np.flatnonzero(X.columns.isin([*matching.levels, *matching.calipers]))
+            gaps.require_complete(
+                matched.tolist(),
+                "the matching",
+                "Take it from the table that the design was given.",
+            )
+        return gaps, np.setdiff1d(auxiliary, used).astype(np.intp)
+
+    def summary(self, confidence: float = 0.95, *, reference_levels: bool = False) -> pd.DataFrame:
+        """Tabulate the pooled coefficients, with intervals and tests from Student's t.
+
+        Parameters
+        ----------
+        confidence : float, default=0.95
+        reference_levels : bool, default=False
+            Whether to add the reference levels, and the cases and controls at each level. People
+            whose value is missing are not counted.
+
+        Returns
+        -------
+        DataFrame
+            The estimator's columns and `missing_information`: the fraction of the information on
+            each coefficient that the missing values cost.
+        """
+        table, fit = super().summary(confidence), self._hazard
+        added, error = np.diag(fit.added_covariance), table["standard_error"].to_numpy()
+        freedom = degrees_of_freedom(added, error**2, len(fit))
+        margin = t_quantile(confidence, added, error**2, len(fit)) * error
+        with np.errstate(over="ignore"):
+            table["lower"], table["upper"] = np.exp([self.coef_ - margin, self.coef_ + margin])
+        table["p_value"] = 2 * stdtr(freedom, -np.abs(self.coef_ / error))
+        lost = 1 - (1 - added / error**2) * (freedom + 1) / (freedom + 3)
+        table.insert(table.columns.get_loc("p_value") + 1, "missing_information", lost.round(9))
+        return self._with_reference_levels(table) if reference_levels else table
+
+    def test_terms(self) -> pd.DataFrame:
+        """Test each term, by the F test of Li, Raghunathan and Rubin (1991).
+
+        Returns
+        -------
+        DataFrame
+            As from `IPWCoxRegressor.test_terms`; `statistic` is F times `df`.
+        """
+        table, covariance = super().test_terms(), np.nan_to_num(self.covariance_)
+        tests = hypotheses(self._covariates.terms, self.coef_, covariance)
+        table[["statistic", "p_value"]] = [self._hazard.test(L) for _, L in tests]
+        return table
+
+    def hazard_ratio(self, X: Any, reference: Any, *, confidence: float = 0.95) -> pd.DataFrame:
+        """Compare each row of `X` with a reference row, as `IPWCoxRegressor.hazard_ratio` does."""
+        with warn_once():
+            table = super().hazard_ratio(X, reference, confidence=confidence)
+            ratios = [fit.hazard_ratio(X, reference)["hazard_ratio"] for fit in self._fits]
+        ratio, added = table["hazard_ratio"], added_variance(np.log(ratios))
+        error = np.log(table["upper"] / ratio).to_numpy() / normal_quantile(confidence)
+        factor = np.exp(t_quantile(confidence, added, error**2, len(ratios)) * error)
+        return table.assign(lower=ratio / factor, upper=ratio * factor)
+
+    def predict(self, X: Any) -> Floats:
+        """Predict a risk score from the pooled coefficients, as the estimator does."""
+        self._matrix(X)
+        return self._pooled.predict(self._covariates_of(X))
+
+    def predict_risk_interval(
+        self, X: Any, times: ArrayLike, *, start: Any = None, confidence: float = 0.95
+    ) -> RiskInterval:
+        """Predict absolute risks, with intervals that also allow for the missing values.
+
+        The parameters and the result are as in `IPWCoxRegressor.predict_risk_interval`.
+        """
+        normal_quantile(confidence)
+        self._refuse_if_penalised()
+        rows, windows = self._rows_and_windows(X, times, start)
+        hazard, first, stop = self._window_hazards(rows, windows)
+        total = self._log_variance(rows, first, stop)
+        added = self._hazard.added_log_variance(rows.centered, first, stop)
+        t = t_quantile(confidence, added, total, len(self._hazard))
+        return RiskInterval(*map(windows.shaped, interval_from_hazard(hazard, t**2 * total, 1.0)))
+
+    def to_risk_equation(self, times: ArrayLike, *, interpolate: bool = False) -> RiskEquation:
+        """Reduce the pooled model to an equation, as `IPWCoxRegressor.to_risk_equation` does."""
+        check_is_fitted(self)
+        return self._pooled.to_risk_equation(times, interpolate=interpolate)
+
+    def _strata_of(self, matrix: Floats, X: Any) -> Ints:
+        return self._pooled._strata_of(matrix, self._covariates_of(X))
+
+    def _rows(self, X: Any, *, quiet: bool = False) -> HazardRows:
+        self._matrix(X)
+        return self._pooled._rows(self._covariates_of(X), quiet=quiet)
+
+    def _notes(self) -> list[str]:
+        return self._pooled._notes()
+
+
+@dataclass(frozen=True, eq=False)
+class _Analysis:
+    """The estimator, and all that it needs but the missing values."""
+
+    estimator: Any
+    gaps: Gaps
+    kept: Ints
+    y: Array
+    sample_weight: ArrayLike | None
+
+    def fit(self, donor: dict[int, Ints]) -> ProportionalHazardsModel:
+        model, frame = clone(self.estimator), self.gaps.filled(donor)
+        if len(self.kept) < frame.shape[1]:
+            if isinstance(model, IPWCoxRegressor) and model.strata is not None:
+                keys = column_positions(frame.columns, model.strata, "strata")
+                model.strata = np.searchsorted(self.kept, keys).tolist()
+            frame = frame.iloc[:, self.kept]
+            if frame.columns.inferred_type == "integer":
+                frame = frame.set_axis(range(len(self.kept)), axis=1)
+        return model.fit(frame, self.y, self.sample_weight)
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """One imputation and its fit, from a seed."""
+
+    analysis: _Analysis
+    imputer: Imputer
+    start: dict[int, Ints]
+    n_rounds: int
+
+    def __call__(self, seed: Seed) -> ProportionalHazardsModel:
+        model = self.analysis.fit(self.imputer.impute(self.n_rounds, np.random.default_rng(seed)))
+        model.covariance_  # noqa: B018
+        return model
+
+
+def _prepare(
+    analysis: _Analysis, auxiliary: Ints, outcome: Outcome, rng: np.random.Generator
+) -> _Job:
+    """Run one chain from random values, and fix the formula and the models' terms where it ends."""
+    gaps, donor = analysis.gaps, {}
+    for j, missing in gaps.missing.items():
+        donor[j] = np.arange(len(missing))
+        donor[j][missing] = rng.choice(np.flatnonzero(~missing), np.count_nonzero(missing))
+    n_rounds = _n_rounds(list(gaps.missing.values()), outcome.follow_up.event)
+    with silenced():
+        imputer = Imputer(analysis.fit(donor), gaps, donor, analysis.kept, auxiliary, rng)
+        donor = imputer.impute(_BURN_IN * n_rounds, rng)
+        model = analysis.fit(donor)
+    imputer = Imputer(model, gaps, donor, analysis.kept, auxiliary, rng)
+    if analysis.estimator.formula is not None:
+        frozen = clone(analysis.estimator).set_params(formula=model._covariates)
+        analysis = replace(analysis, estimator=frozen)
+    return _Job(analysis, imputer, donor, n_rounds)
+
+
+def _n_rounds(missing: list[Bools], event: Bools) -> int:
+    """Enough rounds for an imputation to forget where it started.
+
+    Each round keeps of the start about the fraction of missing information. That is taken to be the
+    share of the cases, or of the others, who lack one of the two least complete columns.
+    """
+    share = 0.01
+    for group in (event, ~event):
+        if group.any():
+            observed = np.sort([1 - mask[group].mean() for mask in missing])
+            share = max(share, 1 - observed[:2].prod())
+    rounds = np.log(_MEMORY) / (2 * np.log(min(share, 0.99)))
+    return int(np.clip(np.ceil(rounds), _MIN_ROUNDS, _MAX_ROUNDS))

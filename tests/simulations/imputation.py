@@ -1,0 +1,79 @@
+"""Bias and coverage of MultipleImputation, with 30% of two covariates missing at random."""
+
+import numpy as np
+import pandas as pd
+from _runner import arguments, calibration_of, intervals_of, print_table, repeat
+from scipy.special import expit
+
+from sknccs import (
+    CaseCohortCox,
+    CaseCohortSampler,
+    IPWCoxRegressor,
+    LangholzBorgan,
+    NCCSampler,
+    make_outcome,
+)
+from sknccs.models._imputation.multiple_imputation import MultipleImputation
+
+RATE, HORIZON = 0.002, 8
+COEF = pd.Series({"age": 0.6, "sex": 0.4, "bmi": 0.4, "smoker": 0.5})
+PEOPLE = pd.DataFrame([[0.0] * 4, [1.0] * 4], ["low risk", "high risk"], COEF.index)
+SETTINGS = {
+    "weighted": {"model": IPWCoxRegressor()},
+    "conditional": {"model": LangholzBorgan()},
+    "case-cohort": {"model": CaseCohortCox()},
+    "interaction": {"model": IPWCoxRegressor(formula="age + sex + bmi * smoker"), "product": -0.3},
+    "small": {"model": LangholzBorgan(), "n": 2_500, "skewed": True, "delayed": True},
+}
+
+
+def make_cohort(rng, n=6_000, product=0.0, skewed=False, delayed=False):
+    X = pd.DataFrame({"age": rng.normal(size=n), "sex": rng.integers(2, size=n).astype(float)})
+    noise = rng.gamma(2, size=n) / np.sqrt(2) - np.sqrt(2) if skewed else rng.normal(size=n)
+    X["bmi"] = 0.3 * X["age"] + 0.2 * X["sex"] + noise
+    X["smoker"] = (rng.random(n) < expit(-1 + 0.5 * X["sex"] - 0.4 * X["bmi"])).astype(float)
+    onset = rng.exponential(np.exp(-(X @ COEF) - product * X["bmi"] * X["smoker"]) / RATE)
+    entry = rng.uniform(-2, 6, n).clip(0) if delayed else np.zeros(n)
+    leaves, enters = entry + np.minimum(rng.exponential(30, n), 12), onset > entry
+    follow_up = onset < leaves, np.minimum(onset, leaves), entry
+    y = make_outcome(*(column[enters] for column in follow_up[: 2 + delayed]))
+    return X[enters].reset_index(drop=True), y
+
+
+def blank(X, y, rng):
+    """About 19% of the cases and 36% of the controls lack each value, and more of the old."""
+    chance = expit(-0.75 - 1.1 * y["event"] + 0.4 * X["age"])
+    return X.assign(**{c: X[c].mask(rng.random(len(X)) < chance) for c in ("bmi", "smoker")})
+
+
+def study(seed, setting, n_imputations):
+    setting, rng = dict(setting), np.random.default_rng(seed)
+    model = setting.pop("model")
+    cohort, outcome = make_cohort(rng, **setting)
+    sampler = NCCSampler(2, match="sex", random_state=rng)
+    if isinstance(model, CaseCohortCox):
+        sampler = CaseCohortSampler(500, random_state=rng)
+    X, y = sampler.fit(cohort, outcome).design_.align(cohort)
+    blanked = blank(X, y, rng)
+    pooled = MultipleImputation(model, n_imputations=n_imputations, random_state=rng)
+    start = 2 if setting.get("delayed") else None
+    rows = intervals_of(pooled.fit(blanked, y), PEOPLE, HORIZON, start=start)
+    rows[: len(pooled.coef_), 2:] = np.log(pooled.summary()[["lower", "upper"]])
+    return rows, blanked[["bmi", "smoker"]].isna().to_numpy().mean()
+
+
+def main():
+    options = arguments(__doc__, 500, SETTINGS, imputations=20)
+    for name in options.only:
+        results, missing = zip(
+            *repeat(study, options, SETTINGS[name], options.imputations), strict=True
+        )
+        product = SETTINGS[name].get("product", 0.0)
+        coef = pd.concat([COEF, pd.Series({"bmi:smoker": product})]) if product else COEF
+        risks = -np.expm1(-RATE * HORIZON * np.exp(PEOPLE @ COEF + product * PEOPLE["bmi"]))
+        table = calibration_of(results, pd.concat([coef, risks]))
+        print_table(table, f"{name}: {np.mean(missing):.0%} missing, {len(results)} studies")
+
+
+if __name__ == "__main__":
+    main()
