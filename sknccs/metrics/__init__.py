@@ -14,6 +14,7 @@ from sknccs.metrics._net_benefit import net_benefit
 from sknccs.metrics._nri import net_reclassification_improvement
 from sknccs.metrics._observed_expected import observed_expected_ratio
 from sknccs.metrics._roc import time_dependent_roc
+from sknccs.metrics._scoring.likelihood import make_log_likelihood_scorer
 from sknccs.metrics._scoring.scorers import (
     make_auc_scorer,
     make_brier_scorer,
@@ -31,6 +32,7 @@ __all__ = [
     "make_auc_scorer",
     "make_brier_scorer",
     "make_concordance_scorer",
+    "make_log_likelihood_scorer",
     "make_nri_scorer",
     "make_risk_scorer",
     "net_benefit",

@@ -12,7 +12,13 @@ from sknccs.metrics._nri import reclassify
 from sknccs.metrics._observed_expected import ratio_at, ratio_gradient
 from sknccs.metrics._roc import roc_curve
 from sknccs.metrics._scoring.classes import HorizonScorer
-from sknccs.metrics._scoring.model_risks import Entries, is_model, predicted_cause, select_columns
+from sknccs.metrics._scoring.model_risks import (
+    Entries,
+    cause_specific,
+    is_model,
+    predicted_cause,
+    select_columns,
+)
 
 __all__ = [
     "ComparablePairs",
@@ -26,6 +32,7 @@ __all__ = [
     "brier_at",
     "brier_gradient",
     "calibration_at",
+    "cause_specific",
     "check_concordance_options",
     "idi_at",
     "is_model",

@@ -14,6 +14,7 @@ from sknccs.evaluation._report.predictions import Arm
 from sknccs.evaluation._resampling.refitting import is_fixed, refit
 from sknccs.evaluation._resampling.statistics import coefficients
 from sknccs.evaluation._wald import WaldTest, residuals, wald_test
+from sknccs.metrics._api import cause_specific
 from sknccs.models._api import FittedHazards, ProportionalHazardsModel
 
 
@@ -32,7 +33,7 @@ def weigh_markers(
     if any(map(is_fixed, layers(extended.estimator))):
         return _absent("the extended model is not fitted here, so its variance is not known.")
     fitted = refit(extended.estimator, extended.X, y)
-    model, X = _hazard_model(fitted, extended.X)
+    model, X = cause_specific(fitted, extended.X)
     if not isinstance(model, ProportionalHazardsModel):
         return _absent(f"the extended model, {type(model).__name__}, has no hazard ratios.")
     if FittedHazards(model).fit.penalised:
@@ -77,17 +78,9 @@ def _absent(reason: str, table: pd.DataFrame | None = None) -> MarkerEvidence:
     return MarkerEvidence(table, None, f"No Wald test: {reason}")
 
 
-def _hazard_model(fitted: Any, X: Any) -> tuple[Any, Any]:
-    """The innermost estimator and its input; under competing risks, the cause-specific one."""
-    model, X = unwrap(fitted, X)
-    if hasattr(model, "estimators_") and hasattr(model, "cause"):
-        return unwrap(model.estimators_[model.cause], X)
-    return model, X
-
-
 def model_columns(fitted: Any, X: Any) -> Floats | None:
     """The columns that a fitted model's last step gets, if they can be read as numbers."""
-    model, X = _hazard_model(fitted, X)
+    model, X = cause_specific(fitted, X)
     if isinstance(model, ProportionalHazardsModel):
         return FittedHazards(model).matrix(X)
     try:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import _safe_indexing
 
-from sknccs._predict import layers, predict_cumulative_risk
+from sknccs._predict import layers, predict_cumulative_risk, unwrap
 from sknccs._tables import as_frame, column_positions
 from sknccs._typing import Floats, Ints
 from sknccs.outcome._api import Outcome
@@ -48,6 +48,14 @@ def predicted_cause(cause: int | None, *models: Any) -> int | None:
             )
         cause = predicted if cause is None else cause
     return cause
+
+
+def cause_specific(fitted: Any, X: Any) -> tuple[Any, Any]:
+    """The innermost estimator and its input; under competing risks, the model of the cause."""
+    model, X = unwrap(fitted, X)
+    if hasattr(model, "estimators_") and hasattr(model, "cause"):
+        return unwrap(model.estimators_[model.cause], X)
+    return model, X
 
 
 def is_model(reference: Any) -> bool:
