@@ -5,6 +5,7 @@ from sknccs.models._cox.case_cohort_cox import CaseCohortCox
 from sknccs.models._cox.ipw_cox import IPWCoxRegressor
 from sknccs.models._equation.risk_equation import RiskEquation
 from sknccs.models._horizon.time_specific_glm import TimeSpecificGLM
+from sknccs.models._imputation.multiple_imputation import MultipleImputation
 from sknccs.models._intervals import RiskInterval
 from sknccs.models._likelihood.full_likelihood_cox import FullLikelihoodCox
 from sknccs.models._matched.langholz_borgan import LangholzBorgan
@@ -21,6 +22,7 @@ __all__ = [
     "IPWTransformer",
     "LangholzBorgan",
     "ModelPair",
+    "MultipleImputation",
     "RiskEquation",
     "RiskInterval",
     "TimeSpecificGLM",
