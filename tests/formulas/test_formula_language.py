@@ -69,6 +69,18 @@ def test_comparisons_with_levels_and_names_in_backticks(study):
     assert_allclose(matrix(formula, X, y), expected)
 
 
+def test_a_column_named_like_a_keyword(study):
+    X, y = study[0].rename(columns={"marker": "lambda"}), study[1]
+    model = IPWCoxRegressor(formula="`lambda` + log(`lambda`)").fit(X, y)
+    assert model.coef_names_.tolist() == ["lambda", "log(`lambda`)"]
+    assert_allclose(model.coef_, IPWCoxRegressor(formula="marker + log(marker)").fit(*study).coef_)
+
+
+def test_groups_mapped_to_numbers_are_a_score(study):
+    score = matrix("smoking.map({'never': 0, 'former': 1, 'current': 2})", *study)
+    assert_allclose(score, study[0][["smoking"]].apply(lambda column: column.cat.codes))
+
+
 @given(st.lists(st.tuples(st.integers(-5, 5), st.integers(0, 4)), min_size=1), st.floats(0, 1))
 def test_weighted_quantiles_are_those_of_repeated_rows(pairs, probability):
     values, weight = np.array([*pairs, (0, 1)], dtype=float).T
@@ -214,6 +226,7 @@ def test_a_penalty_on_a_column_reaches_all_its_terms(study):
         ("pd.qcut(age, 3)", "depends on the other rows"),
         ("age + age^2", r"I\(age \*\* 2\)"),
         ("I(age^2)", r"written `\*\*`"),
+        ("I(50 < age < 60)", "Combine conditions"),
         ("event ~ age", "right-hand side only"),
         ("age +", "cannot be read"),
         ("1", "no covariate"),
@@ -249,3 +262,10 @@ def test_bad_new_rows(study, change, message):
     model = IPWCoxRegressor(formula=formula).fit(*study)
     with pytest.raises(ValueError, match=message):
         model.predict(study[0].head(3).assign(**change))
+
+
+def test_weights_are_calibrated_for_the_formulas_terms(cohort, design):
+    table = cohort[0][["age", "noise", "name"]]
+    by_formula = design.calibrate(table, estimator=IPWCoxRegressor(formula="age + I(age ** 2)"))
+    by_hand = design.calibrate(table[["age"]].assign(square=table["age"] ** 2))
+    assert_allclose(by_formula.y["weight"], by_hand.y["weight"], rtol=1e-6)
