@@ -6,12 +6,12 @@ does so without calling that estimator's `__repr__`, so the data are withheld wh
 
 from __future__ import annotations
 
-import sys
 from typing import Any
 
 from sklearn.base import BaseEstimator
 
-_PRINTERS = ("sklearn.utils._pprint", "sklearn.utils._repr_html")
+from sknccs.models._callers import library_callers
+
 # These are exit times, or ages at exit, of individual people.
 _PERSONAL = ("unique_times_", "reference_time_")
 
@@ -49,12 +49,6 @@ class _Outline:
 
 
 def _is_being_printed() -> bool:
-    """Whether scikit-learn's display code is among the nearest callers."""
-    frame = sys._getframe(2)
-    for _ in range(4):
-        if frame.f_globals.get("__name__", "").startswith(_PRINTERS):
-            return True
-        if frame.f_back is None:
-            break
-        frame = frame.f_back
-    return False
+    """Whether the method that calls this is serving a repr, or a notebook's HTML."""
+    printers = (".__repr__", "estimator_html_repr")
+    return any(function.endswith(printers) for _, function in library_callers())

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
-from sklearn.feature_selection import RFE, SelectFromModel, SequentialFeatureSelector
+from sklearn.feature_selection import RFE, RFECV, SelectFromModel, SequentialFeatureSelector
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import estimator_html_repr
 
 from sknccs import (
@@ -58,7 +59,12 @@ def test_rfe_keeps_the_matching_variable_and_the_marker(study):
 )
 def test_selectors_that_renumber_columns_refuse_parameters_that_name_them(study, params):
     X, model = study[0][["noise", "stage", "marker"]], IPWCoxRegressor(**params)
-    for selector in (RFE(model), SequentialFeatureSelector(model, n_features_to_select=1, cv=2)):
+    named = make_pipeline(FunctionTransformer(pd.DataFrame), model)
+    for selector in (
+        RFE(model),
+        RFECV(model),
+        SequentialFeatureSelector(named, n_features_to_select=1, n_jobs=2),
+    ):
         with pytest.raises(ValueError, match="wrong ones. Use `SelectFromModel`"):
             selector.fit(X, study[1])
 

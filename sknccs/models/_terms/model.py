@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
-from sknccs._tables import as_frame
 from sknccs._typing import Array, Floats, Ints
 from sknccs.models._base import MISSING_HINT, SurvivalEstimator
 from sknccs.models._formula.covariates import FormulaCovariates
@@ -22,7 +21,7 @@ from sknccs.models._terms.covariates import ModelCovariates
 from sknccs.models._terms.levels import Levels
 from sknccs.models._terms.selection import (
     importances,
-    refuse_shifting_columns,
+    refuse_renumbered_columns,
     withhold_from_selectors,
 )
 from sknccs.models._terms.wald import wald_table
@@ -43,7 +42,6 @@ class RegressionModel(SurvivalEstimator):
     def _read_outcome(
         self, X: Any, y: Any, sample_weight: ArrayLike | None, *, need_weights: bool = True
     ) -> tuple[Array, Outcome]:
-        self._check_inside_selector(X)
         y, self._outcome = super()._read_outcome(X, y, sample_weight, need_weights=need_weights)
         return y, self._outcome
 
@@ -67,15 +65,9 @@ class RegressionModel(SurvivalEstimator):
         covariates, matrix = learn_formula(getattr(self, "formula", None), X, outcome, keys)
         return matrix, covariates.names, covariates.key_columns(keys)
 
-    def _check_inside_selector(self, X: Any) -> None:
-        refers_to_columns = {
-            "formula": getattr(self, "formula", None) is not None,
-            "strata": not _is_one_of(getattr(self, "strata", None), (None, "auto")),
-            "alpha": not np.isscalar(getattr(self, "alpha", 0.0)),
-        }
-        for name, refers in refers_to_columns.items():
-            if refers and isinstance(as_frame(X).columns, pd.RangeIndex):
-                refuse_shifting_columns(self, name)
+    def __sklearn_clone__(self) -> Self:
+        refuse_renumbered_columns(self)
+        return super().__sklearn_clone__()
 
     @property
     def coef_(self) -> Floats:
@@ -218,7 +210,3 @@ class RegressionModel(SurvivalEstimator):
         rows = np.flatnonzero(self._outcome.weight != 0)
         event = self._outcome.follow_up.event[rows]
         return self._levels.add_to(summary, rows, event, self._outcome.person)
-
-
-def _is_one_of(value: Any, options: tuple[str | None, ...]) -> bool:
-    return (value is None or isinstance(value, str)) and value in options
