@@ -7,8 +7,14 @@ import pandas as pd
 from _runner import arguments, calibration_of, intervals_of, print_table, repeat
 from scipy.special import expit
 
-from sknccs import DesignWarning, IPWCoxRegressor, NCCSampler, full_cohort, make_outcome
-from sknccs.models._likelihood.full_likelihood_cox import FullLikelihoodCox
+from sknccs import (
+    DesignWarning,
+    FullLikelihoodCox,
+    IPWCoxRegressor,
+    NCCSampler,
+    full_cohort,
+    make_outcome,
+)
 
 N, RATE, HORIZON = 6_000, 0.0025, 8
 MARKERS = ("normal", "skewed", "spread", "binary")
@@ -27,6 +33,7 @@ SETTINGS = {
     "small": {"marker": "skewed", "matched": True, "delayed": True, "n": 2_000},
     "u-shaped": {"marker": "u-shaped"},
     "proxy-with-effect": {"proxy": 0.3},
+    "proxy-with-strong-effect": {"proxy": 0.6},
     "informative-censoring": {"dropout": 0.5},
 }
 
@@ -88,7 +95,7 @@ def study(seed, setting):
         intervals_of(model, people_for(coef), HORIZON, start=start),
         IPWCoxRegressor().fit(X[coef.index], full_cohort(y)).coef_,
         IPWCoxRegressor().fit(*design.align(X[coef.index])).coef_,
-        any("disagrees" in str(warning.message) for warning in caught),
+        any(warning.category is DesignWarning for warning in caught),
     )
 
 

@@ -10,10 +10,10 @@ from sknccs import (
     CaseCohortSampler,
     IPWCoxRegressor,
     LangholzBorgan,
+    MultipleImputation,
     NCCSampler,
     make_outcome,
 )
-from sknccs.models._imputation.multiple_imputation import MultipleImputation
 
 RATE, HORIZON = 0.002, 8
 COEF = pd.Series({"age": 0.6, "sex": 0.4, "bmi": 0.4, "smoker": 0.5})

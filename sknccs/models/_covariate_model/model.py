@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,23 @@ from sknccs.models._covariate_model.gaps import Gaps
 from sknccs.models._hazards.model import ProportionalHazardsModel
 from sknccs.models._terms.levels import Levels
 
-_PREDICTION_HINT = "Missing values are allowed in `fit` only: predict for rows that have no gaps."
+_PREDICTION_HINT = (
+    "This model allows missing values in `fit` only, and predicts for rows that have every "
+    "covariate. To score, cross-validate or compare models, use `IPWCoxRegressor` on the sample, "
+    "after `design.drop_unmeasured(subjects)` if some of it has gaps. Scoring just the complete "
+    "rows would be biased."
+)
+
+
+@contextmanager
+def prediction_hint() -> Iterator[None]:
+    """Replace the advice in the error for NaN, which would tell the user to impute."""
+    try:
+        yield
+    except ValueError as error:
+        if MISSING_HINT not in str(error):
+            raise
+        raise ValueError(str(error).replace(MISSING_HINT, _PREDICTION_HINT)) from None
 
 
 class IncompleteDataModel(ProportionalHazardsModel):
@@ -46,12 +64,8 @@ class IncompleteDataModel(ProportionalHazardsModel):
         return frame.iloc[:, self._kept]
 
     def _matrix(self, X: Any) -> Floats:
-        try:
+        with prediction_hint():
             return super()._matrix(self._covariates_of(X))
-        except ValueError as error:
-            if MISSING_HINT not in str(error):
-                raise
-            raise ValueError(str(error).replace(MISSING_HINT, _PREDICTION_HINT)) from None
 
     def _strata_of(self, matrix: Floats, X: Any) -> Ints:
         return super()._strata_of(matrix, self._covariates_of(X))

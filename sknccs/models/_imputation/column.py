@@ -74,8 +74,7 @@ class ColumnImputer:
         mass = Location.at(self._node[table.donor[self.position][self._row]]).spread(n_nodes)
         evaluate = partial(RegressionPoint, terms, terms.totals(mass), self._weight)
         estimate, point = approach(evaluate, start, self._penalty)
-        noise = rng.standard_normal(sample.person.max() + 1)[sample.person[self._row]]
-        score = point.residuals @ (self._weight * noise)
+        score = point.residuals @ (self._weight * hazard.noise[sample.person[self._row]])
         parameters = estimate + np.linalg.solve(point.information + self._penalty, score)
 
         # Each unit is offered one donor from every node, so the hazard is that of real values.

@@ -20,11 +20,17 @@ _RIDGE = 0.1  # on standardised columns: one round's values may separate a rare 
 
 
 class HazardDraw(NamedTuple):
-    """The estimate, a draw around it, and each row's log cumulative baseline hazard at the draw."""
+    """The estimate, a draw around it, and each row's log cumulative baseline hazard at the draw.
+
+    `noise` holds a standard normal number for each person, by which their score was multiplied to
+    make the draw. The covariates' models use the same numbers: in a sample, a few heavy controls
+    move both kinds of estimate together.
+    """
 
     estimate: Floats
     coef: Floats
     log_hazard: Floats
+    noise: Floats
 
 
 class Breslow:
@@ -50,6 +56,7 @@ class WeightedHazard:
     def __init__(self, fit: CoxFit, person: Ints) -> None:
         rows = fit._rows
         self._source, self._person = rows.source, person[rows.source]
+        self._n_people = person.max() + 1
         # The tolerance and the ridge assume that an event weighs about 1.
         scale = rows.event_weight[rows.event_weight > 0].mean()
         rows = replace(rows, event_weight=rows.event_weight / scale)
@@ -57,12 +64,13 @@ class WeightedHazard:
         self._baseline = Breslow(fit.outcome, fit.stratum)
 
     def draw(self, Z: Floats, start: Floats, rng: np.random.Generator) -> HazardDraw:
+        """Fit the standardised matrix `Z` from `start`, and perturb the estimate."""
         penalty = _RIDGE * np.eye(len(start))
         estimate, point = approach(partial(self._likelihood.at, Z[self._source]), start, penalty)
-        noise = rng.standard_normal(self._person.max() + 1)[self._person]
-        score = noise @ point.score_contributions()
+        noise = rng.standard_normal(self._n_people)
+        score = noise[self._person] @ point.score_contributions()
         coef = estimate + np.linalg.solve(point.information + penalty, score)
-        return HazardDraw(estimate, coef, self._baseline.log_hazard(Z, coef))
+        return HazardDraw(estimate, coef, self._baseline.log_hazard(Z, coef), noise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,11 +84,13 @@ class ConditionalHazard:
         The coefficients that do not come from that likelihood, and NaN for those that do.
     baseline : Breslow or None
         Without it the hazard is taken to be small, as for a rare disease.
+    n_people : int
     """
 
     sets: MatchedSetsView
     held: Floats
     baseline: Breslow | None
+    n_people: int
 
     def draw(self, Z: Floats, start: Floats, rng: np.random.Generator) -> HazardDraw:
         free, estimate = np.isnan(self.held), np.nan_to_num(self.held)
@@ -91,6 +101,7 @@ class ConditionalHazard:
         spread = np.sqrt(np.maximum(values, 0)) / (values + _RIDGE)
         coef = estimate.copy()
         coef[free] += (vectors * spread) @ (vectors.T @ rng.standard_normal(len(values)))
+        noise = rng.standard_normal(self.n_people)
         if self.baseline is None:
-            return HazardDraw(estimate, coef, np.full(len(Z), -np.inf))
-        return HazardDraw(estimate, coef, self.baseline.log_hazard(Z, coef))
+            return HazardDraw(estimate, coef, np.full(len(Z), -np.inf), noise)
+        return HazardDraw(estimate, coef, self.baseline.log_hazard(Z, coef), noise)

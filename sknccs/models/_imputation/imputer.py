@@ -79,7 +79,8 @@ class Imputer:
         if isinstance(fit, MatchedFit):
             held = np.pad(fit.held[free], (0, n_extra)) & ~uses[:, list(gaps.missing)].any(axis=1)
             baseline = Breslow(outcome, fit.sets.stratum) if _has_baseline(fit.sets) else None
-            self._hazard = ConditionalHazard(fit.sets, np.where(held, coef, np.nan), baseline)
+            fixed = np.where(held, coef, np.nan)
+            self._hazard = ConditionalHazard(fit.sets, fixed, baseline, person.max() + 1)
         else:
             self._hazard = WeightedHazard(fit, person)
         drawn = self._hazard.draw(table.Z, coef, rng)

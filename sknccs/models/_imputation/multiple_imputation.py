@@ -3,30 +3,28 @@
 from __future__ import annotations
 
 from copy import copy
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import stdtr
-from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from sknccs._numerics.drawing import as_generator
-from sknccs._parallel import Seed, read_count, run, spawn_seeds
+from sknccs._parallel import read_count, run, spawn_seeds
 from sknccs._tables import as_frame, column_positions
-from sknccs._typing import Array, Bools, Floats, Ints
+from sknccs._typing import Floats, Ints
 from sknccs._warnings import silenced, warn_once
 from sknccs.design._api import MatchedSetsView
 from sknccs.models._covariate_model.gaps import Gaps
-from sknccs.models._covariate_model.model import IncompleteDataModel
+from sknccs.models._covariate_model.model import IncompleteDataModel, prediction_hint
 from sknccs.models._cox.case_cohort_cox import CaseCohortCox
 from sknccs.models._cox.ipw_cox import IPWCoxRegressor
 from sknccs.models._equation.risk_equation import RiskEquation
 from sknccs.models._formula.learning import formula_columns
-from sknccs.models._hazards.model import HazardRows, ProportionalHazardsModel
-from sknccs.models._imputation.imputer import Imputer
+from sknccs.models._hazards.model import HazardRows
+from sknccs.models._imputation.job import Analysis, prepare
 from sknccs.models._imputation.pooling import (
     PooledFit,
     added_variance,
@@ -37,10 +35,6 @@ from sknccs.models._intervals import RiskInterval, interval_from_hazard, normal_
 from sknccs.models._matched.langholz_borgan import LangholzBorgan
 from sknccs.models._terms.wald import hypotheses
 from sknccs.outcome._api import Outcome
-
-_MEMORY = 0.002  # the share of the variance between imputations that their common start may hide
-_MIN_ROUNDS, _MAX_ROUNDS = 3, 40
-_BURN_IN = 3  # times the rounds of one imputation
 
 
 class MultipleImputation(IncompleteDataModel):
@@ -133,10 +127,8 @@ class MultipleImputation(IncompleteDataModel):
         self.progress = progress
 
     def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> PooledFit:
-        estimator, n_imputations = (
-            self.estimator,
-            read_count(self.n_imputations, "n_imputations", 2),
-        )
+        estimator = self.estimator
+        n_imputations = read_count(self.n_imputations, "n_imputations", 2)
         if not isinstance(estimator, IPWCoxRegressor | LangholzBorgan | CaseCohortCox):
             raise TypeError(
                 "`estimator` must be an instance of IPWCoxRegressor, LangholzBorgan or "
@@ -146,10 +138,14 @@ class MultipleImputation(IncompleteDataModel):
         X, rng = as_frame(X), as_generator(self.random_state)
         with silenced():
             y, outcome = self._read_outcome(X, y, sample_weight, need_weights=False)
+        outcome.single_event(
+            type(self).__name__,
+            "Fit each cause in turn, with the others made censored by `design.with_outcome`.",
+        )
         gaps, auxiliary = self._read_gaps(X, outcome)
-        analysis = _Analysis(estimator, gaps, self._kept, y, sample_weight)
+        analysis = Analysis(estimator, gaps, self._kept, y, sample_weight)
         if gaps.missing:
-            job = _prepare(analysis, auxiliary, outcome, rng)
+            job = prepare(analysis, auxiliary, outcome, rng)
             options = {"n_jobs": self.n_jobs, "progress": self.progress, "noun": "imputations"}
             self._fits = run(job, spawn_seeds(rng, n_imputations), tolerate=(), **options)
         else:
@@ -238,7 +234,7 @@ class MultipleImputation(IncompleteDataModel):
 
     def hazard_ratio(self, X: Any, reference: Any, *, confidence: float = 0.95) -> pd.DataFrame:
         """Compare each row of `X` with a reference row, as `IPWCoxRegressor.hazard_ratio` does."""
-        with warn_once():
+        with warn_once(), prediction_hint():
             table = super().hazard_ratio(X, reference, confidence=confidence)
             ratios = [fit.hazard_ratio(X, reference)["hazard_ratio"] for fit in self._fits]
         ratio, added = table["hazard_ratio"], added_variance(np.log(ratios))
@@ -248,8 +244,9 @@ class MultipleImputation(IncompleteDataModel):
 
     def predict(self, X: Any) -> Floats:
         """Predict a risk score from the pooled coefficients, as the estimator does."""
-        self._matrix(X)
-        return self._pooled.predict(self._covariates_of(X))
+        X = self._covariates_of(X)
+        with prediction_hint():
+            return self._pooled.predict(X)
 
     def predict_risk_interval(
         self, X: Any, times: ArrayLike, *, start: Any = None, confidence: float = 0.95
@@ -276,80 +273,9 @@ class MultipleImputation(IncompleteDataModel):
         return self._pooled._strata_of(matrix, self._covariates_of(X))
 
     def _rows(self, X: Any, *, quiet: bool = False) -> HazardRows:
-        self._matrix(X)
-        return self._pooled._rows(self._covariates_of(X), quiet=quiet)
+        X = self._covariates_of(X)
+        with prediction_hint():
+            return self._pooled._rows(X, quiet=quiet)
 
     def _notes(self) -> list[str]:
         return self._pooled._notes()
-
-
-@dataclass(frozen=True, eq=False)
-class _Analysis:
-    """The estimator, and all that it needs but the missing values."""
-
-    estimator: Any
-    gaps: Gaps
-    kept: Ints
-    y: Array
-    sample_weight: ArrayLike | None
-
-    def fit(self, donor: dict[int, Ints]) -> ProportionalHazardsModel:
-        model, frame = clone(self.estimator), self.gaps.filled(donor)
-        if len(self.kept) < frame.shape[1]:
-            if isinstance(model, IPWCoxRegressor) and model.strata is not None:
-                keys = column_positions(frame.columns, model.strata, "strata")
-                model.strata = np.searchsorted(self.kept, keys).tolist()
-            frame = frame.iloc[:, self.kept]
-            if frame.columns.inferred_type == "integer":
-                frame = frame.set_axis(range(len(self.kept)), axis=1)
-        return model.fit(frame, self.y, self.sample_weight)
-
-
-@dataclass(frozen=True, eq=False)
-class _Job:
-    """One imputation and its fit, from a seed."""
-
-    analysis: _Analysis
-    imputer: Imputer
-    start: dict[int, Ints]
-    n_rounds: int
-
-    def __call__(self, seed: Seed) -> ProportionalHazardsModel:
-        model = self.analysis.fit(self.imputer.impute(self.n_rounds, np.random.default_rng(seed)))
-        model.covariance_  # noqa: B018
-        return model
-
-
-def _prepare(
-    analysis: _Analysis, auxiliary: Ints, outcome: Outcome, rng: np.random.Generator
-) -> _Job:
-    """Run one chain from random values, and fix the formula and the models' terms where it ends."""
-    gaps, donor = analysis.gaps, {}
-    for j, missing in gaps.missing.items():
-        donor[j] = np.arange(len(missing))
-        donor[j][missing] = rng.choice(np.flatnonzero(~missing), np.count_nonzero(missing))
-    n_rounds = _n_rounds(list(gaps.missing.values()), outcome.follow_up.event)
-    with silenced():
-        imputer = Imputer(analysis.fit(donor), gaps, donor, analysis.kept, auxiliary, rng)
-        donor = imputer.impute(_BURN_IN * n_rounds, rng)
-        model = analysis.fit(donor)
-    imputer = Imputer(model, gaps, donor, analysis.kept, auxiliary, rng)
-    if analysis.estimator.formula is not None:
-        frozen = clone(analysis.estimator).set_params(formula=model._covariates)
-        analysis = replace(analysis, estimator=frozen)
-    return _Job(analysis, imputer, donor, n_rounds)
-
-
-def _n_rounds(missing: list[Bools], event: Bools) -> int:
-    """Enough rounds for an imputation to forget where it started.
-
-    Each round keeps of the start about the fraction of missing information. That is taken to be the
-    share of the cases, or of the others, who lack one of the two least complete columns.
-    """
-    share = 0.01
-    for group in (event, ~event):
-        if group.any():
-            observed = np.sort([1 - mask[group].mean() for mask in missing])
-            share = max(share, 1 - observed[:2].prod())
-    rounds = np.log(_MEMORY) / (2 * np.log(min(share, 0.99)))
-    return int(np.clip(np.ceil(rounds), _MIN_ROUNDS, _MAX_ROUNDS))

@@ -16,6 +16,8 @@ from sknccs.models._hazards.strata import Strata
 from sknccs.models._terms.wald import chi_squared
 
 _MAX_FREEDOM = 1e12
+# What `LangholzBorgan` reads of its fit that depends on the design and not on the imputed values.
+_OF_THE_DESIGN = {"has_baselines", "held", "matching_strata", "set_baseline", "sets"}
 
 
 def added_variance(estimates: Floats) -> Floats:
@@ -37,8 +39,7 @@ def t_quantile(confidence: float, added: Floats, total: Floats, n_imputations: i
 class PooledFit:
     """The fits to all the imputed tables, as one `HazardFit`.
 
-    The cumulative baseline is their geometric mean, so log cumulative hazards are averaged. Any
-    other attribute, such as the strata of a matched design, is the first fit's.
+    The cumulative baseline is their geometric mean, so log cumulative hazards are averaged.
     """
 
     def __init__(self, fits: Sequence[HazardFit]) -> None:
@@ -47,7 +48,7 @@ class PooledFit:
         self.penalised = fits[0].penalised
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
+        if name not in _OF_THE_DESIGN:
             raise AttributeError(name)
         return getattr(self._fits[0], name)
 

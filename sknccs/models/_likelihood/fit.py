@@ -18,6 +18,7 @@ from sknccs.models._hazards.baseline import Baseline
 from sknccs.models._hazards.strata import Strata
 from sknccs.models._likelihood.chain import Cohort, MarkerChain
 from sknccs.models._likelihood.likelihood import FullLikelihood, Point, climb
+from sknccs.models._likelihood.proxy_test import proxy_p_value
 from sknccs.models._likelihood.weighted import Disagreement, WeightedFit
 from sknccs.models._windows import Span
 from sknccs.outcome._api import Outcome
@@ -45,6 +46,8 @@ class FullLikelihoodFit:
     ----------
     disagreement : Disagreement
         With a weighted fit, for each column of `matrix`.
+    proxy_p_value : float
+        Of the test that the proxies have no effect on the hazard, given the other columns.
     """
 
     penalised = False
@@ -83,7 +86,7 @@ class FullLikelihoodFit:
             cohort, predictors=np.vstack([cohort.predictors, proxies.T, *entry, strata])
         )
         weighted = WeightedFit(cohort, cox, hazard, names) if markers else None
-        chain, point = _maximise(cohort, cox, weighted, names)
+        chain, likelihood, point = _maximise(cohort, cox, weighted, names)
 
         self._information, self._own = point.information, slice(len(chain.start), None)
         parameters, log_steps = point.parameters + point.step[0], point.log_steps + point.step[1]
@@ -100,6 +103,9 @@ class FullLikelihoodFit:
         )
         found = weighted.disagreement(chain, point) if weighted else np.zeros((2, len(names)))
         self.disagreement = Disagreement(*(values @ self._to_coef for values in found))
+        self.proxy_p_value = 1.0
+        if markers and proxies.size:
+            self.proxy_p_value = proxy_p_value(likelihood, point, proxies, cohort.event)
 
     @property
     def windows_at_once(self) -> int:
@@ -146,7 +152,7 @@ def _standardise(
 
 def _maximise(
     cohort: Cohort, cox: PartialLikelihood, weighted: WeightedFit | None, names: list[str]
-) -> tuple[MarkerChain, Point]:
+) -> tuple[MarkerChain, FullLikelihood, Point]:
     sets = cox.risk_sets
     n_events = group_sum(cox.event_set, cox.event_weight, sets.n_sets)
     coef, risk = (weighted.coef, weighted.rough_risks()) if weighted else (np.zeros(len(names)), 1)
@@ -175,7 +181,7 @@ def _maximise(
         )
     if point.gain > _CLOSE or not point.information.is_positive:
         raise _no_maximum()
-    return chain, point
+    return chain, likelihood, point
 
 
 def _no_maximum() -> ValueError:

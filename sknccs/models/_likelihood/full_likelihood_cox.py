@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from sknccs._tables import Covariates, as_frame, column_positions
 from sknccs._typing import Bools
 from sknccs._warnings import silenced, warn
+from sknccs.design._api import is_full_cohort
 from sknccs.exceptions import DesignWarning, NoDesignWarning
 from sknccs.models._covariate_model.gaps import Gaps
 from sknccs.models._covariate_model.model import IncompleteDataModel
@@ -19,7 +20,7 @@ from sknccs.outcome._api import Outcome
 
 _MAX_MARKERS = 5
 _MIN_COMPLETE = 5  # cases, and other people, with every marker
-_FALSE_ALARMS = 0.003  # the level of the test for disagreement, over all coefficients
+_FALSE_ALARMS = 0.003  # the level of each of the two checks, over all coefficients
 _NEGLIGIBLE = 0.5  # standard errors
 
 
@@ -63,7 +64,8 @@ class FullLikelihoodCox(IncompleteDataModel):
     -----
     DesignWarning
         If a coefficient differs by more than chance from that of a weighted fit, which needs no
-        model of the markers. One of the assumptions below is then likely to be wrong.
+        model of the markers. One of the assumptions below is then likely to be wrong. Also if a
+        score test finds that the proxies have an effect of their own.
 
     Notes
     -----
@@ -133,15 +135,28 @@ class FullLikelihoodCox(IncompleteDataModel):
             Covariates.learn(frame.iloc[:, proxies])[1] if proxies else np.empty((len(X), 0)),
             np.searchsorted(source, keys),
         )
-        _warn_of_disagreement(fit, self._covariates.names, bool(proxies))
+        if outcome.is_sample:  # a perturbed replicate, for which the tests do not hold
+            return fit
+        if fit.proxy_p_value < _FALSE_ALARMS:
+            warn(
+                f"`proxies` ({gaps.names(proxies)}) predict the event even when the markers are "
+                f"allowed for (p = {fit.proxy_p_value:.1g}), which biases the markers' "
+                "coefficients. Make them covariates, or drop them. If a marker's effect is not "
+                "log-linear, transforming it may also mend this.",
+                DesignWarning,
+            )
+        else:
+            _warn_of_disagreement(fit, self._covariates.names, bool(proxies))
         return fit
 
     def _read_cohort(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> Outcome:
         owner = type(self).__name__
         with silenced(NoDesignWarning):
             _, outcome = self._read_outcome(X, y, None, need_weights=False)
-        if outcome.is_sample or sample_weight is not None:
-            found = "`y` is that of a sample" if outcome.is_sample else "`sample_weight` is given"
+        is_replicate = outcome.is_sample and is_full_cohort(outcome.design)
+        is_weighted = not is_replicate and (outcome.is_sample or (outcome.weight != 1).any())
+        if is_weighted or sample_weight is not None:
+            found = "`y` is that of a sample" if is_weighted else "`sample_weight` is given"
             raise ValueError(
                 f"{owner} needs the whole cohort, unweighted, but {found}. Pass everyone's `X` and "
                 "`y`, with NaN where a marker was not measured. For a sample with missing "
