@@ -50,15 +50,18 @@ class CohortTable:
     person: Ints | None = None
 
     @classmethod
-    def read(cls, X: Any, y: Any, subject: Any = None, name: str = "X") -> CohortTable:
+    def read(cls, X: Any, y: Any, subject: Any = None) -> CohortTable:
         """`subject` is a column of `X`, which then becomes the index, or a label for each row."""
         has_subjects = isinstance(y, np.ndarray) and "subject" in (y.dtype.names or ())
-        if subject is None and has_subjects and read_outcome(y).person is not None:
-            subject = _subjects_of_outcome(as_frame(X, name), y)
+        if subject is None and has_subjects:
+            outcome = read_outcome(y)
+            if outcome.person is not None and not outcome.is_sample:
+                subject = _subjects_of_outcome(as_frame(X), y)
         if subject is None:
-            frame, rows = read_people(X, y, name)
+            _refuse_unnamed_subjects(X, y)
+            frame, rows = read_people(X, y)
             return cls(frame, rows, frame.index)
-        frame, rows = read_people(X, y, name, several_rows=True)
+        frame, rows = read_people(X, y, several_rows=True)
         frame = _labelled(frame, subject)
         if frame.index.names == [None]:
             # Unnamed whole numbers would later be taken for row numbers of the table.
@@ -74,8 +77,7 @@ class CohortTable:
 
     @cached_property
     def _unmatched(self) -> Roster:
-        n = len(self.rows)
-        return Roster(self.rows, np.zeros(n, dtype=np.intp), np.empty((n, 0)), self.person)
+        return Roster.unmatched(self.rows, self.person)
 
     def _check_consecutive(self) -> None:
         roster = self._unmatched
@@ -184,14 +186,30 @@ class CohortTable:
         return Recipe(self.labels.copy(), is_cohort, (StudyInDesign(study),), records, census)
 
 
-def _subjects_of_outcome(frame: pd.DataFrame, y: Any) -> Any:
-    """The labels for a `y` from ``full_cohort(y, subject=...)``: the index, if it agrees."""
-    person = y["subject"]
-    if len(frame) == len(person):
-        codes = (pd.factorize(labels)[0] for labels in (frame.index, person))
-        if np.array_equal(*codes):
-            return frame.index
-    return None
+def _refuse_unnamed_subjects(X: Any, y: Any) -> None:
+    """Point to `subject` when the rows that share a label follow one another in time."""
+    if not isinstance(X, pd.DataFrame) or X.index.is_unique:
+        return
+    rows, person = read_outcome(y).follow_up, pd.factorize(X.index, use_na_sentinel=False)[0]
+    if len(rows) == len(X) and not len(Roster.unmatched(rows, person).overlapping()):
+        raise ValueError(
+            f"`X` has repeated labels ({examples(X.index[X.index.duplicated()].unique())}), "
+            "whose rows follow one another in time. If they are periods of one person's follow-up, "
+            "pass `subject=X.index`, or give `y` as `full_cohort(y, subject=X.index)`. "
+            "Otherwise give each person a label of their own."
+        )
+
+
+def _subjects_of_outcome(frame: pd.DataFrame, y: Any) -> pd.Index:
+    """The labels for a `y` from ``full_cohort(y, subject=...)``, which only numbers its people."""
+    codes = (pd.factorize(labels)[0] for labels in (frame.index, y["subject"]))
+    if len(frame) == len(y) and not np.array_equal(*codes):
+        raise ValueError(
+            "`y` has several rows for some people, but the index of `X` does not say whose each "
+            "row is. Label the rows by person, as with `X.set_index('id')`, or pass `subject=` to "
+            "the sampler or to `from_sets`."
+        )
+    return frame.index
 
 
 def _labelled(frame: pd.DataFrame, subject: Any) -> pd.DataFrame:

@@ -83,6 +83,11 @@ class Roster(Frozen):
     measures: Floats
     person: Ints | None = None
 
+    @classmethod
+    def unmatched(cls, rows: FollowUp, person: Ints | None) -> Roster:
+        """These rows in one stratum, with no calipers."""
+        return cls(rows, np.zeros(len(rows), dtype=np.intp), np.empty((len(rows), 0)), person)
+
     def __len__(self) -> int:
         return len(self.stratum)
 
