@@ -146,8 +146,8 @@ class _MatchedScores(TimeScores):
             self._coef, _ = maximise(self._likelihood.at, fit._names)
         sets, self._used = fit.sets, fit.sets.n_controls > 0
         self.time = row_time[sets.case_row[sets.first_case]][self._used]
-        self.weight = (sets.set_weight * sets.n_cases)[self._used]
-        self.is_model_based = sets.has_equal_cases and not fit.held.any()
+        self.weight = (sets.weights.of_sets * sets.n_cases)[self._used]
+        self.is_model_based = sets.weights.are_equal and not fit.held.any()
 
     def _at(self, factor: Floats) -> _Score:
         of_sets = np.ones(len(self._sets))

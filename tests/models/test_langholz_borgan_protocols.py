@@ -67,6 +67,41 @@ def test_never_reusing_controls_warns_only_of_covariates_that_go_with_entry():
         LangholzBorgan().fit(*sample)
 
 
+@pytest.mark.parametrize("has_cohort", [True, False])
+def test_counter_matching_without_reuse_counts_earlier_controls_as_at_risk(has_cohort):
+    protocol = {"counter_match": "proxy", "reuse_controls": False}
+    drawn = NCCSampler(1, **protocol, random_state=0).fit(COHORT, Y).design_
+    sets = drawn.sets.join(COHORT["proxy"], on="subject")
+    for member in sets[-6:].itertuples():
+        at_risk = COHORT.query("entry < @member.time <= exit and proxy == @member.proxy")
+        assert np.exp(member.counter_offset) == pytest.approx(len(at_risk))
+    people = COHORT if has_cohort else COHORT.loc[drawn.subjects]
+    y = make_outcome(people["event"], people["exit"], people["entry"])
+    described = NCCDesign.from_sets(people, y, drawn.sets, **protocol)
+    assert_allclose(described.weights, drawn.weights)
+    assert_allclose(described.sets["counter_offset"], sets["counter_offset"])
+
+
+def test_the_chance_of_being_undrawn_is_a_product_over_earlier_pools(movers):
+    rows = movers[0]
+    y = make_outcome(rows["event"], rows["exit"], rows["entry"])
+    sampler = NCCSampler(1, match="user", reuse_controls=False, random_state=0)
+    design = sampler.fit(rows, y, subject=rows.index).design_
+    members = design.sets.join(rows, on="subject").query("entry < time <= exit")
+    draws = members.loc[members["is_case"], ["time", "user", "n_at_risk"]]
+
+    def log_undrawn(member):
+        pools = draws[draws["time"] < member.time].merge(rows.loc[[member.subject]], on="user")
+        return np.log1p(-1 / (pools.query("entry < time <= exit")["n_at_risk"] - 1)).sum()
+
+    sets = LangholzBorgan().fit(*design.align(rows[["marker"]]))._hazard.sets
+    adjusted = sets.allowing_for_no_reuse()
+    last = np.argmax(sets.outcome.follow_up.time[sets.case_row])
+    found = adjusted.control_offset[sets.control_set == last] - adjusted.case_offset[last]
+    case, control = map(log_undrawn, members[-2:].itertuples())
+    assert case != control and found == pytest.approx([case - control])
+
+
 def test_controls_who_enter_at_the_cases_time_count():
     entry = np.minimum(COHORT["entry"].round(1), COHORT["exit"] - 0.1).round(1)
     y = make_outcome(COHORT["event"], COHORT["exit"], entry)

@@ -24,6 +24,7 @@ class Setting(NamedTuple):
 
 
 COUNTER = {"counter_match": "proxy", "match": "sex"}
+NO_REUSE = {"n_controls": 4, "reuse_controls": False}
 SETTINGS = {
     "counter-matched pairs": Setting({"n_controls": 1, "counter_match": "proxy"}, delayed=False),
     "counter-matched": Setting({"n_controls": 3, **COUNTER}),
@@ -31,8 +32,10 @@ SETTINGS = {
     "counter-matched, caliper": Setting({"n_controls": 3, "caliper": {"age": 0.5}, **COUNTER}),
     "index dates": Setting({"n_controls": 4, "match": "sex"}, index_dates=True),
     "both, small and skewed": Setting({"n_controls": 3, **COUNTER}, True, skewed=True, n=1500),
-    "never reused": Setting({"n_controls": 4, "reuse_controls": False}, True, delayed=False),
-    "never reused, delayed entry": Setting({"n_controls": 4, "reuse_controls": False}),
+    "never reused": Setting(NO_REUSE, True, delayed=False),
+    "never reused, delayed entry": Setting(NO_REUSE),
+    "never reused, caliper": Setting({**NO_REUSE, "caliper": {"age": 0.5}}, delayed=False),
+    "never reused, counter-matched": Setting(NO_REUSE | COUNTER | {"n_controls": 1}, delayed=False),
     "never cases": Setting({"n_controls": 4, "later_cases": "exclude"}),
 }
 

@@ -157,7 +157,8 @@ class CounterMatchedStudy(NestedStudy):
     def set_members(self) -> SetMembers:
         draws, control_draw = self.draws, self._control_draw
         case_draw = draws.eligibility.case_draw
-        n_at_risk = self.n_eligible_by_draw + draws.n_cases
+        # Earlier controls who have left the pools can still be cases, so they count as at risk.
+        n_at_risk = self._n_in_pool + draws.n_cases
         n_members = draws.count(control_draw) + draws.n_cases
         return replace(
             super().set_members(),

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sknccs._frozen import Frozen
-from sknccs._numerics.indexing import mask_of, run_starts
+from sknccs._numerics.indexing import expand_ranges, mask_of, run_starts
 from sknccs._numerics.pools import Pools
 from sknccs._numerics.risk_sets import SetTimes
 from sknccs._typing import Array, Bools, Floats, Ints
@@ -120,6 +120,23 @@ class Roster(Frozen):
         exits = SetTimes(self.person[self.order], self.follow_up.time[self.order])
         place = exits.count_through(people, np.nextafter(time, -np.inf))
         return self.order[np.minimum(place, self._last_place[people])]
+
+    def before(self, people: Ints, time: Floats) -> tuple[Roster, Ints]:
+        """Each of these people's rows, censored just before their `time`.
+
+        Also returns each row's position in `people`.
+        """
+        position, row = np.arange(len(people)), people
+        if self.person is not None:
+            ends = np.r_[0, self._last_place + 1]
+            position, place = expand_ranges(ends[people], ends[people + 1])
+            row = self.order[place]
+        end = np.nextafter(time[position], -np.inf)
+        begun = self.follow_up.entry[row] < end
+        rows = self.take(row[begun])
+        own = rows.follow_up
+        cut = own.with_rows(own.entry, np.minimum(own.time, end[begun]), np.zeros_like(own.cause))
+        return Roster(cut, rows.stratum, rows.measures), position[begun]
 
     @property
     def neighbours(self) -> tuple[Ints, Ints]:

@@ -185,14 +185,30 @@ class NestedStudy(Frozen):
         return np.bincount(self._control_draw, in_draw, len(n_drawn)) / np.maximum(n_drawn, 1)
 
     @cached_property
-    def _draw_share(self) -> Floats:
-        _, n_eligible, n_drawn, _ = self._draw_sizes()
-        if not self.sets.matching.reuse_controls:
-            assert self._control_draw is not None
-            # The roster holds every earlier control, even if it is only the sample.
-            remaining = self._eligibility.n_eligible(self.control_row, self._control_draw)
-            n_eligible = n_eligible + self._eligibility.n_in_pool - remaining
-        return n_drawn / np.maximum(n_eligible, 1)
+    def _n_in_pool(self) -> Ints:
+        """The size of each draw's pool in the cohort, earlier controls included."""
+        n_eligible = self._draw_sizes()[1]
+        if self.sets.matching.reuse_controls:
+            return n_eligible
+        assert self._control_draw is not None
+        # The roster holds every earlier control, even if it is only the sample.
+        remaining = self._eligibility.n_eligible(self.control_row, self._control_draw)
+        return n_eligible + self._eligibility.n_in_pool - remaining
+
+    @cached_property
+    def _depletion(self) -> Floats | None:
+        """`SetMembers.depletion`."""
+        if self.sets.matching.reuse_controls:
+            return None
+        eligibility = self._eligibility
+        draw = np.r_[eligibility.case_draw, self._control_draw]
+        rows, member = eligibility.roster.before(
+            np.r_[self.case, self.control], eligibility.times.time[draw]
+        )
+        drawn = self._draws(eligibility.in_register(rows)).probability()
+        # A pool that was emptied would give an infinite offset.
+        log_undrawn = np.bincount(member, np.log1p(-np.minimum(drawn, 0.99)), len(draw))
+        return np.log((self._draw_sizes()[1] + 1) / (self._n_in_pool + 1))[draw] - log_undrawn
 
     def set_members(self) -> SetMembers:
         if self.control_set is None or self.set_labels is None:
@@ -214,7 +230,8 @@ class NestedStudy(Frozen):
             columns,
             roster=sets.roster,
             draw_set=self._draw_sizes()[0],
-            draw_share=self._draw_share,
+            draw_share=self._draw_sizes()[2] / np.maximum(self._n_in_pool, 1),
+            depletion=self._depletion,
         )
 
     def stratum_at_risk(self, pooled: bool, has_cohort: bool) -> Floats | None:

@@ -50,6 +50,10 @@ class SetMembers:
         in their level are in the set.
     case_level, control_level : arrays of int or None
         That level, numbered from 0, if it is known.
+    depletion : array of float or None
+        If controls are never reused, for each case and then each control: the log of the share of
+        their pool that was still undrawn, over their own chance of being still undrawn. As an
+        offset it removes that protocol's bias from the conditional likelihood.
     """
 
     case_set: Ints
@@ -64,16 +68,12 @@ class SetMembers:
     control_offset: Floats | None = None
     case_level: Ints | None = None
     control_level: Ints | None = None
+    depletion: Floats | None = None
 
     @property
     def excludes_cases(self) -> bool:
         """Whether people who become cases were in no pool."""
         return self.matching is not None and self.matching.later_cases == "exclude"
-
-    @property
-    def reuses_controls(self) -> bool:
-        """Whether a control stayed in the pools of later sets."""
-        return self.matching is None or self.matching.reuse_controls
 
 
 class Study(Protocol):

@@ -3,28 +3,19 @@
 from __future__ import annotations
 
 from copy import copy
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
-from sknccs._numerics.indexing import by_row, group_sum, mask_of, places, run_starts
+from sknccs._numerics.indexing import by_row, group_sum, mask_of, run_starts
 from sknccs._numerics.risk_sets import SetTimes
 from sknccs._typing import Bools, Floats, Ints
-from sknccs.design._design import Design, IndexDateDesign
+from sknccs.design._design import IndexDateDesign
 from sknccs.design._studies.matching import Matching
-from sknccs.design._studies.study import SetMembers
+from sknccs.design._views.case_weights import CaseWeights
 from sknccs.design._views.index_dates import SPLIT_FOLLOW_UP
-from sknccs.design._views.set_rows import (
-    USE_WEIGHTS,
-    SetRows,
-    read_sets,
-    refuse_another_outcome,
-    rows_of,
-    sets_needed,
-)
-from sknccs.design._weights.chain import WeightChain
+from sknccs.design._views.matched_outcome import read_design
+from sknccs.design._views.set_rows import SetRows, sets_needed
 from sknccs.outcome._api import FollowUp, Outcome, Units
 
 
@@ -50,12 +41,11 @@ class MatchedSetsView:
 
     def __init__(self, outcome: Outcome, owner: str) -> None:
         self.outcome = outcome
-        self._design, self._members = design, members = _read_design(outcome, owner)
+        self._design, self._members = design, members = read_design(outcome, owner)
         recipe, rows = design._recipe, outcome.follow_up
         self._study, self._subject = recipe.study, outcome.subject
         self.person = recipe.subjects[self._subject]
         self.at_index_dates = isinstance(design, IndexDateDesign)
-        _refuse_edits(outcome, design, self.person, owner)
         if isinstance(design, IndexDateDesign):
             member = design._rows.member[outcome.row]
             order = np.argsort(member)
@@ -68,6 +58,7 @@ class MatchedSetsView:
                 f"rows, and {owner} needs some. In cross-validation use fewer folds, or "
                 "`DesignKFold`."
             )
+        self._found = found
         present = mask_of(members.case_set[found.case], len(members.labels))
         self._drawn_set, number = np.flatnonzero(present), np.cumsum(present) - 1
         self.case_row, self.case_set = found.case_row, number[members.case_set[found.case]]
@@ -138,39 +129,14 @@ class MatchedSetsView:
         """These sets with offsets that remove the bias of never reusing controls; else None.
 
         Someone who has been at risk for longer is likelier to have left the pools, but no less
-        likely to be a case. The offset is minus the log of the chance of not yet being drawn.
-        With calipers that is the mean chance in the stratum.
+        likely to be a case.
         """
-        members, roster, study = self._members, self._members.roster, self._study
-        if members.reuses_controls or roster is None or members.matching is None:
+        if self._members.depletion is None:
             return None
-        n_sets, n_cases = len(members.labels), np.bincount(members.case_set)
-        in_pool = members.columns["n_at_risk"] - n_cases
-        if members.matching.calipers:
-            counts = study.stratum_at_risk(False, self._design._recipe.is_cohort)
-            in_pool = in_pool if counts is None else counts
-        drawn = np.bincount(members.control_set, minlength=n_sets) / (in_pool + 1)
-        running = np.r_[0, -np.cumsum(np.log1p(-drawn))]
-        times = SetTimes(study.stratum[study.case[np.cumsum(n_cases) - 1]], members.columns["time"])
-
-        def hazard(row: Ints, until: Floats) -> Floats:
-            """Of being drawn, over these rows of the roster."""
-            spans = times.risk_sets(roster.stratum[row], roster.follow_up.entry[row], until)
-            return running[spans.stop] - running[spans.first]
-
-        earlier = np.zeros(len(roster))
-        if roster.person is not None:
-            own = pd.Series(hazard(roster.order, roster.follow_up.time[roster.order]))
-            earlier[roster.order] = own.groupby(roster.person[roster.order]).cumsum() - own
-
-        def offset(rows: Ints, sets: Ints) -> Floats:
-            time = times.time[self._drawn_set[sets]]
-            row = roster.row_at(self.person[rows], time)
-            return earlier[row] + hazard(row, time)
-
+        of_cases, of_controls = np.split(self._members.depletion, [len(self._members.case_set)])
         view = copy(self)
-        view.case_offset = self.case_offset + offset(self.case_row, self.case_set)
-        view.control_offset = self.control_offset + offset(self.control_row, self.control_set)
+        view.case_offset = self.case_offset + of_cases[self._found.case]
+        view.control_offset = self.control_offset + of_controls[self._found.control]
         return view
 
     @property
@@ -218,42 +184,16 @@ class MatchedSetsView:
         return None if perturbation is None else perturbation.multiplier[self.person]
 
     @cached_property
+    def weights(self) -> CaseWeights:
+        case, stratum = self.case_row, self.stratum[self.case_row]
+        return CaseWeights(
+            self._design, self._members, self.outcome, self.person, case, self.case_set, stratum
+        )
+
+    @property
     def case_weight(self) -> Floats:
         """How many of the cohort's events each case stands for."""
-        perturbation, chain = self._design._perturbation, self._case_chain
-        if perturbation is None:
-            return self._unperturbed_case_weight
-        if chain is None:
-            return perturbation.multiplier[self.person[self.case_row]]
-        # Events that the design does not list need multipliers too, fixed by the replicate's own.
-        rng = np.random.default_rng(perturbation.multiplier[:4].view(np.uint64))
-        return self._of_cases(chain.weighting.replicate(perturbation.multiplier, rng), chain)
-
-    @cached_property
-    def has_equal_cases(self) -> bool:
-        """Whether the cases of a matching stratum all had the same chance of being cases."""
-        if self._case_chain is None:
-            return True
-        return bool(np.allclose(self._unperturbed_case_weight, self._mean_case_weight, rtol=1e-9))
-
-    @cached_property
-    def set_weight(self) -> Floats:
-        """The weight of each set's term in the conditional likelihood.
-
-        Where the chance of being a case varies within a stratum, it may vary with the covariates,
-        and unweighted sets would take that for an effect on the hazard. In a replicate it holds
-        the case's multiplier, unless the set has several cases.
-        """
-        fixed = np.ones(len(self))
-        if not self.has_equal_cases:
-            relative = self._unperturbed_case_weight / self._mean_case_weight
-            fixed = np.bincount(self.case_set, relative) / self.n_cases
-        if self.multiplier is None:
-            return fixed
-        change = self.multiplier[self.case_row]
-        if not self.has_equal_cases:
-            change = self.case_weight / self._unperturbed_case_weight
-        return fixed * np.where(self.n_cases == 1, change[self.first_case], 1.0)
+        return self.weights.of_cases
 
     @cached_property
     def is_tied_case(self) -> Bools:
@@ -281,37 +221,6 @@ class MatchedSetsView:
             return np.full(len(self), np.nan)
         return np.where(self._is_whole(pooled), counts[self._drawn_set], np.nan)
 
-    def case_covariance(self, of_cases: Floats) -> Floats:
-        """The covariance of sums over the sets, from terms placed in their cases' rows."""
-        chain = self._case_chain
-        if chain is None:
-            return of_cases.T @ of_cases
-        return chain.weighting.covariance(self._by_sampled(of_cases, chain))
-
-    def cross_covariance(self, of_cases: Floats, weighted: Floats) -> Floats:
-        """The covariance of sums over the sets with estimates that weigh all the rows.
-
-        `weighted` is each row's weight times its influence. A set's term goes with that of its
-        case, and with its controls' less what controls drawn from its pool give on average.
-        """
-        study, chain, m = self._study, self._design._chain, of_cases.shape[1]
-        by_person = self._by_sampled(weighted, chain)
-        sampled, members = chain.recipe.sampled, self._members
-        draws, n_sets = chain.protocol.parts[0].control_draws, len(members.labels)
-        surplus = group_sum(members.control_set, by_person[places(study.control, sampled)], n_sets)
-        assert members.draw_set is not None and members.draw_share is not None
-        in_pools = draws.pools.sum(by_row(chain.protocol.weights, by_person))
-        surplus -= group_sum(members.draw_set, by_row(members.draw_share, in_pools), n_sets)
-        surplus /= np.bincount(members.case_set)[:, None]  # the rest is in `shared_by_tied_cases`
-        subjects = chain.recipe.subjects
-        case, row = rows_of(places(study.case, subjects), self._subject, len(subjects))
-        is_event = self._design._row_follow_up.event[self.outcome.row[row]]
-        case, row = case[is_event], row[is_event]
-        own = np.zeros_like(weighted)
-        own[row] = by_person[places(study.case[case], sampled)]
-        through_cases = self.case_covariance(np.hstack([of_cases, own]))[:m, m:]
-        return through_cases + of_cases[row].T @ surplus[members.case_set[case]]
-
     def _stratum_at(self, person: Ints, time: Floats) -> Ints:
         roster = self._members.roster
         if roster is None:
@@ -321,39 +230,6 @@ class MatchedSetsView:
     @property
     def _set_stratum(self) -> Ints:
         return self.stratum[self.case_row[self.first_case]]
-
-    @cached_property
-    def _case_chain(self) -> WeightChain | None:
-        """The study with its events represented by the cases alone; None if all are cases."""
-        recipe, study = self._design._recipe, self._study
-        if not study.has_weights or not (study.selection.is_partial or len(recipe.unmeasured)):
-            return None
-        nobody = np.empty(0, dtype=np.intp)
-        return WeightChain(
-            replace(
-                recipe, method="km", events="case-fraction", certain=nobody, raking_variables=None
-            )
-        )
-
-    def _of_cases(self, of_sampled: Floats, chain: WeightChain) -> Floats:
-        return of_sampled[places(self.person[self.case_row], chain.recipe.sampled)]
-
-    def _by_sampled(self, of_rows: Floats, chain: WeightChain) -> Floats:
-        sampled = chain.recipe.sampled
-        return group_sum(places(self.person, sampled) + 1, of_rows, len(sampled) + 1)[1:]
-
-    @cached_property
-    def _unperturbed_case_weight(self) -> Floats:
-        chain = self._case_chain
-        if chain is None:
-            return np.ones(len(self.case_row))
-        return self._of_cases(chain.weighting.weights, chain)
-
-    @cached_property
-    def _mean_case_weight(self) -> Floats:
-        stratum = self.stratum[self.case_row]
-        total = np.bincount(stratum, self._unperturbed_case_weight)
-        return total[stratum] / np.bincount(stratum)[stratum]
 
     def _is_whole(self, pooled: bool) -> Bools:
         """Whether each set's stratum has all its rows, at risk at its sets' times as drawn."""
@@ -389,61 +265,3 @@ class MatchedSetsView:
         in_rows = n_at_risk(outcome.follow_up.time[case], strata(subject, rows), rows)
         whole[of_sets[in_rows != in_study]] = False
         return whole[of_sets]
-
-
-def _read_design(outcome: Outcome, owner: str) -> tuple[Design, SetMembers]:
-    design = outcome.design
-    if not isinstance(design, Design):
-        raise sets_needed(
-            owner,
-            "`y` is a plain outcome"
-            if design is None
-            else "`y` is from `full_cohort` or `with_weights`",
-            "Pass the `y` of an `NCCDesign`, or put `NCCSampler` first in a pipeline; for a whole "
-            "cohort or given weights use `IPWCoxRegressor`.",
-        )
-    recipe = design._recipe
-    members = read_sets(recipe, owner)
-    if recipe.reused:
-        rows, subject = design._chain.rows
-        refuse_another_outcome(recipe.study, recipe.subjects[subject], rows, owner)
-    if outcome.has_repeats:
-        raise sets_needed(
-            owner,
-            "`y` has repeated rows, as in a bootstrap, and a person cannot be twice in a set",
-            "Use `perturb` for resampling.",
-        )
-    return design, members
-
-
-def _refuse_edits(outcome: Outcome, design: Design, person: Ints, owner: str) -> None:
-    """Refuse events, follow-up or weights in `y` that the sets were not drawn for."""
-    rows = outcome.follow_up
-    if not outcome.is_as_designed:
-        designed = design._row_follow_up.take(outcome.row)
-        added = rows.event & (~designed.event | (rows.time < designed.time))
-        added |= (rows.time > designed.time) | (rows.entry < designed.entry)
-        if added.any():
-            raise ValueError(
-                f"`y` was edited: {np.count_nonzero(added):,} rows have an event or follow-up that "
-                f"the study did not have, and for which no set was drawn. {owner} allows only "
-                "earlier censoring or later entry. For another outcome use `design.with_outcome` "
-                "and `IPWCoxRegressor`."
-            )
-    weight = design._row_weights[outcome.row]
-    if not ((outcome.weight == weight).all() or np.array_equal(outcome.weight, weight, True)):
-        raise ValueError(
-            f"The weights in `y` were edited, and {owner} cannot follow that: it compares cases "
-            f"with their own controls. {USE_WEIGHTS}"
-        )
-    study = design._recipe.study
-    cause = study.follow_up.cause
-    events, with_sets = np.flatnonzero(rows.event), np.bincount(cause[study.case]).nonzero()[0]
-    undrawn = events[(cause[person[events]] != with_sets[:, None]).all(axis=0)]
-    if len(undrawn):
-        code = design._row_follow_up.cause[outcome.row[undrawn]].min()
-        raise ValueError(
-            f"`y` has events of cause {code}, for which no matched set was "
-            f"drawn, so {owner} cannot estimate their hazard. Set `event` to False for them, or "
-            "use `IPWCoxRegressor`."
-        )

@@ -186,22 +186,23 @@ class MatchedFit:
     def covariance_of(self, contributions: Floats) -> Floats:
         """The covariance of any estimates, also of those from other causes in the same rows."""
         weighted, of_cases, shared = np.split(contributions, 3)
-        return self.sets.case_covariance(of_cases) + self._through_rows(weighted, of_cases, shared)
+        through_rows = self._through_rows(weighted, of_cases, shared)
+        return self.sets.weights.covariance(of_cases) + through_rows
 
     def _through_rows(self, weighted: Floats, of_cases: Floats, shared: Floats) -> Floats:
         """What the other two blocks add to the covariance of the cases' terms."""
         covariance = shared.T @ shared
         if weighted.any():
-            cross = self.sets.cross_covariance(of_cases, weighted) + shared.T @ weighted
+            cross = self.sets.weights.cross_covariance(of_cases, weighted) + shared.T @ weighted
             covariance += self.outcome.covariance(weighted) + cross + cross.T
         return covariance
 
     def _joint(self, direct: Floats) -> Floats:
         """The covariance of the estimates with these `direct` contributions, and of `_sources`."""
         weighted, of_cases, shared = np.split(np.hstack([direct, self._sources]), 3)
-        joint = self.sets.case_covariance(of_cases)
+        joint = self.sets.weights.covariance(of_cases)
         through_rows = self._through_rows(weighted, of_cases, shared)
-        if not self.sets.has_equal_cases:
+        if not self.sets.weights.are_equal:
             return joint + through_rows
         # Under the model the score's variance is the information, and the increment of a set with
         # one case does not depend on which member that is.
@@ -216,7 +217,7 @@ class MatchedFit:
     @cached_property
     def covariance(self) -> Floats:
         _, sources, sensitivity = self._scores
-        if self._weighted is not None or not self.sets.has_equal_cases:
+        if self._weighted is not None or not self.sets.weights.are_equal:
             sources = self._joint(np.empty((3 * len(self.outcome), 0)))
         return sensitivity @ sources @ sensitivity.T
 

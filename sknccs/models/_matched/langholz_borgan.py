@@ -185,14 +185,15 @@ class LangholzBorgan(ProportionalHazardsModel):
         )
         if sets.multiplier is None:
             warn_if_cases_were_excluded(sets)
-            _warn_of_no_reuse(fit.bias_from_no_reuse(), covariates.names)
+            if not sets.excludes_cases:
+                _warn_of_no_reuse(fit.bias_from_no_reuse(), covariates.names)
         return fit
 
     @property
     def log_likelihood_(self) -> float:
         """The log conditional likelihood at its maximum, for likelihood-ratio tests."""
         check_is_fitted(self)
-        if not self._hazard.sets.has_equal_cases:
+        if not self._hazard.sets.weights.are_equal:
             raise AttributeError(
                 "This fit has no `log_likelihood_`: its sets are weighted, because the chance of "
                 "being a case varies, and a weighted likelihood gives no likelihood-ratio test. "

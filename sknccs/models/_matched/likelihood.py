@@ -99,7 +99,7 @@ class ConditionalLikelihood:
     def at(self, coef: Floats, factor: Floats | None = None) -> ConditionalPoint:
         """Evaluate at `coef`, with each set's term multiplied by its `factor` if one is given."""
         single, tied, point, exact = self._single, self._tied, None, None
-        weight = self._sets.set_weight if factor is None else self._sets.set_weight * factor
+        weight = self._sets.weights.of_sets * (1.0 if factor is None else factor)
         if single is not None:
             predictor = coef @ self._gaps + self._gap_offset
             point = MatchedPoint(single.layout, self._gaps, predictor, weight[single.sets])

@@ -58,7 +58,7 @@ class ConditionalScan:
             matrix, coef, self._held = np.empty((len(y), 0)), np.empty(0), np.empty(0, dtype=bool)
         self._sets, self._matrix = sets, matrix
         self._batch = None
-        has_sandwich_of_ties = sets.is_tied_case.any() and not sets.has_equal_cases
+        has_sandwich_of_ties = sets.is_tied_case.any() and not sets.weights.are_equal
         if len(sets.control_row) and not self._held.any() and not has_sandwich_of_ties:
             size = sets.n_cases + sets.n_controls
             if comb(size, sets.n_cases).sum() <= _SUBSETS_PER_MEMBER * size.sum():
@@ -106,7 +106,7 @@ class _Batch:
         n_choices = np.bincount(owner)
         self._layout = layout = ControlLayout(n_choices, n_choices > 0)
         self._contrast, self._offset = contrast[layout.controls], offset[layout.controls]
-        self._weight = sets.set_weight[layout.sets]
+        self._weight = sets.weights.of_sets[layout.sets]
         scaling, Z = Scaling.standardise(matrix)
         self._gaps = np.ascontiguousarray((self._contrast @ Z).T)
         self._start = np.append(coef * scaling.scale, 0.0)
@@ -150,7 +150,7 @@ class _Batch:
         value, chance = member_chances(layout, predictor, weight)
         weighted = gaps * chance[:, None]
         means = layout.sum(weighted)
-        if not self._sets.has_equal_cases:
+        if not self._sets.weights.are_equal:
             weighted *= weight[layout.owner]
         between = (means * weight) @ means.transpose(0, 2, 1)
         return value, means, weighted @ gaps.transpose(0, 2, 1) - between
@@ -158,12 +158,12 @@ class _Batch:
     def _variance(self, last_row: Floats, means: Floats) -> Floats:
         """The marker's variance, from the last row of the inverse of the information."""
         sets = self._sets
-        if sets.has_equal_cases:
+        if sets.weights.are_equal:
             return last_row[:, -1]
         of_cases = np.zeros((len(sets.outcome), len(means)))
         influence = np.einsum("kj,kjs,s->sk", last_row, means, self._weight)
         of_cases[sets.case_row[sets.first_case[self._layout.sets]]] = influence
-        return np.diag(sets.case_covariance(of_cases))
+        return np.diag(sets.weights.covariance(of_cases))
 
 
 def _alternatives(sets: MatchedSetsView) -> tuple[Ints, sparse.csr_array, Floats]:

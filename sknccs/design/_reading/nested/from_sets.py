@@ -212,7 +212,9 @@ def _read_pool_sizes(
         # Each of a level's m members has the offset log(n / m).
         member_draw = np.r_[draws.eligibility.case_draw, control_draw]
         n_in_level = np.bincount(member_draw, np.exp(offsets[given.table_row]), len(n_eligible))
-        counted, n_eligible = n_eligible, np.rint(n_in_level).astype(np.intp) - draws.n_cases
+        # That n also counts earlier controls who, never being reused, have left the pool.
+        counted, n_gone = n_eligible, draws.eligibility.n_in_pool - n_eligible
+        n_eligible = np.rint(n_in_level).astype(np.intp) - draws.n_cases - n_gone * (n_in_level > 0)
         set_checks.check_levels(draws, counted * (not all_sampled), control_draw, given.labels)
         labels = given.labels[draws.draw_set]
         has_cohort = _is_cohort(counted, n_eligible, all_sampled, labels, "The column of offsets")
