@@ -4,7 +4,7 @@ Every reader gives the result that a clean table would give, or an error that na
 the cause. A `name` argument is a phrase ready for a message, such as "`time`" or "column 'bmi'".
 """
 
-from sknccs._tables._codes import warn_if_codes, warn_if_column_has_codes
+from sknccs._tables._codes import warn_if_column_has_codes
 from sknccs._tables._containers import as_column, as_frame, is_numeric
 from sknccs._tables._covariates import Covariates
 from sknccs._tables._dates import DAY_NUMBER_HINT
@@ -15,7 +15,7 @@ from sknccs._tables._levels import read_groups
 from sknccs._tables._messages import examples
 from sknccs._tables._names import column_positions, name_words
 from sknccs._tables._numbers import read_numbers
-from sknccs._tables._pairing.checksums import Checksums
+from sknccs._tables._pairing.checksums import Checksums, ColumnSums
 from sknccs._tables._pairing.evidence import (
     CONFIRMED,
     NO_EVIDENCE,
@@ -36,6 +36,7 @@ __all__ = [
     "HOURS_IN",
     "NO_EVIDENCE",
     "Checksums",
+    "ColumnSums",
     "Covariates",
     "Encoding",
     "Evidence",
@@ -66,6 +67,5 @@ __all__ = [
     "read_numbers",
     "read_strata",
     "read_times",
-    "warn_if_codes",
     "warn_if_column_has_codes",
 ]

@@ -7,7 +7,7 @@ of the other values does not reach it, or if it is repeated at a distance that d
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,7 +23,8 @@ _HIGH = {
     *(round(nines + decimals, 2) for nines in _NINES[:5] for decimals in (0.9, 0.99)),
 }
 _CODES = frozenset({*_HIGH, *(-code for code in _HIGH), *range(-9, 0)})
-_FEWEST_ROWS = 20
+_SPIKES = (99, 999, 9999)  # the codes that are also looked for below the largest real values
+_FEWEST_ROWS, _FEWEST_REPEATS = 20, 3
 _TAIL = 20  # the values from which the decay of the tail is estimated
 # Minus the log of the chance that the tail leaves such a gap before so many values.
 _SURPRISE = 14
@@ -31,42 +32,50 @@ _SURPRISE = 14
 _REMOTE = 10
 
 
-def warn_if_codes(matrix: Floats, names: Sequence[str | None]) -> Floats:
-    """Warn once of codes in the named columns; return every column's minimum and maximum.
+def column_limits(matrix: Floats) -> Floats:
+    """The minimum and maximum of each column, as two rows; NaN for a column with a NaN."""
+    n, p = matrix.shape
+    if not (matrix.flags.c_contiguous and 1 < p < 64 and n > 256):
+        return np.array([matrix.min(axis=0), matrix.max(axis=0)])
+    # NumPy reduces short rows slowly, so 64 of them are laid side by side.
+    wide, rest = matrix[: n - n % 64].reshape(-1, 64 * p), matrix[-64:]
+    extremes = np.vstack([wide.min(axis=0).reshape(64, p), wide.max(axis=0).reshape(64, p), rest])
+    return np.array([extremes.min(axis=0), extremes.max(axis=0)])
 
-    Values that are not finite are ignored.
-    """
-    limits = _limits(matrix)
+
+def warn_if_codes(matrix: Floats, limits: Floats, name_of: Callable[[int], str | None]) -> None:
+    """Warn once of codes in the columns that have a name. `limits` are their `column_limits`."""
     if len(matrix) < _FEWEST_ROWS:
-        return limits
-    # Only columns whose extremes could be codes are sorted.
+        return
+    # Only columns whose extremes could be codes are sorted. A few rows give rough quartiles.
     probes = np.sort(matrix[:: max(len(matrix) // 32, 1)], axis=0)
-    low, high = probes[len(probes) // 4], probes[3 * len(probes) // 4]
-    with np.errstate(invalid="ignore", over="ignore"):
-        remote = ~(np.maximum(limits[1] - high, low - limits[0]) <= _REMOTE * (high - low))
-        remote &= limits[1] - limits[0] != 1
+    quartiles = probes[[len(probes) // 4, 3 * len(probes) // 4]]
     found = {}
-    for j, (name, least, most) in enumerate(zip(names, *limits.tolist(), strict=True)):
-        if name is None or not least < most:
+    for j, (least, most, low, high) in enumerate(np.vstack([limits, quartiles]).T.tolist()):
+        if not least < most or most - least == 1:
             continue
-        suspect = remote[j] or _is_code(least) or _is_code(most)
-        spikes = [code for code in (99, 999, 9999) if high[j] < code < most]
-        if suspect or any(np.count_nonzero(matrix[:, j] == code) >= 5 for code in spikes):
-            found[name] = _describe(matrix[:, j], find_codes(matrix[:, j]))
+        reach = _REMOTE * (high - low)
+        suspects = [code for code in _SPIKES if high < code < most]
+        suspects += [least] * (low - least > reach) + [most] * (most - high > reach)
+        could_have_codes = (_is_code(least) or _is_code(most)) or any(
+            np.count_nonzero(matrix[:, j] == value) >= _FEWEST_REPEATS for value in suspects
+        )
+        if could_have_codes and (name := name_of(j)):
+            found[name] = _describe(matrix[:, j], _find_codes(matrix[:, j]))
     _warn(found)
-    return limits
 
 
-def warn_if_new_codes(matrix: Floats, names: Sequence[str | None], fitted: Floats) -> None:
+def warn_if_new_codes(
+    matrix: Floats, limits: Floats, fitted: Floats, name_of: Callable[[int], str | None]
+) -> None:
     """Warn once of codes in new rows, far outside the `fitted` minimum and maximum."""
-    limits, found = _limits(matrix), {}
-    for j in np.flatnonzero((limits[0] < fitted[0]) | (limits[1] > fitted[1])).tolist():
-        if (name := names[j]) is None:
+    found = {}
+    for j, (lowest, highest, least, most) in enumerate(np.vstack([limits, fitted]).T.tolist()):
+        is_suspect = (lowest < least and _is_code(lowest)) or (highest > most and _is_code(highest))
+        if not (is_suspect and (name := name_of(j))):
             continue
-        (least, most), column = fitted[:, j], matrix[:, j]
+        column = matrix[:, j]
         outside = np.unique(column[(column < least) | (column > most)])
-        if not (_is_code(outside[0]) or _is_code(outside[-1])):
-            continue
         is_code = np.array([_is_code(value) for value in outside.tolist()])
         real = np.r_[least, most, outside[~is_code]]
         codes = [
@@ -80,18 +89,16 @@ def warn_if_new_codes(matrix: Floats, names: Sequence[str | None], fitted: Float
 
 
 def warn_if_column_has_codes(values: Floats, name: str) -> None:
-    """`warn_if_codes` for one column."""
-    warn_if_codes(values[:, None], [name])
+    """`warn_if_codes` for one column, whose values that are not finite are ignored."""
+    if len(values) >= _FEWEST_ROWS:
+        limits = column_limits(values[:, None])
+        if np.isfinite(limits).all():
+            warn_if_codes(values[:, None], limits, lambda _: name)
+        else:
+            warn_if_column_has_codes(values[np.isfinite(values)], name)
 
 
-def _limits(matrix: Floats) -> Floats:
-    """The minimum and maximum of each column, without NaN, as two rows."""
-    # Reducing along the slow axis of a narrow matrix is several times slower than transposing it.
-    columns = np.ascontiguousarray(matrix.T) if matrix.shape[1] < 32 else matrix.T
-    return np.array([np.fmin.reduce(columns, axis=1), np.fmax.reduce(columns, axis=1)])
-
-
-def find_codes(column: Floats) -> list[float]:
+def _find_codes(column: Floats) -> list[float]:
     """The values of one column that look like codes for "missing"."""
     values, counts = np.unique(column[np.isfinite(column)], return_counts=True)
     if counts.sum() < _FEWEST_ROWS:
@@ -117,7 +124,7 @@ def _n_codes_at_top(values: Floats, counts: Floats, sign: int) -> int:
         rest, nearest, n = values[:-k], values[-k], counts[-k:].sum()
         if not _is_code(sign * nearest):
             remote = nearest != 0 and nearest - rest[-1] > _REMOTE * np.ptp(rest)
-            repeated = counts[-k] >= 3 and n < counts.sum() / 5 and len(rest) >= _TAIL
+            repeated = counts[-k] >= _FEWEST_REPEATS and n < counts.sum() / 5 and len(rest) >= _TAIL
             return k if remote and repeated else n_codes
         if sign < 0:
             is_apart = _is_apart_below(-nearest, n, -rest[::-1], counts[:-k][::-1])
@@ -155,7 +162,7 @@ def _is_beyond_tail(value: float, n: int, rest: Floats, counts: Floats) -> bool:
 def _spikes(values: Floats, counts: Floats) -> list[float]:
     """Codes in the upper tail, which a few real values exceed: far commoner than those nearby."""
     spikes = []
-    for k in np.flatnonzero(np.isin(values[:-1], (99, 999, 9999)) & (counts[:-1] >= 5)).tolist():
+    for k in np.flatnonzero(np.isin(values[:-1], _SPIKES) & (counts[:-1] >= 5)).tolist():
         nearby = np.r_[counts[max(k - 10, 0) : k], counts[k + 1 : k + 11]]
         in_tail = k >= _TAIL and counts[k + 1 :].sum() <= counts[:k].sum() / 20
         if in_tail and counts[k] >= 5 * nearby.max():

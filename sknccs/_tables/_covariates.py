@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sknccs._tables._codes import warn_if_codes, warn_if_new_codes
+from sknccs._tables._codes import column_limits, warn_if_codes, warn_if_new_codes
 from sknccs._tables._containers import as_column, as_frame, is_numeric
 from sknccs._tables._encoding import BINARY, NUMBER, Encoding, learn_encoding
 from sknccs._tables._messages import (
@@ -94,29 +94,28 @@ class Covariates:
             _owner=owner,
             _missing_hint=missing_hint,
         )
-        matrix = reader._encode(frame, dtypes)
-        for j, first, values in zip(reader.source, matrix[0].tolist(), matrix.T, strict=True):
-            if first in (0, 1) and encodings[j] is NUMBER and ((values == 0) | (values == 1)).all():
-                reader.encodings[j] = BINARY
-        reader.limits = warn_if_codes(matrix, reader._measurement_names(keys))
+        matrix, limits = reader._encode(frame, dtypes)
+        for j in np.flatnonzero(((limits == 0) | (limits == 1)).all(axis=0)).tolist():
+            values, column = matrix[:, j], reader.source[j]
+            if encodings[column] is NUMBER and ((values == 0) | (values == 1)).all():
+                reader.encodings[column] = BINARY
+        reader.limits = limits
+        warn_if_codes(matrix, limits, lambda j: reader._measurement_name(j, keys))
         return reader, matrix
 
     def transform(self, X: Any) -> Floats:
         """The matrix of another table, which may share its memory."""
         frame = self._arrange(_read_frame(X), is_table=isinstance(X, pd.DataFrame))
-        matrix = self._encode(frame, frame.dtypes.tolist())
+        matrix, limits = self._encode(frame, frame.dtypes.tolist())
         if self.limits is not None:
-            warn_if_new_codes(matrix, self._measurement_names(), self.limits)
+            warn_if_new_codes(matrix, limits, self.limits, self._measurement_name)
         return matrix
 
-    def _measurement_names(self, keys: Sequence[int] = ()) -> list[str | None]:
-        """A name for messages for each column of the matrix that holds numbers as given."""
-        return [
-            f"`X` column {show(self.labels[j])}"
-            if self.encodings[j].kind in ("number", "binary") and j not in keys
-            else None
-            for j in self.source.tolist()
-        ]
+    def _measurement_name(self, position: int, keys: Sequence[int] = ()) -> str | None:
+        """The name for messages of a column of the matrix, if it holds numbers as given."""
+        j = self.source[position]
+        is_measurement = self.encodings[j].kind in ("number", "binary") and j not in keys
+        return f"`X` column {show(self.labels[j])}" if is_measurement else None
 
     def _arrange(self, frame: pd.DataFrame, *, is_table: bool) -> pd.DataFrame:
         """The fitted columns in the fitted order: by name if both tables have names."""
@@ -152,12 +151,13 @@ class Covariates:
             )
         return frame
 
-    def _encode(self, frame: pd.DataFrame, dtypes: list[Any]) -> Floats:
+    def _encode(self, frame: pd.DataFrame, dtypes: list[Any]) -> tuple[Floats, Floats]:
+        """The matrix, and the minimum and maximum of each of its columns."""
         plain = all(encoding.kind in ("number", "binary") for encoding in self.encodings)
         if plain and all(map(is_numeric, dtypes)):
             matrix = frame.to_numpy(dtype=np.float64)
-            if np.isfinite(matrix).all():
-                return matrix
+            if np.isfinite(limits := column_limits(matrix)).all():
+                return matrix, limits
         matrix = np.empty((len(frame), len(self.names)), order="F")
         faults, notes, empty, gaps = [], [], [], np.zeros(len(frame), dtype=bool)
         start = 0
@@ -189,7 +189,7 @@ class Covariates:
                 f"`X` has missing or infinite values: {', '.join(faults)}."
                 f"{''.join(dict.fromkeys(notes))}{hint} {self._missing_hint}".rstrip()
             )
-        return matrix
+        return matrix, column_limits(matrix)
 
 
 def _read_frame(X: Any) -> pd.DataFrame:

@@ -68,7 +68,9 @@ def check_aligned(
     if design is not None:
         matching = [] if design._is_replicate else design._matching_columns
         if (matching or not labelled) and (frame := _as_table(X)) is not None:
-            found = compare_matching(frame, (column.take(outcome.row) for column in matching))
+            found = compare_matching(
+                frame, np.arange(n), lambda part: (c.take(outcome.row[part]) for c in matching)
+            )
             if not labelled and not found.contradiction:
                 # A matching variable stays the same when rows move within its levels.
                 found = _compare_with_earlier_table(frame, y, outcome) or found
@@ -76,7 +78,8 @@ def check_aligned(
         frame = _as_table(X) if frame is None else frame
         if frame is not None:
             names = [made.event_name] if made and made.event_name else EVENT_NAMES
-            found = compare_follow_up(frame, outcome.follow_up.time, outcome.follow_up.event, names)
+            rows = outcome.follow_up
+            found = compare_follow_up(frame, rows.entry, rows.time, rows.event, names)
 
     if labelled.contradiction and found.contradiction and made and _is_as_made(outcome, made):
         raise ValueError(_mismatch(name, f"{labelled.contradiction}, and {found.contradiction}"))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sknccs._tables import is_dated, read_causes, read_times, warn_if_codes
+from sknccs._tables import is_dated, read_causes, read_times, warn_if_column_has_codes
 from sknccs._typing import Array
 from sknccs.outcome._follow_up import FollowUp
 from sknccs.outcome._provenance import Provenance
@@ -86,9 +86,11 @@ def make_outcome(
         entries = read_times(entry, "`entry`", origin=origin, unit=unit, allow_minus_inf=True)
     follow_up = FollowUp.checked(entries, exits, cause)
     dated = is_dated(time)
-    warned = unit and warn_if_impossible(exits - follow_up.start, unit, from_dates=dated)
-    if len(exits) and not (warned or dated):
-        warn_if_codes(np.array([exits, follow_up.start]).T, ["`time`", "`entry`"])
+    followed = exits if entries is None else exits - follow_up.start
+    if not ((unit and warn_if_impossible(followed, unit, from_dates=dated)) or dated):
+        warn_if_column_has_codes(exits, "`time`")
+        if entries is not None:
+            warn_if_column_has_codes(entries, "`entry`")
     fields: dict[str, Array] = {"event": follow_up.event, "time": follow_up.time}
     if entry is not None:
         fields["entry"] = follow_up.entry

@@ -34,8 +34,11 @@ def time_axis_label(unit: str | None, is_age: bool = False) -> str:
 
 def warn_if_impossible(duration: Floats, unit: str, *, from_dates: bool) -> bool:
     """Warn if follow-up in this unit is longer than people live, and return whether it is."""
-    years = duration * (HOURS_IN[unit] / HOURS_IN["years"])
-    if not len(years) or (years.max() <= _LONGEST_LIFE and np.mean(years > _RARE_LIFE) <= 0.05):
+    to_years = HOURS_IN[unit] / HOURS_IN["years"]
+    if duration.max(initial=0) * to_years <= _RARE_LIFE:
+        return False
+    years = duration * to_years
+    if years.max() <= _LONGEST_LIFE and np.mean(years > _RARE_LIFE) <= 0.05:
         return False
     cause = (
         "If the numbers count something else, such as days or months, say so or divide them: "

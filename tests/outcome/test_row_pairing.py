@@ -23,7 +23,6 @@ from sknccs import (
     NCCDesign,
     NCCSampler,
     full_cohort,
-    load_design,
     make_outcome,
     with_weights,
 )
@@ -84,6 +83,19 @@ WRONG = {
     ),
     "renumbered, dates as text": (lambda: draw(renumbered(TEXT_DATES), BARE), "'exit' less"),
     "renumbered, events only": (lambda: draw(renumbered(TABLE[["died"]]), Y), "'died'"),
+    "renumbered, statuses as words": (
+        lambda: draw(
+            renumbered(table := TABLE[["died"]].replace({True: "dead", False: "alive"})),
+            make_outcome(table["died"], TABLE["days"], event_value="dead"),
+        ),
+        "'died' has the",
+    ),
+    "renumbered, ages at entry": (
+        lambda: draw(
+            renumbered(TABLE)[["age"]], make_outcome(Y["event"], TABLE["age"] + 1, TABLE["age"])
+        ),
+        "'age' has the entry times",
+    ),
     "polars": (lambda: draw(polars(TABLE).sort("x"), BARE), "follow-up times"),
     "an array": (lambda: draw(renumbered(TABLE)[["x", "days"]].to_numpy(), BARE), "column 1"),
     "y sorted, with labels": (
@@ -123,6 +135,12 @@ WRONG = {
         lambda: draw(table := TABLE.sort_values("sex", ignore_index=True), match="sex").align(
             table.sort_values(["sex", "x"], ignore_index=True)[COVARIATES]
         ),
+        "'x'",
+    ),
+    "align, sorted within the ties of a sorted column": (
+        lambda: draw(
+            table := TABLE[["enrolled", "x"]].sort_values("enrolled", ignore_index=True), BARE
+        ).align(table.sort_values(["enrolled", "x"], ignore_index=True)),
         "'x'",
     ),
     "align, an array": (lambda: DESIGN.align(renumbered(TABLE)[["x"]].to_numpy()), "column 0"),
@@ -282,10 +300,12 @@ def test_a_matched_file_with_no_repeats_whose_subjects_are_its_row_numbers_in_an
         LangholzBorgan().fit(file[["x"]], design.y)
 
 
-def test_a_loaded_design_refuses_the_rows_of_its_matched_file(tmp_path):
-    NCCDesign.from_matched(FILE).save(tmp_path / "sets.ncc")
-    with pytest.raises(ValueError, match="each member of each set"):
-        load_design(tmp_path / "sets.ncc").align(FILE[["x"]])
+def test_a_pickle_holds_checksums_and_none_of_the_tables_values():
+    design = draw(TABLE)
+    stored = pickle.dumps((design, design.align(TABLE)[1]))
+    assert not any(value.tobytes() in stored for value in TABLE["x"].to_numpy())
+    with pytest.warns(SknccsWarning, match="'x' has its values in another order"):
+        pickle.loads(stored)[0].align(renumbered(TABLE)[["x"]])
 
 
 def test_a_column_of_identifiers_pairs_tables_that_have_only_row_numbers():

@@ -7,7 +7,7 @@ name, container or scale.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Collection
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -21,22 +21,25 @@ from sknccs._tables._pairing.evidence import (
     NO_EVIDENCE,
     Evidence,
     leading_columns,
+    values_of,
 )
-from sknccs._typing import Floats
+from sknccs._typing import Array, Floats
 
 _TOLERANCE = 1e-9
 # As many columns are summed as this many cells allow, within these limits.
 _CELLS, _FEWEST_COLUMNS, _MOST_COLUMNS = 300_000, 3, 10
+# A wider table is summed at once, so that a panel of markers is not kept in memory.
+_MOST_COLUMNS_HELD = 100
 
 
-class _Sums(NamedTuple):
+class ColumnSums(NamedTuple):
     """Of one column: two moments that ignore the order of the rows, and one that does not."""
 
     skewness: float
     kurtosis: float
     trend: float
 
-    def same_values(self, other: _Sums) -> bool:
+    def same_values(self, other: ColumnSums) -> bool:
         gap = abs(self.skewness - other.skewness) + abs(self.kurtosis - other.kurtosis)
         return gap < _TOLERANCE * self.kurtosis
 
@@ -47,48 +50,55 @@ class _Sums(NamedTuple):
         return not two_valued and abs(self.skewness) > 1e3 * _TOLERANCE
 
 
-@dataclass(frozen=True)
 class Checksums:
-    """The size and column names of a table, and the sums of some of its columns."""
+    """The size and column names of a table, and the sums of some of its columns.
 
-    n_rows: int
-    names: frozenset[Any]
-    sums: dict[Any, _Sums]
+    Most tables come back unchanged, and a direct comparison shows that. So a view of the table is
+    kept, and is replaced by its sums only when they are needed, or when this object is pickled.
+    """
+
+    def __init__(
+        self, n_rows: int, names: Collection[Any], sums: dict[Any, ColumnSums] | pd.DataFrame
+    ) -> None:
+        self.n_rows, self.names, self._held = n_rows, names, sums
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> Checksums:
-        n = len(frame)
-        wanted = 0 if n < FEWEST_ROWS else min(max(_CELLS // n, _FEWEST_COLUMNS), _MOST_COLUMNS)
-        summer = _Summer(n)
-        # Text is slow to number, so in a long table it is left out.
-        usable = (
-            (name, sums)
-            for name, column in leading_columns(frame)
-            if (column.dtype.kind != "O" or n * _MOST_COLUMNS <= _CELLS)
-            and (sums := summer(_numbers(column)))
+        held = (
+            _sum_columns(frame) if frame.shape[1] > _MOST_COLUMNS_HELD else frame.copy(deep=False)
         )
-        return cls(n, frozenset(frame.columns.tolist()), dict(islice(usable, wanted)))
+        return cls(len(frame), frame.columns, held)
+
+    @property
+    def sums(self) -> dict[Any, ColumnSums]:
+        held = self._held
+        self._held = sums = held if isinstance(held, dict) else _sum_columns(held)
+        return sums
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Checksums, (self.n_rows, list(self.names), self.sums)
 
     def compare(self, frame: pd.DataFrame, when: str) -> Evidence:
         """Whether `frame` has one of these columns in the same order, or only in another.
 
         `when` ends the contradiction: "... than when the design was made".
         """
-        if len(frame) != self.n_rows or not self.sums:
+        if len(frame) != self.n_rows or self.n_rows < FEWEST_ROWS:
             return NO_EVIDENCE
-        evidence, summer = NO_EVIDENCE, _Summer(self.n_rows)
-        for name, column in leading_columns(frame):
-            if column.dtype.kind == "O" and name not in self.sums:
+        if self._shares_a_column_with(frame):
+            return CONFIRMED
+        evidence, sums, summer = NO_EVIDENCE, self.sums, _Summer(self.n_rows)
+        for name, column in leading_columns(frame) if sums else ():
+            if column.dtype.kind == "O" and name not in sums:
                 continue
             values = _numbers(column)
             if (found := summer(values)) is None:
                 continue
-            for known_name, known in self.sums.items():
+            for known_name, known in sums.items():
                 if not known.same_values(found):
                     continue
                 if abs(known.trend - found.trend) < _TOLERANCE * self.n_rows**0.5:
-                    # A column that the rows are sorted by stays the same if they move within it.
-                    if np.count_nonzero(values[1:] != values[:-1]) >= FEWEST_ROWS // 2:
+                    if _shows_order(values):
                         return CONFIRMED
                 elif not evidence and (name == known_name or known.is_distinctive):
                     evidence = Evidence(
@@ -97,11 +107,45 @@ class Checksums:
                     )
         return evidence
 
+    def _shares_a_column_with(self, frame: pd.DataFrame) -> bool:
+        """Whether one of the first columns of `frame` is the held table's, by name or position."""
+        held = self._held
+        if isinstance(held, dict):
+            return False
+        for j, (name, column) in enumerate(islice(frame.items(), min(held.shape[1], 4))):
+            if isinstance(values := values_of(column), np.ndarray):
+                known = values_of(held[name if name in held.columns else held.columns[j]])
+                same = isinstance(known, np.ndarray) and np.array_equal(values, known)
+                if same and _shows_order(values[:1000]):
+                    return True
+        return False
 
-def _numbers(column: Floats | pd.Series) -> Floats:
+
+def _sum_columns(frame: pd.DataFrame) -> dict[Any, ColumnSums]:
+    n = len(frame)
+    wanted = 0 if n < FEWEST_ROWS else min(max(_CELLS // n, _FEWEST_COLUMNS), _MOST_COLUMNS)
+    summer = _Summer(n)
+    # Text is slow to number, so in a long table it is left out.
+    usable = (
+        (name, sums)
+        for name, column in leading_columns(frame)
+        if (column.dtype.kind != "O" or n * _MOST_COLUMNS <= _CELLS)
+        and (sums := summer(_numbers(column)))
+    )
+    return dict(islice(usable, wanted))
+
+
+def _shows_order(values: Array) -> bool:
+    """False for a sorted column with ties, which stays the same when rows move within the ties."""
+    rises = np.count_nonzero(values[1:] > values[:-1])
+    falls = np.count_nonzero(values[1:] < values[:-1])
+    return min(rises, falls) >= FEWEST_ROWS // 4 or rises + falls == len(values) - 1
+
+
+def _numbers(column: Array | pd.Series) -> Floats:
     """A number for each cell that depends on its value alone; NaN for a gap."""
     if isinstance(column, np.ndarray):
-        return column
+        return column.astype(float, copy=False)
     if column.dtype.kind in "mM":
         return (column - column.min()).dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
     try:
@@ -120,7 +164,7 @@ class _Summer:
         self.centred, self.squares = np.empty((2, n))
 
     @np.errstate(all="ignore")
-    def __call__(self, values: Floats) -> _Sums | None:
+    def __call__(self, values: Floats) -> ColumnSums | None:
         """None for a column that is constant, empty or too large to square."""
         n, mean = self.n, values.sum() / self.n
         if not math.isfinite(mean):
@@ -132,7 +176,7 @@ class _Summer:
         if not (1e-12 * mean) ** 2 < variance < 1e100:
             return None
         squares = np.square(centred, out=self.squares)
-        return _Sums(
+        return ColumnSums(
             float(squares @ centred / (n * variance**1.5)),
             float(squares @ squares / (n * variance**2)),
             float(centred @ self.position / (n**1.5 * variance**0.5)),

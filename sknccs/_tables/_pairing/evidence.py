@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sknccs._typing import Floats
+from sknccs._typing import Array
 
 # Fewer rows than this can hold the same values in another order by chance.
 FEWEST_ROWS = 20
@@ -31,19 +31,20 @@ NO_EVIDENCE = Evidence()
 CONFIRMED = Evidence(confirms=True)
 
 
-def leading_columns(frame: pd.DataFrame) -> Iterator[tuple[Any, Floats | pd.Series]]:
-    """The columns that are searched for evidence, by name; numbers as floats, with NaN for gaps."""
-    # Taking a Series from a frame costs more than summing it, so a table of floats is read whole.
-    if frame.shape[1] <= _MOST_COLUMNS and set(frame.dtypes.tolist()) == {np.dtype(float)}:
-        yield from zip(frame.columns.tolist(), frame.to_numpy().T, strict=True)
-        return
+def leading_columns(frame: pd.DataFrame) -> Iterator[tuple[Any, Array | pd.Series]]:
+    """The columns that are searched for evidence, by name, as `values_of` gives them."""
     for name, column in islice(frame.items(), _MOST_COLUMNS):
-        if column.dtype.kind not in "biuf":
-            yield name, column
-        elif isinstance(column.dtype, np.dtype):
-            yield name, column.to_numpy().astype(float, copy=False)
-        else:
-            yield name, column.to_numpy(dtype=float, na_value=np.nan)
+        yield name, values_of(column)
+
+
+def values_of(column: pd.Series) -> Array | pd.Series:
+    """Numbers and Booleans as an array, with NaN for gaps; any other column as it is."""
+    dtype = column.dtype
+    if dtype.kind not in "biuf":
+        return column
+    if isinstance(dtype, np.dtype):
+        return column.to_numpy()
+    return column.to_numpy(dtype=float, na_value=np.nan)
 
 
 def is_numbered(index: pd.Index) -> bool:

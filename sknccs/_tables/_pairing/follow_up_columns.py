@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterator
-from itertools import permutations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sknccs._tables._dates import time_kind
 from sknccs._tables._messages import show
 from sknccs._tables._pairing.evidence import (
     CONFIRMED,
@@ -18,23 +17,25 @@ from sknccs._tables._pairing.evidence import (
     Evidence,
     leading_columns,
 )
-from sknccs._typing import Bools, Floats
+from sknccs._typing import Array, Bools, Floats, Ints
 
 # Days, weeks, months and years in one another.
 _RATIOS = np.array([1, 7, 12, 24, 30, 30.4375, 365, 365.24, 365.2425, 365.25, 365.25 / 7])
 _SCALES = np.r_[_RATIOS, 1 / _RATIOS[1:]]
 _TOLERANCE = 1e-6  # allows for float32
-_PROBES = 64
+_PROBES = 32
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_MOST_STATUSES = 10
 # Differences are tried between this many columns of one kind.
 _MOST_PAIRED = 30
 
-_Columns = dict[Any, Floats | pd.Series]
+_Columns = dict[Any, Array | pd.Series]
 
 
 def compare_follow_up(
-    frame: pd.DataFrame, time: Floats, event: Bools, event_names: Collection[Any]
+    frame: pd.DataFrame, entry: Floats, time: Floats, event: Bools, event_names: Collection[Any]
 ) -> Evidence:
-    """Whether `frame` holds these exit times or events row for row, or only in another order.
+    """Whether `frame` holds these exits, entries or events row for row, or only in another order.
 
     The times may be one column of any name, or the difference between two, in any unit. Many
     unrelated columns have as many ones as there are events, so that column must be in
@@ -45,73 +46,94 @@ def compare_follow_up(
     evidence = NO_EVIDENCE
     if np.isfinite(time[0]):
         columns = dict(_time_columns(frame))
-        probes = slice(None, None, max(len(frame) // _PROBES, 1))
         # Text is slow to read as dates, so a few rows are first tried for a confirmation.
         if any(column.dtype.kind == "O" for column in columns.values()):
-            few = {name: column[probes] for name, column in columns.items()}
-            if _compare_times(few, time[probes]).confirms:
+            # Everyone without an event may have the same time, so half of these rows are events.
+            probes = np.r_[_spread(np.flatnonzero(event)), _spread(np.arange(len(time)))]
+            few = _TimeColumns({name: column.take(probes) for name, column in columns.items()})
+            if few.compare(time[probes], "follow-up times").confirms:
                 return CONFIRMED
-        evidence = _compare_times(columns, time)
+        times = _TimeColumns(columns)
+        evidence = times.compare(time, "follow-up times")
+        if not evidence and np.isfinite(entry[0]) and -np.inf < entry.min() < entry.max():
+            evidence = times.compare(entry, "entry times")
     return evidence or _compare_events(frame, event, event_names)
 
 
-def _time_columns(frame: pd.DataFrame) -> Iterator[tuple[Any, Floats | pd.Series]]:
+def _spread(rows: Ints) -> Ints:
+    return rows[:: max(len(rows) // _PROBES, 1)]
+
+
+def _time_columns(frame: pd.DataFrame) -> Iterator[tuple[Any, Array | pd.Series]]:
+    """The columns of numbers, durations, dates, or text whose first cell is an ISO date."""
     for name, column in leading_columns(frame):
-        if column.dtype.kind in "fmM" or time_kind(pd.Series(column[:3])) == "dates":
+        kind = column.dtype.kind
+        if kind in "iufmM" or (kind == "O" and _ISO_DATE.match(str(column.array[0]))):
             yield name, column
 
 
-@np.errstate(all="ignore")
-def _compare_times(columns: _Columns, time: Floats) -> Evidence:
-    evidence = NO_EVIDENCE
-    for subject, values in _candidates(columns, time):
-        slack = _TOLERANCE * np.abs(time).max()
-        if np.abs(values - time).max() <= slack:
-            return CONFIRMED
-        if not evidence and _is_reordering(values, time, slack):
-            evidence = Evidence(
-                contradiction=f"{subject} has the follow-up times of the outcome, but in other rows"
-            )
-    return evidence
+class _TimeColumns:
+    """A table's numbers and dates, with their totals, which do not depend on the order of rows."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, columns: _Columns) -> None:
+        self.numbers: dict[Any, Array] = {}
+        self.dates: dict[Any, Array] = {}
+        for name, column in columns.items():
+            (self.dates if column.dtype.kind in "MO" else self.numbers)[name] = _in_days(column)
+        self.totals = {
+            name: float(values.sum(dtype=float if values.dtype.kind == "f" else None))
+            for name, values in (self.numbers | self.dates).items()
+        }
+
+    @np.errstate(all="ignore")
+    def compare(self, time: Floats, what: str) -> Evidence:
+        evidence = NO_EVIDENCE
+        for subject, values, scale in self._candidates(time):
+            if scale == 1 and np.array_equal(values, time):
+                return CONFIRMED
+            values, slack = values / scale, _TOLERANCE * np.abs(time).max()
+            if np.abs(values - time).max() <= slack:
+                return CONFIRMED
+            if not evidence and _is_reordering(values, time, slack):
+                evidence = Evidence(
+                    contradiction=f"{subject} has the {what} of the outcome, but in other rows"
+                )
+        return evidence
+
+    def _candidates(self, time: Floats) -> Iterator[tuple[str, Array, float]]:
+        """Columns, and differences of two, whose total is that of `time` times a change of unit."""
+        for group in (self.numbers, self.dates):
+            names = list(group)
+            ratios = np.array([self.totals[name] for name in names]) / time.sum()
+            for (j,), scale in _changes_of_unit(ratios) if group is self.numbers else ():
+                yield f"column {show(names[j])}", group[names[j]], scale
+            paired = ratios[:_MOST_PAIRED]
+            for (j, k), scale in _changes_of_unit(paired[:, None] - paired):
+                difference = np.subtract(group[names[j]], group[names[k]], dtype=float)
+                yield f"column {show(names[j])} less {show(names[k])}", difference, scale
+        for name, values in self.dates.items():
+            # Everyone's time may count from one date.
+            for _, scale in _changes_of_unit(np.array([np.ptp(values) / np.ptp(time)])):
+                yield f"column {show(name)}", values - values.min() + scale * time.min(), scale
 
 
-def _candidates(columns: _Columns, time: Floats) -> Iterator[tuple[str, Floats]]:
-    """Columns, and differences of two, with the total of `time`; each put on its scale."""
-    total = time.sum()
-    numbers: dict[Any, Floats] = {}
-    dates: dict[Any, Floats] = {}
-    for name, column in columns.items():
-        (dates if column.dtype.kind in "MO" else numbers)[name] = _in_days(column)
-    sums = {name: values.sum() for name, values in (numbers | dates).items()}
-    for name, scale in zip(numbers, _scales([sums[name] / total for name in numbers]), strict=True):
-        if scale:
-            yield f"column {show(name)}", numbers[name] / scale
-    for group in (dates, numbers):
-        pairs = list(permutations(list(group)[:_MOST_PAIRED], 2))
-        scales = _scales([(sums[stop] - sums[start]) / total for stop, start in pairs])
-        for k in np.flatnonzero(scales):
-            stop, start = pairs[k]
-            difference = (group[stop] - group[start]) / scales[k]
-            yield f"column {show(stop)} less {show(start)}", difference
-    for name, values in dates.items():
-        # Everyone's time may count from one date.
-        if scale := _scales([np.ptp(values) / np.ptp(time)])[0]:
-            yield f"column {show(name)}", (values - values.min()) / scale + time.min()
-
-
-def _in_days(column: Floats | pd.Series) -> Floats:
+def _in_days(column: Array | pd.Series) -> Array:
     """Numbers as they are, and dates and durations in days. What cannot be read is NaN."""
     if isinstance(column, np.ndarray):
         return column
-    if column.dtype.kind in "MO":
+    if column.dtype.kind == "m":
+        return column.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan) / 86_400
+    if not (column.dtype.kind == "M" and isinstance(column.dtype, np.dtype)):
         dates = pd.to_datetime(column, format="ISO8601", errors="coerce", utc=True)
-        column = dates - pd.Timestamp(0, tz="UTC").as_unit("s")
-    return column.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan) / 86_400
+        column = dates.dt.tz_localize(None)
+    return (column.to_numpy() - np.datetime64(0, "D")) / np.timedelta64(1, "D")
 
 
-def _scales(ratios: list[float]) -> Floats:
-    """The change of unit that each ratio is, or 0."""
-    return (np.abs(np.array(ratios)[:, None] / _SCALES - 1) < _TOLERANCE) @ _SCALES
+def _changes_of_unit(ratios: Floats) -> Iterator[tuple[list[int], float]]:
+    """The position of each ratio that converts one unit of time to another, and that factor."""
+    for *position, k in np.argwhere(np.abs(ratios[..., None] / _SCALES - 1) < _TOLERANCE).tolist():
+        yield position, float(_SCALES[k])
 
 
 def _is_reordering(values: Floats, time: Floats, slack: float) -> bool:
@@ -126,18 +148,24 @@ def _is_reordering(values: Floats, time: Floats, slack: float) -> bool:
 def _compare_events(frame: pd.DataFrame, event: Bools, names: Collection[Any]) -> Evidence:
     n_events = np.count_nonzero(event)
     for name in names:
-        if name not in frame.columns or frame[name].dtype.kind not in "biuf":
+        if name not in frame.columns:
             continue
-        flags = frame[name].to_numpy(dtype=float, na_value=np.nan) > 0
-        n_moved = np.count_nonzero(flags & ~event)
-        # With as many events as others, a column may just be coded the other way round.
-        if (
-            np.count_nonzero(flags) == n_events
-            and n_moved >= max(3, n_events / 5)
-            and (flags == event).any()
-        ):
+        same_count = [flags for flags in _readings(frame[name]) if flags.sum() == n_events]
+        n_moved = min((np.count_nonzero(flags & ~event) for flags in same_count), default=0)
+        if n_moved >= max(3, n_events / 5):
             return Evidence(
                 contradiction=f"column {show(name)} has the {n_events:,} events of the outcome, "
                 "but in other rows"
             )
     return NO_EVIDENCE
+
+
+def _readings(column: pd.Series) -> Iterator[Bools]:
+    """The rows that a column of statuses may mean as events: those at a level, or all others."""
+    try:
+        codes, levels = pd.factorize(column)
+    except TypeError:  # cells that hold lists
+        return
+    for level in range(len(levels)) if len(levels) <= _MOST_STATUSES else ():
+        yield codes == level
+        yield codes != level

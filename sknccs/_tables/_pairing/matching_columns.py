@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sknccs._tables._messages import show
-from sknccs._tables._pairing.evidence import CONFIRMED, FEWEST_ROWS, NO_EVIDENCE, Evidence
+from sknccs._tables._pairing.evidence import (
+    CONFIRMED,
+    FEWEST_ROWS,
+    NO_EVIDENCE,
+    Evidence,
+    values_of,
+)
 from sknccs._typing import Array, Floats, Ints
 
 # A recoded, grouped or corrected variable agrees with the original far better than this.
 _UNRELATED = 0.3
 # With the very same number of rows at each level, less disagreement is already suspect.
 _REORDERED = 0.8
+_PROBES = 200
 
 
 class MatchingColumn(NamedTuple):
@@ -29,27 +36,39 @@ class MatchingColumn(NamedTuple):
         return MatchingColumn(self.name, *(None if v is None else v[rows] for v in self[1:]))
 
 
-def compare_matching(frame: pd.DataFrame, known: Iterable[MatchingColumn]) -> Evidence:
-    """Whether the columns named as matching variables agree with them, however they are coded."""
-    evidence = NO_EVIDENCE
-    for variable in known:
-        if not isinstance(variable.name, str) or variable.name not in frame.columns:
-            continue
-        found = _compare(frame[variable.name], variable)
-        if found.contradiction:
-            return found
-        evidence = evidence or found
-    return evidence
+def compare_matching(
+    frame: pd.DataFrame, rows: Ints, known: Callable[[slice], Iterable[MatchingColumn]]
+) -> Evidence:
+    """Whether the columns named as matching variables agree with them, however they are coded.
+
+    `known` gives the variables for a slice of `rows`. A few rows are tried first, which is enough
+    to show agreement.
+    """
+    step = len(rows) // _PROBES
+    for part in [slice(None, None, step)] * (step > 1) + [slice(None)]:
+        found = [
+            _compare(frame[variable.name], rows[part], variable)
+            for variable in known(part)
+            if isinstance(variable.name, str) and variable.name in frame.columns
+        ]
+        if all(evidence.confirms for evidence in found):
+            break
+    return max(found, key=lambda e: (bool(e.contradiction), e.confirms), default=NO_EVIDENCE)
 
 
-def _compare(column: pd.Series, known: MatchingColumn) -> Evidence:
+def _compare(whole: pd.Series, rows: Ints, known: MatchingColumn) -> Evidence:
+    values = values_of(whole)
+    column = values[rows] if isinstance(values, np.ndarray) else whole.array.take(rows)
     numbers = _numbers(column)
     if numbers is not None and known.numbers is not None:
         if np.array_equal(numbers, known.numbers):
-            return CONFIRMED
+            # A few rows may all lack a rare level.
+            return CONFIRMED if (numbers != numbers[0]).any() else NO_EVIDENCE
     elif known.codes is None:
         return NO_EVIDENCE
     codes = pd.factorize(column)[0]
+    if known.codes is not None and np.array_equal(codes, pd.factorize(known.codes)[0]):
+        return CONFIRMED if codes.any() else NO_EVIDENCE
     if not (present := codes >= 0).all():
         known, codes = known.take(present), codes[present]
         numbers = None if numbers is None else numbers[present]
@@ -77,10 +96,11 @@ def _compare(column: pd.Series, known: MatchingColumn) -> Evidence:
     )
 
 
-def _numbers(column: pd.Series) -> Floats | None:
+def _numbers(column: Any) -> Floats | None:
     if column.dtype.kind == "M":
-        return (column - column.min()).dt.days.to_numpy(dtype=float, na_value=np.nan)
-    return column.to_numpy(dtype=float, na_value=np.nan) if column.dtype.kind in "biuf" else None
+        dates = pd.Series(column)
+        return (dates - dates.min()).dt.days.to_numpy(dtype=float, na_value=np.nan)
+    return column.astype(float) if isinstance(column, np.ndarray) else None
 
 
 def _rank_correlation(a: Floats, b: Floats) -> float:

@@ -32,7 +32,7 @@ _DEFAULT_LABEL_COLUMNS = ("subject", "index")
 
 
 def source_of(recipe: Recipe) -> SourceTable | None:
-    """What the design remembers of the table that it was made from; nothing, once it is loaded."""
+    """What the design remembers of the table that it was made from. Version 1 files keep none."""
     if len(recipe.parts) > 1:
         return None
     in_records = recipe.records and recipe.records.follow_up.source
@@ -107,7 +107,7 @@ def _owners_by_identifier(
             if given is index or np.isin(recipe.subjects, owner).all():
                 return owner
     # `NCCDesign.sets` and `reset_index` give the row numbers such names themselves.
-    names = source.checksums.names - set(_DEFAULT_LABEL_COLUMNS)
+    names = set(source.checksums.names) - set(_DEFAULT_LABEL_COLUMNS)
     if index.name is not None and index.name in names and not index.equals(recipe.labels):
         raise ValueError(
             f"{name} is labelled by {index.name!r}, but the design was made from a table in which "
@@ -214,10 +214,8 @@ def warn_if_mispaired(
     """Warn if the columns show that these rows of the table are not these people's."""
     found = _compare_whole_table(frame, recipe) if is_numbered(frame.index) else NO_EVIDENCE
     if not found.confirms:
-        known = [c for c in matching_columns(recipe, people) if c.name in frame.columns]
-        if known:
-            matched = compare_matching(frame[[column.name for column in known]].take(rows), known)
-            found = matched if matched.contradiction else found or matched
+        matched = compare_matching(frame, rows, lambda part: matching_columns(recipe, people[part]))
+        found = matched if matched.contradiction else found or matched
     contradiction = found.contradiction
     longer = has_row_numbers(frame.index) and len(frame) > len(recipe.labels)
     if not found and longer and recipe.is_cohort and has_row_numbers(recipe.labels):
@@ -250,7 +248,7 @@ def _compare_whole_table(frame: pd.DataFrame, recipe: Recipe) -> Evidence:
     follow_up = recipe.study.follow_up
     if found or len(recipe.parts) > 1 or len(follow_up) != len(frame):
         return found
-    return compare_follow_up(frame, follow_up.time, follow_up.event, EVENT_NAMES)
+    return compare_follow_up(frame, follow_up.entry, follow_up.time, follow_up.event, EVENT_NAMES)
 
 
 def labels_for_sets(frame: pd.DataFrame, members: Any, is_case: Bools, event: Bools) -> pd.Index:
