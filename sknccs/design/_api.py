@@ -16,6 +16,7 @@ from sknccs.design._studies.nested import NestedStudy
 from sknccs.design._studies.recipe import Recipe
 from sknccs.design._studies.subcohort import SubcohortStudy
 from sknccs.design._views.cohort import CohortView
+from sknccs.design._views.early_events import EarlyEvents, early_events
 from sknccs.design._views.matched_sets import MatchedSetsView
 from sknccs.design._views.subcohort import SubcohortView, is_full_cohort, require_case_cohort
 from sknccs.design._views.weights import cohort_entries, unperturbed_weights
@@ -24,6 +25,7 @@ __all__ = [
     "CasePools",
     "CohortTable",
     "CohortView",
+    "EarlyEvents",
     "EventGroups",
     "KnownWeights",
     "MatchedSetsView",
@@ -33,6 +35,7 @@ __all__ = [
     "SubcohortStudy",
     "SubcohortView",
     "cohort_entries",
+    "early_events",
     "events_of",
     "follow_up_grid",
     "is_full_cohort",

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from sknccs._tables import column_positions, read_strata
 from sknccs._typing import Array, Ints
+from sknccs.design._checks.subcohort import check_subcohort, restore_entries
 from sknccs.design._design import Design, new_design
 from sknccs.design._reading.case_arguments import events_of, per_stratum
 from sknccs.design._reading.labelled_rows import read_mask
@@ -53,13 +54,17 @@ class CaseCohortDesign(Design):
     ) -> Self:
         """Describe a study by who is in the subcohort.
 
+        It warns if the subcohort differs from the cohort by more than chance: in its number of
+        cases, its follow-up or a column of `X`.
+
         Parameters
         ----------
         X : DataFrame or array
             The cohort, labelled by subject; or only the cases and the subcohort, with
             `cohort_size`. Only the columns in `strata` need values.
         y : structured array
-            The outcome, row for row with `X`.
+            The outcome, row for row with `X`. Cases outside the subcohort who enter just before
+            their event, as in files prepared for other software, get the subcohort's entry.
         subcohort : array-like of bool
             Its members, those who became cases included.
         strata : column or list of columns, optional
@@ -89,7 +94,9 @@ class CaseCohortDesign(Design):
                 "Everyone in `X` is a case or in the subcohort, so this cohort looks like just "
                 "the sample. Pass the whole cohort, or give `cohort_size`."
             )
+        follow_up = restore_entries(follow_up, case, members)
         study = SubcohortStudy(follow_up, stratum, levels, size, case, members)
+        study = check_subcohort(study, frame)
         cohort = follow_up if size.sum() == len(frame) else None
         return new_design(cls, Recipe.of_study(frame.index, study, follow_up, cohort))
 

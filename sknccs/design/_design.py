@@ -1,4 +1,4 @@
-"""The base class of the public designs, and `combine_designs`."""
+"""The base class of the public designs."""
 
 from __future__ import annotations
 
@@ -16,7 +16,8 @@ from sknccs._numerics.censoring import CensoringCurve
 from sknccs._tables import MatchingColumn, SourceTable
 from sknccs._typing import Array, Floats, Ints
 from sknccs.design._checks.diagnostics import summarise, time_grid
-from sknccs.design._checks.protocol import warn_if_glm_misfits, warn_if_short, warn_if_unrepresented
+from sknccs.design._checks.protocol import warn_if_glm_misfits, warn_if_short
+from sknccs.design._checks.reach import warn_if_unrepresented
 from sknccs.design._checks.summary import DesignSummary
 from sknccs.design._reading import reuse, reweighting
 from sknccs.design._reading.labelled_rows import align
@@ -33,9 +34,9 @@ from sknccs.outcome._api import DesignBase, FollowUp, remember_table
 class Design(DesignBase):
     """Who was sampled from a cohort, and how.
 
-    The base class of `NCCDesign` and `CaseCohortDesign`, and what `combine_designs` returns. Get
-    one from those or from a sampler, not by calling the class. A design never changes: its methods
-    return new ones. Two designs are equal when their content is.
+    The base class of `NCCDesign`, `CaseCohortDesign` and `TwoPhaseDesign`, and what
+    `combine_designs` returns. Get one from those or from a sampler, not by calling the class. A
+    design never changes: its methods return new ones. Two designs are equal when their content is.
 
     A design holds the follow-up of the cohort's members, and so does any `y` that carries it and
     any model fitted on that `y`. Treat them as you treat the cohort's file.
@@ -291,8 +292,8 @@ class Design(DesignBase):
     ) -> DesignSummary:
         """Check how well the weighted sample stands for the cohort.
 
-        It warns if the matching is too fine to trust absolute risks. For a plot, see
-        `sknccs.plotting.DesignDisplay`.
+        It warns if too much of the cohort could never be sampled, as under fine matching. For a
+        plot, see `sknccs.plotting.DesignDisplay`.
 
         Parameters
         ----------
@@ -469,38 +470,5 @@ def subject_positions(design: Design) -> Ints:
 
 
 def follow_up_grid(design: Design, most: int) -> Floats:
-    """At most so many round times, evenly spread over the design's follow-up."""
+    """Up to `most` round times, evenly spread over the design's follow-up."""
     return time_grid(design._chain, most)
-
-
-def combine_designs(designs: list[Design]) -> Design:
-    """Join independent studies from the same or overlapping cohorts into one design.
-
-    People are paired by label, and the cohort is the union of the studies' cohorts. A person's
-    chance of being sampled is ``1 - prod(1 - p)`` over the studies whose cohort they were in
-    (Salim et al. 2009). The outcome is the first design's if that covers everyone, else the
-    studies' own where they agree; `with_outcome` sets another.
-
-    Parameters
-    ----------
-    designs : list of Design
-        Each linked to its cohort. Apply `reweight`, `drop_unmeasured` and `calibrate` afterwards.
-
-    Returns
-    -------
-    Design
-
-    Examples
-    --------
-    >>> from sknccs import NCCSampler, combine_designs
-    >>> from sknccs.datasets import load_flchain
-    >>> cohort, y = load_flchain()
-    >>> a, b = (NCCSampler(random_state=seed).fit(cohort, y).design_ for seed in (0, 1))
-    >>> both = combine_designs([a, b])
-    >>> both.subjects.equals(a.subjects.union(b.subjects))
-    True
-    """
-    designs = list(designs) if isinstance(designs, list | tuple) else [designs]
-    if len(designs) < 2 or not all(isinstance(design, Design) for design in designs):
-        raise TypeError("`designs` must be a list of two or more designs.")
-    return Design._from(reuse.combine([design._recipe for design in designs]))

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from sknccs._numerics.indexing import mask_of
 from sknccs._tables import column_positions, read_strata
 from sknccs._typing import Array
+from sknccs.design._checks.protocol import check_stratified_draw
 from sknccs.design._design import Design, new_design
 from sknccs.design._reading.case_arguments import events_of
 from sknccs.design._reading.labelled_rows import read_mask
@@ -86,4 +87,5 @@ class TwoPhaseDesign(Design):
             )
         causes = np.unique(follow_up.cause[events])
         study = TwoPhaseStudy(follow_up, stratum, levels, causes, case, control)
+        check_stratified_draw(study, frame, "measured non-cases")
         return new_design(cls, Recipe.of_study(frame.index, study, follow_up, follow_up))

@@ -224,6 +224,7 @@ def test_refusals(study):
     with pytest.raises(ValueError, match="outcome of the whole cohort"):
         design.with_outcome(other).calibrate(X)
     sample, y = X.loc[design.subjects], y[design.subjects]
-    alone = CaseCohortDesign.from_indicator(sample, y, ~y["event"], cohort_size=len(X))
+    members = ~y["event"] | (np.arange(len(y)) % 6 == 0)
+    alone = CaseCohortDesign.from_indicator(sample, y, members, cohort_size=len(X))
     with pytest.raises(ValueError, match="linked cohort"):
         alone.calibrate(X)

@@ -13,7 +13,7 @@ from sknccs._numerics.risk_sets import SetTimes
 from sknccs._numerics.ties import just_after
 from sknccs._tables import read_times
 from sknccs._typing import Bools, Floats, Ints
-from sknccs.design._checks.protocol import unrepresented_share, warn_if_unrepresented
+from sknccs.design._checks.reach import warn_if_unrepresented
 from sknccs.design._checks.subgroups import Subgroups
 from sknccs.design._checks.summary import DesignSummary
 from sknccs.design._studies.recipe import Recipe
@@ -48,20 +48,21 @@ def summarise(
         groups = Subgroups.read(recipe, by, register_by)
         tables["at_risk_by_group"] = _at_risk(chain, weights, groups, grid)
         tables["person_time_by_group"] = _person_time(chain, weights, groups)
-    warn_if_unrepresented(chain)
+    unreached = warn_if_unrepresented(chain)
     spread = _spread({"cases": weights[is_case], "others": weights[~is_case], "all": weights})
     return DesignSummary(
         title,
         counts,
         weights=spread,
         effective_sample_size=float(spread.loc["all", "effective_size"]),
-        unrepresented_share=unrepresented_share(chain),
+        unrepresented_share=np.nan if unreached is None else unreached.person_time_share,
+        _warning=None if unreached is None else unreached.message(),
         **tables,
     )
 
 
 def time_grid(chain: WeightChain, most: int) -> Floats:
-    """At most so many round times, evenly spread over follow-up."""
+    """Up to `most` round times, evenly spread over follow-up."""
     census = chain.recipe.census
     follow_up = chain.rows[0] if census is None else census.follow_up
     begin, end = follow_up.start.min(), follow_up.time.max()
@@ -121,7 +122,7 @@ def _spread(groups: dict[str, Floats]) -> pd.DataFrame:
 def _at_risk(chain: WeightChain, weights: Floats, groups: Subgroups, times: Floats) -> pd.DataFrame:
     group = np.repeat(np.arange(len(groups.levels)), len(times))
     time = np.tile(times, len(groups.levels))
-    # A moment early, so that an exit or an entry equal to the time but for rounding is tied to it.
+    # Count just before each time, so that exits and entries within rounding of it are tied to it.
     moments = SetTimes(group, -just_after(-time))
 
     def total(follow_up: FollowUp, of_row: Ints, values: Floats | None) -> Floats:

@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sknccs.design._checks.protocol import UNREPRESENTED_LIMIT
-
 _MOST_ROWS = 40
 _STYLE = "<style>.sknccs-design :is(td, th) {text-align: right; padding: 0.2em 0.6em}</style>"
 _LABELS = {
@@ -83,6 +81,7 @@ class DesignSummary:
     at_risk: pd.DataFrame | None = None
     at_risk_by_group: pd.DataFrame | None = None
     person_time_by_group: pd.DataFrame | None = None
+    _warning: str | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """The counts and the main figures as one row, to stack with those of other designs.
@@ -154,9 +153,5 @@ class DesignSummary:
             yield "The studies have no outcome in common: give one with `with_outcome`."
         elif self.at_risk["cohort"].isna().all():
             yield "The design lacks the cohort's follow-up for this outcome, to compare with."
-        if self.unrepresented_share > UNREPRESENTED_LIMIT:
-            yield (
-                f"Warning: nobody stands for {self.unrepresented_share:.1%} of the cohort's "
-                "person-time. The matching or stratification is too fine to trust absolute risks "
-                "for the whole cohort."
-            )
+        if self._warning is not None:
+            yield f"Warning: {self._warning}"

@@ -13,6 +13,7 @@ from sknccs._numerics.indexing import mask_of
 from sknccs._tables import as_column, check_labels, examples, find_labels, has_row_numbers, locate
 from sknccs._typing import Array, Ints
 from sknccs._warnings import warn
+from sknccs.design._checks.subcohort import restore_entries
 from sknccs.design._reading.labelled_rows import is_mask, read_mask
 from sknccs.design._reading.reweighting import require_cohort
 from sknccs.design._reading.row_numbers import check_outcome_order
@@ -31,6 +32,9 @@ def with_outcome(recipe: Recipe, y: Array, subject: Any) -> Recipe:
             )
         records = Records(follow_up, person)
     elif len(follow_up) in (n, len(recipe.subjects)):
+        study = recipe.study
+        if len(follow_up) == n == len(study.stratum) and "subcohort" in study.counts():
+            follow_up = restore_entries(follow_up, study.case, study.control)
         records = Records(follow_up, None if len(follow_up) == n else recipe.subjects)
         check_outcome_order(recipe, y, records.owner)
     else:

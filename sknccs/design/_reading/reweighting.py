@@ -78,7 +78,7 @@ def controls_only(recipe: Recipe) -> Recipe:
     if not all(part.study.knows_cases_as_controls for part in recipe.parts):
         raise ValueError(
             "`controls_only` has to know which cases were also drawn as controls, or nobody "
-            "stands for the cases. For a nested study pass `controls=` when you build the design, "
+            "stands for the cases. Pass `controls=` when you build a nested design, "
             "or use `from_sets`; for a subcohort, mark its cases too. A two-phase study draws "
             "cases apart from the rest, so keep them in the design."
         )

@@ -85,7 +85,13 @@ class SubcohortView:
 
     @cached_property
     def _drawn(self) -> Bools:
-        """Which of the sampled people are in the subcohort."""
+        """Which of the sampled people are in the subcohort.
+
+        If it is not known which cases are, all count as members, with their weight of 1. Every
+        classical method is then Borgan's second.
+        """
+        if not self._study.knows_cases_as_controls:
+            return np.ones(len(self._recipe.sampled), dtype=bool)
         return mask_of(self._study.control, len(self._recipe.labels))[self._recipe.sampled]
 
     @property
@@ -99,6 +105,8 @@ class SubcohortView:
         The first is 1 but for failed assays, a perturbation and `sample_weight`. The second is
         that over the sampling fraction of the row's stratum, whether or not it is a member.
         """
+        if not self._study.knows_cases_as_controls:
+            return self._outcome.weight, self._outcome.weight
         recipe, size = self._recipe, self._study.subcohort_frame_sizes()
         as_drawn, as_used = self._design._chain.protocol.weights, self._design._weights
         all_strata = self._study.stratum[recipe.sampled]
@@ -116,6 +124,8 @@ class SubcohortView:
 
     def covariance(self, contributions: Floats) -> Floats:
         """The covariance of estimates that used `weights`, from each row's contribution."""
+        if not self._study.knows_cases_as_controls:
+            return self._outcome.covariance(contributions)
         if self._outcome.has_repeats:
             return self._outcome.covariance(contributions, robust=True)
         recipe = self._recipe

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from sknccs._numerics.indexing import mask_of
-from sknccs._typing import Floats
+from sknccs._typing import Floats, Ints
 from sknccs.design._studies.recipe import Recipe
 from sknccs.design._studies.study import Study
 from sknccs.design._weights.protocol import ProtocolWeights, residual_covariance
@@ -24,10 +26,12 @@ class EstimatedWeights:
         (part,) = recipe.parts
         study, n = part.study, len(recipe.labels)
         self._sampled, self._drawn = recipe.sampled, mask_of(study.control, n)
-        self._fitted = ~mask_of(recipe.certain, n)
+        stratum, levels = study.sampling_strata()
+        self._fitted = ~mask_of(recipe.certain, n) & (stratum >= 0)
         if not part.controls_only:
             self._fitted[study.case] = False
-        self._model = self._fit(recipe, study)
+        model = self._fit(recipe, study, np.maximum(stratum, 0), levels)
+        self._model = replace(model, probability=model.probability * (stratum >= 0))
         self.protocol = ProtocolWeights(recipe, self._model.probability)
         self.weights = self.protocol.weights
         self._basis, self._p0 = (
@@ -35,7 +39,9 @@ class EstimatedWeights:
             self._model.probability[self._sampled],
         )
 
-    def _fit(self, recipe: Recipe, study: Study) -> SamplingModel:
+    def _fit(
+        self, recipe: Recipe, study: Study, stratum: Ints, levels: pd.DataFrame
+    ) -> SamplingModel:
         columns = [study.follow_up.time, study.follow_up.start, *study.measures.T]
         auxiliary = (
             np.empty((len(study.stratum), 0)) if recipe.auxiliary is None else recipe.auxiliary
@@ -44,9 +50,9 @@ class EstimatedWeights:
         numbers = numbers[:, np.ptp(numbers, axis=0) > 0]
         if recipe.method == "local":
             p0 = study.control_probability(recipe.parts[0].controls_only)
-            return fit_cells(numbers, auxiliary, study.stratum, self._drawn, self._fitted, p0)
+            return fit_cells(numbers, auxiliary, stratum, self._drawn, self._fitted, p0)
         smooth = recipe.method == "gam"
-        return fit_logistic(numbers, study.stratum, study.levels, self._drawn, self._fitted, smooth)
+        return fit_logistic(numbers, stratum, levels, self._drawn, self._fitted, smooth)
 
     def _solver(self, basis: sparse.csr_array, weights: Floats) -> Any:
         information = basis.T @ (sparse.diags_array(weights) @ basis) + self._model.penalty

@@ -18,7 +18,7 @@ from sknccs._numerics.ties import just_after
 from sknccs._predict import layers, unwrap
 from sknccs._typing import Array, Floats
 from sknccs._warnings import warn
-from sknccs.design._api import KnownWeights
+from sknccs.design._api import KnownWeights, early_events
 from sknccs.models._base import SurvivalEstimator
 from sknccs.models._competing.cohort_data import (
     CohortLink,
@@ -27,7 +27,9 @@ from sknccs.models._competing.cohort_data import (
     is_whole_cohort,
     read_cohort,
 )
+from sknccs.models._competing.early_steps import CompletedBaseline
 from sknccs.models._competing.joint_hazards import Gradients, JointHazards
+from sknccs.models._covariate_model.model import IncompleteDataModel
 from sknccs.models._cox.ipw_cox import IPWCoxRegressor
 from sknccs.models._hazards.baseline import warn_if_eventless, warn_if_no_hazard
 from sknccs.models._hazards.curves import as_curves
@@ -37,7 +39,7 @@ from sknccs.models._matched.langholz_borgan import LangholzBorgan
 from sknccs.models._pair import weight_argument
 from sknccs.models._terms.selection import withhold_from_selectors
 from sknccs.models._windows import Windows
-from sknccs.outcome._api import DESIGN_LEVEL, choose_cause, rewrite
+from sknccs.outcome._api import DESIGN_LEVEL, Outcome, choose_cause, rewrite
 
 _FROM_THE_START = np.full((1, 1), -np.inf)
 
@@ -66,6 +68,9 @@ class CompetingRisks(SurvivalEstimator):
     Controls may have been drawn for one cause only. The other causes' events are then those among
     the controls. They are few and heavily weighted, so in a small study 95% intervals may cover
     under 90%. `cohort` uses all of those events.
+
+    Nobody who has a competing event before the first case can be a control. If there are many,
+    their hazard is taken from the cohort's follow-up, with the hazard ratios of the later events.
 
     Parameters
     ----------
@@ -190,6 +195,7 @@ class CompetingRisks(SurvivalEstimator):
         }
         self._note_columns(X)
         self.causes_, self._sampled_cause, self.estimators_ = causes, cause, estimators
+        self._completed = self._complete_baselines(X, outcome) if self._link is None else {}
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -199,7 +205,8 @@ class CompetingRisks(SurvivalEstimator):
     def unique_times_(self) -> Floats:
         """The distinct times in the training data, at which whole curves are given."""
         check_is_fitted(self)
-        return np.unique(np.concatenate([model.unique_times_ for model in self._models]))
+        added = [completed.baseline.steps.time for completed in self._completed.values()]
+        return np.unique(np.concatenate([*added, *(m.unique_times_ for m in self._models)]))
 
     def summary(self, confidence: float = 0.95, *, reference_levels: bool = False) -> pd.DataFrame:
         """Tabulate the cause-specific hazard ratios.
@@ -412,13 +419,27 @@ class CompetingRisks(SurvivalEstimator):
             raise ValueError(f"`cause` is {cause!r}, but the model has the causes {causes}.")
         return causes.index(cause)
 
+    def _complete_baselines(self, X: Any, outcome: Outcome) -> dict[int, CompletedBaseline]:
+        """By position, the baselines of causes that have many events before the first case."""
+        completed = {}
+        for cause, early in early_events(outcome).items():
+            if cause in self.estimators_:
+                model, table = unwrap(self.estimators_[cause], X)
+                completed[self._position(cause)] = CompletedBaseline.of(
+                    model._hazard.baseline, early, model._rows(table, quiet=True), outcome.weight
+                )
+        return completed
+
     def _hazards(self, X: Any) -> JointHazards:
         known = X if self._columns is None else cohort_model_columns(X, self._columns)
         rows = []
         for cause, estimator in self.estimators_.items():
             model, table = unwrap(estimator, X if cause == self._sampled_cause else known)
             rows.append(model._rows(table, quiet=True))
-        return JointHazards([model._hazard.baseline for model in self._models], rows)
+        baselines = [model._hazard.baseline for model in self._models]
+        for position, completed in self._completed.items():
+            baselines[position] = completed.baseline
+        return JointHazards(baselines, rows)
 
     def _incidence(
         self, X: Any, times: ArrayLike, start: Any, position: int
@@ -438,6 +459,14 @@ class CompetingRisks(SurvivalEstimator):
 
     def _variance(self, gradients: Gradients) -> Floats:
         """The variances of m risks, from their derivatives in each cause's model."""
+        gradients, of_early_steps = list(gradients), np.zeros(gradients[0][1].shape[1])
+        for position, completed in self._completed.items():
+            in_steps, added = completed.split(gradients[position][0])
+            gradients[position] = in_steps, gradients[position][1]
+            of_early_steps += added
+        return self._variance_of_fits(gradients) + of_early_steps
+
+    def _variance_of_fits(self, gradients: Gradients) -> Floats:
         fits = [model._hazard for model in self._models]
         parts = [
             fit.step_contributions(in_steps) + fit.coef_contributions @ in_coef
@@ -462,6 +491,11 @@ def _check_model(estimator: Any, name: str) -> None:
         raise TypeError(
             f"`{name}` must be a proportional hazards model of this package, such as "
             f"`IPWCoxRegressor()`, or a pipeline that ends in one, not {type(final).__name__}."
+        )
+    if isinstance(final, IncompleteDataModel):
+        raise TypeError(
+            f"`{name}` cannot be a {type(final).__name__}, which models the missing values for one "
+            "cause only. Use `IPWCoxRegressor` on the sample, after `design.drop_unmeasured`."
         )
     if any(isinstance(wrapper, FrozenEstimator) for wrapper in wrappers):
         raise TypeError(f"`{name}` is frozen, so it cannot be fitted to a cause. Pass it unfrozen.")
