@@ -183,7 +183,7 @@ def _select(table: pd.DataFrame, covariates: Any) -> pd.DataFrame:
     """The rows of these covariates or terms, each term's after its reference level."""
     # A model with several horizons has a row for each covariate at each.
     names, is_reference = table.index.get_level_values(-1), _is_reference(table)
-    terms = np.array([str(name).partition("[")[0] for name in names], dtype=object)
+    terms = np.array([_split(str(name), "[")[0] for name in names], dtype=object)
     known, rows = names[~is_reference].unique(), []
     for item in [covariates] if np.isscalar(covariates) else covariates:
         if item not in known and item in terms:
@@ -213,27 +213,55 @@ def _write(ax: Any, text: str) -> Any:
     return ax.annotate(text, (1, 0), (8, 0), va="center", annotation_clip=False, **place)
 
 
-def _row_names(index: pd.Index) -> list[Any]:
+def _row_names(index: pd.Index) -> list[tuple[Any, ...]]:
     """Each row's covariate, followed by its horizon or cause if the table has several."""
     if index.nlevels == 1:
-        return list(index)
+        return [(name,) for name in index]
     return [
-        ", ".join(
-            [str(row[-1]), *(f"{a} {b}" for a, b in zip(index.names, row[:-1], strict=False))]
-        )
+        (row[-1], *(f"{a} {b}" for a, b in zip(index.names, row[:-1], strict=False)))
         for row in index
     ]
 
 
-def _readable(name: Any) -> Any:
-    """A coefficient's name without the syntax of formulas, such as "smoking: never"."""
+def _readable(name: Any, others: set[str]) -> str:
+    """A coefficient's name without the syntax of formulas, such as "smoking: never".
+
+    A column's own name may have a colon, so that marks an interaction only if one of its sides is
+    among the `others` drawn, or has a level.
+    """
     if not isinstance(name, str):
-        return name
-    name = re.sub(r"(?:quantiles|C)\((\w+)[^()]*\)(?=\[)", r"\1", name)
-    name = re.sub(r"per_sd\((\w+)[^()]*\)", r"\1, per SD", name)
-    if match := re.fullmatch(r"([^\[:]+)\[([^\[\]]+)\]", name):
-        return f"{match[1]}: {match[2]}".replace("<= ", "\N{LESS-THAN OR EQUAL TO} ")
-    return name
+        return _style.plain(name)
+    factors = _split(name, ":")
+    if not any(factor in others or factor.endswith("]") for factor in factors):
+        factors = [name]
+    return _style.plain(" \N{MULTIPLICATION SIGN} ".join(map(_readable_factor, factors)))
+
+
+def _readable_factor(name: str) -> str:
+    level = ""
+    stem = _split(name, "[")[0]
+    # A space before the bracket marks a unit, as in "CRP [mg/L]".
+    if name.endswith("]") and stem != name and stem == stem.rstrip():
+        level = ": " + name[len(stem) + 1 : -1].replace("<= ", "\N{LESS-THAN OR EQUAL TO} ")
+        name = stem
+    functions = r"quantiles|C|pd\.cut" if level else "I|per_sd"
+    if match := re.fullmatch(rf"({functions})\((.+)\)", name):
+        name = _split(match[2], ",")[0] + (", per SD" if match[1] == "per_sd" else "")
+    return name.replace("`", "") + level
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """Split at each separator that lies outside brackets and backticks."""
+    parts, depth, quoted = [""], 0, False
+    for character in text:
+        if character == separator and not (depth or quoted):
+            parts.append("")
+        else:
+            parts[-1] += character
+        quoted ^= character == "`"
+        if not quoted:
+            depth += (character in "([") - (character in ")]")
+    return parts
 
 
 def _arrange_rows(ax: Any, models: list[Any]) -> None:
@@ -250,7 +278,9 @@ def _arrange_rows(ax: Any, models: list[Any]) -> None:
             text.xy = (1, y)
             if len(models) > 1:
                 text.set(color=points.get_color(), fontsize="x-small")
-    ax.set_yticks(range(len(row)), [_style.plain(_readable(name)) for name in row])
+    drawn = {name for name, *_ in row}
+    labels = [", ".join([_readable(name, drawn), *where]) for name, *where in row]
+    ax.set_yticks(range(len(row)), labels)
     ax.set_ylim(len(row) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
 

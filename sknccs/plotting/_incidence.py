@@ -15,6 +15,7 @@ from sknccs.plotting import _style
 
 _COLUMNS = ("group", "time", "risk", "lower", "upper", "n_at_risk")
 _FEW_HORIZONS = 20
+_LONG_NAME = 16  # characters
 _LINE_HEIGHT = 13  # points, in the table of numbers at risk
 
 
@@ -112,6 +113,8 @@ class IncidenceDisplay:
         self.texts_: list[Any] = []
         if at_risk:
             counts = [_at_risk(rows, points - start) for rows in groups]
+            if max(map(len, names)) > _LONG_NAME:  # the legend has them in full
+                names = [as_text(rows["group"].iloc[0]) for rows in groups]
             self._write_at_risk(ax, names if len(groups) > 1 else [""], points, counts)
         self.ax_, self.figure_ = ax, ax.figure
         return self
@@ -139,7 +142,8 @@ def _group_name(level: Any, variable: Any) -> str:
     """The level, after its variable's name unless it is a word."""
     named = variable is not None and not (isinstance(level, str) and level[:1].isalpha())
     named |= variable is not None and str(level).lower() in ("yes", "no")
-    return f"{variable} = {as_text(level)}" if named else as_text(level)
+    sign = "in" if isinstance(level, pd.Interval) else "="
+    return f"{variable} {sign} {as_text(level)}" if named else as_text(level)
 
 
 def _ticks(times: Floats, start: float, end: float) -> Floats:

@@ -126,7 +126,7 @@ def write_out_log_ticks(axis: Any) -> None:
     low, high = axis.get_view_interval()
     locator: Any = LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))
     if high < 8 * low:
-        locator = MaxNLocator(6, steps=[1, 2, 5, 10])
+        locator = MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])
     axis.set(major_locator=locator, minor_locator=NullLocator(), major_formatter="{x:,.6g}")
 
 

@@ -37,6 +37,13 @@ def test_an_array_keeps_its_unused_columns(study):
     assert_allclose(risk, model.predict_cumulative_risk(X, 5))
 
 
+def test_an_infinite_limit_is_stored(study):
+    model = IPWCoxRegressor(formula="np.clip(noise, 0, np.inf)").fit(*study)
+    equation = RiskEquation.from_json(model.to_risk_equation(5).to_json())
+    expected = model.predict_cumulative_risk(study[0], 5)
+    assert_allclose(equation.predict_cumulative_risk(study[0], 5), expected)
+
+
 def test_only_a_formula_needs_version_2(study):
     model = IPWCoxRegressor().fit(study[0][["age"]], study[1])
     assert json.loads(model.to_risk_equation(5).to_json())["version"] == 1

@@ -76,6 +76,21 @@ def test_a_column_named_like_a_keyword(study):
     assert_allclose(model.coef_, IPWCoxRegressor(formula="marker + log(marker)").fit(*study).coef_)
 
 
+def test_names_and_functions_as_in_r(study):
+    X, y = study[0].rename(columns={"marker": "alk.phos"}), study[1]
+    x = X["alk.phos"]
+    formula = "alk.phos + log2(alk.phos) + sqrt(alk.phos.clip(1, 2))"
+    assert_allclose(matrix(formula, X, y), np.c_[x, np.log2(x), np.sqrt(x.clip(1, 2))])
+
+
+@pytest.mark.parametrize("formula", ["marker / age", "noise + `a/b`/age", "log(marker)/log(age)"])
+def test_a_slash_after_a_measurement_is_no_ratio(study, formula):
+    X, y = study[0].assign(**{"a/b": study[0]["marker"], "a": study[0]["noise"]}), study[1]
+    with pytest.warns(SknccsWarning, match=r"write `I\(a / b\)`"):
+        matrix(formula, X, y)
+    matrix("a + `a/b` + I(a / age) + treated / age + log(marker / age)", X, y)
+
+
 def test_groups_mapped_to_numbers_are_a_score(study):
     score = matrix("smoking.map({'never': 0, 'former': 1, 'current': 2})", *study)
     assert_allclose(score, study[0][["smoking"]].apply(lambda column: column.cat.codes))

@@ -1,5 +1,6 @@
 """`test_terms`, `hazard_ratio`, and reference levels in `summary`."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -7,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sknccs import IPWCoxRegressor, LangholzBorgan, NCCDesign, SknccsWarning, TimeSpecificGLM
+from sknccs.plotting import HazardRatioDisplay
 
 COLUMNS = ["marker", "age", "sex", "smoking", "treated"]
 
@@ -143,3 +145,24 @@ def test_each_horizon_has_its_own_tables(study):
     )
     with pytest.raises(ValueError, match="probit"):
         one.set_params(link="probit").fit(X, y).hazard_ratio({"age": 60}, {"age": 50})
+
+
+def test_a_forest_plot_has_plain_labels_and_no_part_of_a_spline(study):
+    X = study[0].rename(columns={"marker": "CRP [mg/L]", "noise": "Na:K"})
+    formula = (
+        "per_sd(log(`CRP [mg/L]`)) * sex + `CRP [mg/L]` + `Na:K` + spline(age) * treated"
+        " + pd.cut(stage, [0, 1, 3])"
+    )
+    display = HazardRatioDisplay.from_estimator(IPWCoxRegressor(formula=formula).fit(X, study[1]))
+    assert [label.get_text() for label in display.ax_.get_yticklabels()] == [
+        "log(CRP [mg/L]), per SD",
+        "sex: F",
+        "sex: M",
+        "CRP [mg/L]",
+        "Na:K",
+        "treated",
+        "stage: (0, 1]",
+        "stage: (1, 3]",
+        "log(CRP [mg/L]), per SD \N{MULTIPLICATION SIGN} sex: M",
+    ]
+    plt.close(display.figure_)

@@ -32,7 +32,8 @@ def describe_formula(formula: FormulaCovariates) -> list[dict[str, Any]]:
 
 def _describe(expression: Any, names: list[str]) -> Any:
     if not isinstance(expression, tuple):
-        return expression.tolist()
+        # JSON has no infinity, which may be a limit of `np.clip`.
+        return expression.clip(-np.finfo(float).max, np.finfo(float).max).tolist()
     operation, *arguments = expression
     if operation == "column":
         return {"column": names[arguments[0]]}

@@ -84,7 +84,7 @@ class RiskEquation:
 
         A row's cumulative hazard is its stratum's `cumulative_hazard` at the listed `times`,
         multiplied by ``exp(sum of coefficient * (x - center))`` over the `terms`. A
-        formula is stored as a tree of named operations; see :doc:`/file_format`.
+        formula is stored as a tree of named operations; see :doc:`/how_to/saving_and_sharing`.
         """
         return json.dumps(self._equation.to_document(), indent=1, allow_nan=False)
 

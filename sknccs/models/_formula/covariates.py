@@ -123,7 +123,10 @@ class FormulaCovariates(ModelCovariates):
                 )
                 cause = "Change the term or those values: a logarithm needs values above 0."
                 if any(map(_has_levels, parts(block.expression))):
-                    cause = "A level not seen in training has no coefficient: merge rare levels."
+                    cause = (
+                        "A level not seen in training has no coefficient: merge rare levels, and "
+                        "let the limits of any groups cover every value."
+                    )
                 raise ValueError(
                     f"The term {block.term} of `formula` is missing (NaN) or infinite in "
                     f"{rows.sum():,} rows of `X`, where {where}. {cause}"

@@ -43,6 +43,10 @@ _FROM_R = {
     "cluster": "The design in `y` already knows which rows are one person's.",
     **dict.fromkeys(["factor", "as.factor", "relevel"], "Use `C`."),
     **dict.fromkeys(["ns", "rcs", "pspline"], "Use `spline`."),
+    "offset": "The models take no offset.",
+    "tt": "For an effect that changes over time, split the follow-up into rows.",
+    "ifelse": "Use `np.where`.",
+    **dict.fromkeys(["pmin", "pmax"], "Use `np.minimum` or `np.maximum`."),
     "cut": "Use `quantiles`, or `pd.cut` with limits of your own.",
 }
 

@@ -11,10 +11,11 @@ import pandas as pd
 
 from sknccs._tables import Covariates, as_frame, as_text, examples, match_strata
 from sknccs._typing import Floats
+from sknccs._warnings import warn
 from sknccs.models._formula.covariates import Block, FormulaCovariates
 from sknccs.models._formula.expressions import Expression, columns_of
 from sknccs.models._formula.factors import FactorLearner, column_names
-from sknccs.models._formula.parsing import Factor, full_rank_blocks, parse
+from sknccs.models._formula.parsing import Factor, full_rank_blocks, parse, precedes_slash
 from sknccs.models._formula.population import Population
 from sknccs.models._formula.values import Value, combine
 from sknccs.models._terms.covariates import Term, plain_name
@@ -59,6 +60,7 @@ def learn_formula(
     written = parse(formula, [plain_name(label) for label in labels])
     factors = list(dict.fromkeys(factor for term in written for factor in term))
     values = [learner.learn(factor) for factor in factors]
+    _warn_of_ratios(formula, factors, values)
     numbered = tuple(tuple(map(factors.index, term)) for term in written)
     structure = full_rank_blocks(numbered, tuple(value.levels is not None for value in values))
     key_columns = np.searchsorted(inputs.source, keys).tolist()
@@ -77,6 +79,17 @@ def learn_formula(
     blocks += [Block(inputs.names[j], [inputs.names[j]], ("column", j)) for j in key_columns]
     covariates = FormulaCovariates(labels, inputs, blocks, terms)
     return covariates, covariates.checked(covariates.expand(encoded), frame)
+
+
+def _warn_of_ratios(formula: str, factors: list[Factor], values: list[Value]) -> None:
+    """`a / b` nests b within the groups of a. If a is a measurement, a ratio was surely meant."""
+    for factor, value in zip(factors, values, strict=True):
+        is_measured = "/" in formula and value.levels is None and not value.is_binary
+        if is_measured and precedes_slash(formula, factors, factor):
+            warn(
+                f"`formula` has a slash after {factor.name}. In a formula `a / b` is not a ratio: "
+                "it means `a + a:b`. For the ratio write `I(a / b)`."
+            )
 
 
 def _column(inputs: Covariates, encoded: Floats, frame: pd.DataFrame, position: int) -> Value:
@@ -122,9 +135,10 @@ def _term(name: str, columns: Any, factors: list[Value]) -> Term:
     is_indicator = all(
         factor.is_binary if factor.levels is None else factor.coding is None for factor in factors
     )
+    is_curve = any("non-linear" in factor.tests for factor in factors)
     if len(factors) > 1 or not len(columns):
-        return Term(name, columns, is_indicator)
+        return Term(name, columns, is_indicator, is_curve=is_curve)
     (factor,), reference = factors, None
     if factor.levels is not None and factor.coding is None:
         reference = f"{name}[{as_text(factor.levels[factor.reference])}]"
-    return Term(name, columns, is_indicator, reference, factor.tests)
+    return Term(name, columns, is_indicator, reference, factor.tests, is_curve)

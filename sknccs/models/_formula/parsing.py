@@ -66,7 +66,7 @@ def _parse(formula: str, columns: tuple[str, ...]) -> tuple[tuple[Factor, ...], 
             continue
         terms.append(
             tuple(
-                factors.setdefault(factor.expr.replace(_MARK, ""), _factor(factor, marked))
+                factors.setdefault(factor.expr.replace(_MARK, ""), _factor(factor, marked, columns))
                 for factor in term.factors
             )
         )
@@ -76,7 +76,7 @@ def _parse(formula: str, columns: tuple[str, ...]) -> tuple[tuple[Factor, ...], 
     return tuple(dict.fromkeys(terms))
 
 
-def _factor(factor: Any, formula: str) -> Factor:
+def _factor(factor: Any, formula: str, columns: tuple[str, ...]) -> Factor:
     if factor.eval_method.value == "lookup":
         return Factor(factor.expr.replace(_MARK, ""), None)
     code, token = _without_backticks(factor.expr), factor.token
@@ -87,7 +87,19 @@ def _factor(factor: Any, formula: str) -> Factor:
     except SyntaxError:
         tree = ""
     name = written if tree == ast.dump(ast.parse(code)) else factor.expr
-    return Factor(name.replace(_MARK, ""), code)
+    return Factor(name.replace(_MARK, ""), _with_dotted_names_quoted(code, columns))
+
+
+def _with_dotted_names_quoted(code: str, columns: tuple[str, ...]) -> str:
+    """A column named as in R, such as alk.phos, would otherwise be read as an attribute."""
+
+    class Quoter(ast.NodeTransformer):
+        def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+            if (name := ast.unparse(node)) in columns:
+                return ast.Call(ast.Name("Q"), [ast.Constant(name)], [])
+            return self.generic_visit(node)
+
+    return ast.unparse(Quoter().visit(ast.parse(code)))
 
 
 def _without_backticks(code: str) -> str:
@@ -96,14 +108,28 @@ def _without_backticks(code: str) -> str:
 
 def _refuse_powers(formula: str, factors: list[Factor]) -> None:
     """In a formula, `x**2` crosses x with itself, which gives x and silently no square."""
-    for factor in sorted(factors, key=lambda factor: -len(factor.name)):
-        if factor.code is not None:
-            formula = formula.replace(factor.name, "x")
-    if (match := _POWER_OF_A_COLUMN.search(_QUOTED.sub("x", formula))) and match[1] != ".":
+    outline = _QUOTED.sub("_", _without_code(formula, factors))
+    if (match := _POWER_OF_A_COLUMN.search(outline)) and match[1] != ".":
         raise ValueError(
             "`formula` raises a single term to a power, which in a formula leaves it as it is. "
-            f"For a power of its values write `I({match[1]} ** {match[2]})`."
+            f"For a power of its values write `I({match[1].strip('_') or 'x'} ** {match[2]})`."
         )
+
+
+def precedes_slash(formula: str, factors: list[Factor], factor: Factor) -> bool:
+    """Whether the formula nests something within this factor, as in ``factor / other``."""
+    outline = _without_code(formula, [other for other in factors if other != factor])
+    if factor.code is None:
+        outline = _QUOTED.sub(lambda match: match[2] if match[2] == factor.name else "_", outline)
+    return bool(re.search(rf"(?<![\w.]){re.escape(factor.name)}\s*/", outline))
+
+
+def _without_code(formula: str, factors: list[Factor]) -> str:
+    """The formula with "_" for each of these factors that is a Python expression."""
+    for factor in sorted(factors, key=lambda factor: -len(factor.name)):
+        if factor.code is not None:
+            formula = formula.replace(factor.name, "_")
+    return formula
 
 
 @lru_cache(maxsize=256)

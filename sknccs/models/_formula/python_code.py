@@ -12,6 +12,7 @@ import pandas as pd
 
 from sknccs._tables import as_text
 from sknccs._typing import Floats
+from sknccs.models._formula.expressions import NUMPY_FUNCTIONS
 from sknccs.models._formula.values import Value, combine
 
 _NOT_ROW_WISE = (
@@ -26,7 +27,9 @@ def namespace() -> dict[str, Any]:
     """The names that a formula can use besides the columns and Python's own."""
     from formulaic.transforms import TRANSFORMS
 
-    return {**TRANSFORMS, "pd": pd}
+    # As in R, `sqrt` and `log2` need no prefix.
+    bare = {name: getattr(np, name) for name, n in NUMPY_FUNCTIONS.items() if n == 1}
+    return {**bare, **TRANSFORMS, "pd": pd}
 
 
 @lru_cache(maxsize=256)

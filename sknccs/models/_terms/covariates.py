@@ -31,6 +31,8 @@ class Term:
     tests : dict
         Coefficients of a simpler shape, up to a factor, by the name of the test that uses them.
         "trend" tests that factor, and "non-linear" the departure from that shape.
+    is_curve : bool
+        Whether the term has a spline among its factors, so that no coefficient is a ratio alone.
     """
 
     name: str
@@ -38,6 +40,7 @@ class Term:
     is_indicator: bool = False
     reference: str | None = None
     tests: dict[str, Floats] = field(default_factory=dict)
+    is_curve: bool = False
 
 
 class ModelCovariates(Covariates):

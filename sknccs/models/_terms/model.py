@@ -201,7 +201,7 @@ class RegressionModel(SurvivalEstimator):
         """The remarks on the coefficients, with one added to each that is part of a curve."""
         notes = list(notes)
         for term in self._covariates.terms:
-            for j in term.columns if "non-linear" in term.tests else ():
+            for j in term.columns if term.is_curve else ():
                 notes[j] = "; ".join(filter(None, [_PART_OF_CURVE, notes[j]]))
         return notes
 
