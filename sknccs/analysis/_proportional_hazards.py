@@ -122,7 +122,9 @@ class ProportionalHazardsResult:
         formats = {"statistic": "{:.2f}".format, "p_value": "{:.3g}".format}
         return f"Test of proportional hazards\n{self._table.to_string(formatters=formats)}"
 
-    def plot(self, terms: Any = None, *, ax: Any = None, confidence: float = 0.95) -> Any:
+    def plot(
+        self, terms: Any = None, *, ax: Any = None, confidence: float = 0.95, residuals: bool = True
+    ) -> Any:
         """Draw each coefficient's scaled Schoenfeld residuals against time.
 
         The curve through them is a natural cubic spline, which estimates the log hazard ratio at
@@ -136,6 +138,8 @@ class ProportionalHazardsResult:
             One for each panel. By default those of a new figure.
         confidence : float, default=0.95
             The level of the curve's pointwise band, which allows for the design.
+        residuals : bool, default=True
+            With False only the curves are drawn, on axes that fit them.
 
         Returns
         -------
@@ -150,7 +154,7 @@ class ProportionalHazardsResult:
         }
         follow_up = self._fit.outcome.follow_up
         display = SchoenfeldDisplay([panels[j] for j in wanted], follow_up.unit, follow_up.is_age)
-        return display.plot(ax)
+        return display.plot(ax, residuals=residuals)
 
     def _columns_of(self, terms: Any) -> list[int]:
         every = [j for columns in self._terms.values() for j in columns.tolist()]

@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 
-from sknccs._numerics.fitting.newton import maximise
 from sknccs._numerics.indexing import by_row
 from sknccs._typing import Floats, Ints
 from sknccs.models._cox.fit import CoxFit
@@ -61,7 +60,8 @@ class TimeScores(ABC):
 
     @cached_property
     def _inverse(self) -> Floats:
-        return np.linalg.inv(self._plain.information)
+        # A caliper variable may have no information in the conditional likelihood.
+        return np.linalg.pinv(self._plain.information, hermitian=True)
 
     def _efficient(self, g: Floats) -> _Score:
         """The score for x g(t), less its regression on the score for x.
@@ -141,9 +141,7 @@ class _MatchedScores(TimeScores):
     def __init__(self, fit: MatchedFit, row_time: Floats) -> None:
         self._likelihood, self._sets, self._scale = fit._likelihood, fit.sets, fit._scaling.scale
         self.columns, self._own = fit._columns[: fit._n_free], np.arange(fit._n_free)
-        self._coef = fit.coef[fit._columns] * self._scale
-        if fit.held.any():
-            self._coef, _ = maximise(self._likelihood.at, fit._names)
+        self._coef = fit.conditional_coef
         sets, self._used = fit.sets, fit.sets.n_controls > 0
         self.time = row_time[sets.case_row[sets.first_case]][self._used]
         self.weight = (sets.weights.of_sets * sets.n_cases)[self._used]

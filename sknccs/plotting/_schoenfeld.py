@@ -40,8 +40,8 @@ class SchoenfeldDisplay:
     def __init__(self, panels: list[ResidualPanel], unit: str | None, is_age: bool) -> None:
         self.panels, self.unit, self.is_age = panels, unit, is_age
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw each panel on one of these Axes, or on those of a new figure."""
+    def plot(self, ax: Any = None, *, residuals: bool = True) -> Self:
+        """Draw each panel on one of these Axes, or on a new figure, with or without `residuals`."""
         n = len(self.panels)
         self.ax_ = _new_axes(n) if ax is None else np.ravel(np.array(ax, dtype=object))
         if len(self.ax_) != n:
@@ -50,8 +50,9 @@ class SchoenfeldDisplay:
                 "Choose fewer with `terms`, or leave `ax` out."
             )
         for each, panel in zip(map(_style.axes, self.ax_), self.panels, strict=True):
-            dots = {"s": 7, "color": _style.GREY, "linewidths": 0}
-            each.scatter(panel.time, panel.residuals, alpha=0.35, **dots)
+            if residuals:
+                dots = {"s": 7, "color": _style.GREY, "linewidths": 0}
+                each.scatter(panel.time, panel.residuals, alpha=0.35, **dots)
             _style.as_guide(each.axhline(panel.coefficient), "constant").set_color("black")
             line = _style.draw_series(each, panel.grid, panel.curve, None, {})
             _style.draw_band(each, line, panel.lower, panel.upper, alpha=0.25)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import binom, norm
 
-from sknccs.analysis._power import solve_power
+from sknccs import solve_power
 
 
 @pytest.mark.parametrize("prevalence", [None, 0.2])

@@ -13,8 +13,15 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import sknccs
-from sknccs import CaseCohortCox, IPWCoxRegressor, LangholzBorgan, NCCDesign, NCCSampler
-from sknccs.analysis._proportional_hazards import proportional_hazards_test
+from sknccs import (
+    CaseCohortCox,
+    IPWCoxRegressor,
+    LangholzBorgan,
+    NCCDesign,
+    NCCSampler,
+    proportional_hazards_test,
+)
+from tests.design import every_design
 
 STORED = json.loads((Path(__file__).parents[1] / "reference" / "matched_sets.json").read_text())
 COHORT = pd.DataFrame(STORED["data"]).set_index("id")
@@ -66,9 +73,31 @@ def test_the_plot_shows_the_residuals_of_cox_zph():
     assert_allclose(residuals, STORED["scaled_residuals"], rtol=1e-6)
     assert display.ax_[0].get_xlabel() == "Time (years)"
     assert [panel.name for panel in result.plot("male", ax=plt.subplots()[1]).panels] == ["male"]
+    curve_only = result.plot("male", residuals=False).ax_[0]
+    assert np.ptp(curve_only.get_ylim()) < np.ptp(display.ax_[1].get_ylim())
     with pytest.raises(ValueError, match="`terms` must be some of"):
         result.plot("age")
     plt.close("all")
+
+
+def on_design(model, design, columns=("marker", "age", "sex")):
+    return statistics(model, *design.align(every_design.cohort()[list(columns)]))
+
+
+@pytest.mark.parametrize("model", [IPWCoxRegressor(), LangholzBorgan()])
+@pytest.mark.parametrize("name", ["several_rows", "n_at_risk_only"])
+def test_other_records_of_one_study_give_the_same_test(name, model):
+    designs = every_design.designs()
+    assert_allclose(on_design(model, designs[name]), on_design(model, designs["sampled"]))
+
+
+def test_a_caliper_variable_need_not_vary_within_the_sets():
+    design, table = every_design.designs()["short_sets"], every_design.cohort()
+    assert np.isfinite(on_design(LangholzBorgan(), design)).all()
+    with_age, without = (
+        LangholzBorgan().fit(*design.align(table[c])) for c in (["marker", "age"], ["marker"])
+    )
+    assert with_age.log_likelihood_ == pytest.approx(without.log_likelihood_)
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,6 @@ import pandas as pd
 from _runner import arguments, print_table, repeat
 
 import sknccs
-from sknccs.analysis._proportional_hazards import proportional_hazards_test
 
 
 class Setting(NamedTuple):
@@ -56,7 +55,10 @@ def study(seed, setting, fades):
     nested = isinstance(setting.sampler, sknccs.NCCSampler)
     models = sknccs.IPWCoxRegressor(), sknccs.LangholzBorgan() if nested else sknccs.CaseCohortCox()
     return pd.concat(
-        {type(m).__name__: proportional_hazards_test(m, X, y).to_frame()["p_value"] for m in models}
+        {
+            type(m).__name__: sknccs.proportional_hazards_test(m, X, y).to_frame()["p_value"]
+            for m in models
+        }
     )
 
 

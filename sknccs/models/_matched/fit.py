@@ -17,6 +17,8 @@ from sknccs.models._matched.baseline import SetBaseline
 from sknccs.models._matched.columns import MatchingStrata
 from sknccs.models._matched.likelihood import ConditionalLikelihood
 
+_NEGLIGIBLE_RIDGE = 1e-8
+
 
 class MatchedFit:
     """Maximises the conditional likelihood, and serves as a `HazardFit`.
@@ -123,11 +125,17 @@ class MatchedFit:
         return self.sets.followed.follow_up.time
 
     @cached_property
-    def log_likelihood(self) -> float:
-        """The log conditional likelihood, maximised over the held columns too unless penalised."""
+    def conditional_coef(self) -> Floats:
+        """The standardised `coef`; unless penalised, maximised over the held columns too."""
         if self._weighted is None or self.penalised:
-            return self._likelihood.at(self.coef[self._columns] * self._scaling.scale).value
-        return maximise(self._likelihood.at, self._names)[1].value
+            return self.coef[self._columns] * self._scaling.scale
+        # Under a narrow caliper a held column may not vary within any set.
+        ridge = _NEGLIGIBLE_RIDGE * self.held[self._columns]
+        return maximise(self._likelihood.at, self._names, ridge)[0]
+
+    @property
+    def log_likelihood(self) -> float:
+        return self._likelihood.at(self.conditional_coef).value
 
     def bias_from_no_reuse(self) -> Floats:
         """How far never reusing controls has moved each conditional coefficient, in SEs."""
