@@ -23,10 +23,7 @@ class DiscreetEstimator(BaseEstimator):
         params = super().get_params(deep)
         if not _is_being_printed():
             return params
-        return {
-            name: _Outline(value) if len(getattr(value, "shape", ())) == 2 else value
-            for name, value in params.items()
-        }
+        return {name: _for_display(value) for name, value in params.items()}
 
     def __dir__(self) -> list[str]:
         hidden = _PERSONAL if _is_being_printed() else ()
@@ -40,12 +37,24 @@ class DiscreetEstimator(BaseEstimator):
             return False
 
 
-class _Outline:
-    def __init__(self, table: Any) -> None:
-        self._text = f"<table of {table.shape[0]:,} x {table.shape[1]:,}>"
+class _Text:
+    """A stand-in for a parameter, which prints as the given text."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
 
     def __repr__(self) -> str:
         return self._text
+
+
+def _for_display(value: Any) -> Any:
+    if len(shape := getattr(value, "shape", ())) == 2:
+        return _Text(f"<table of {shape[0]:,} x {shape[1]:,}>")
+    try:
+        dir(value)
+    except NotImplementedError:  # scikit-survival's forests, whose HTML would fail on this
+        return _Text(repr(value))
+    return value
 
 
 def _is_being_printed() -> bool:

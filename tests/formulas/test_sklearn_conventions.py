@@ -12,15 +12,21 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import estimator_html_repr
+from sksurv.ensemble import RandomSurvivalForest
 
 from sknccs import (
     CompetingRisks,
     IPWCoxRegressor,
+    IPWEstimator,
     LangholzBorgan,
+    ModelPair,
+    MultipleImputation,
     NCCDesign,
     NCCSampler,
     TimeSpecificGLM,
     make_outcome,
+    perturb,
+    proportional_hazards_test,
 )
 from sknccs.metrics import make_auc_scorer
 
@@ -87,7 +93,17 @@ def test_nothing_prints_a_persons_data(cohort):
     scorer = make_auc_scorer(5, cause=1)
     search = GridSearchCV(make_pipeline(model), {"competingrisks__cause": [1]}, scoring=scorer)
     things = [model, make_pipeline(model), search, model.estimators_[1], sampler, sampler.design_]
-    for text in map(shown, [*things, sampler.design_.summary()]):
+    one = sampler.design_.with_outcome(make_outcome(cause == 1, y["time"])).y
+    things += [
+        sampler.design_.summary(),
+        y_ncc["design"][0],
+        ModelPair(model, model),
+        IPWEstimator(RandomSurvivalForest(1, max_depth=1)).fit(X[["age"]], one),
+        MultipleImputation(IPWCoxRegressor(), n_imputations=2).fit(X, one),
+        perturb(IPWCoxRegressor(), X, one, n_resamples=2),
+        proportional_hazards_test(IPWCoxRegressor(), X, one),
+    ]
+    for text in map(shown, things):
         assert not any(pattern in text for pattern in ("PERSON", ".8765", ".4321", " 1.43"))
     assert "cohort=<table of 2,000 x 2>" in repr(make_pipeline(model))
     assert "unique_times_" not in shown(model) and "unique_times_" in dir(model)

@@ -1,5 +1,7 @@
 """Size and power of the tests of trend and non-linearity, and coverage of `hazard_ratio`."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from _runner import arguments, print_table, repeat
@@ -13,44 +15,49 @@ SETTINGS = {
     "matched": (4000, 2, True, False),
     "small-skewed-matched-age": (1600, 1, True, True),
 }
-# The marker's effect on the log hazard, for the test of trend and for that of non-linearity.
+# The effects on the log hazard of two markers, one tested for a trend and one for non-linearity.
 TRUTHS = {
-    False: (lambda x: 0 * x, lambda x: 0.3 * x),
-    True: (lambda x: 0.4 * x.clip(max=3), lambda x: 0.8 * np.abs(x - 0.3).clip(max=2)),
+    False: (lambda u: 0 * u, lambda x: 0.3 * x),
+    True: (lambda u: 0.4 * u.clip(max=3), lambda x: 0.8 * np.abs(x - 0.3).clip(max=2)),
 }
-TESTS = {"quantiles(x)": "trend", "spline(x)": "non-linear"}
-MODELS = (sknccs.IPWCoxRegressor, sknccs.LangholzBorgan)
+FORMULA = "quantiles(u) + spline(x) + sex + age"
+TESTS = {
+    "trend": "quantiles(u): trend",
+    "quartiles": "quantiles(u)",
+    "non-linear": "spline(x): non-linear",
+}
 
 
-def draw(rng, effect, n, n_controls, matched, awkward):
+def draw(rng, effects, n, n_controls, matched, awkward):
     sex, age = rng.integers(2, size=n), rng.uniform(50, 70, n)
-    x = 0.3 * sex + 0.02 * (age - 60) + rng.normal(size=n)
-    x = (np.exp(0.6 * x) - 1.3) / 0.9 if awkward else x
-    score = effect(x) + 0.4 * sex + (0 if awkward else 0.04 * (age - 60))
+    markers = 0.3 * sex + 0.02 * (age - 60) + rng.normal(size=(2, n))
+    u, x = (np.exp(0.6 * markers) - 1.3) / 0.9 if awkward else markers
+    score = effects[0](u) + effects[1](x) + 0.4 * sex + (0 if awkward else 0.04 * (age - 60))
     time = rng.exponential(170 * np.exp(score).mean() / np.exp(score))
     censoring, entry = rng.uniform(6, 15, n), age if awkward else None
     exit_ = np.minimum(time, censoring) + (age if awkward else 0)
     y = sknccs.make_outcome(time < censoring, exit_, entry=entry)
     sampler = sknccs.NCCSampler(n_controls, match="sex" if matched else None, random_state=rng)
-    return sampler.fit_resample(pd.DataFrame({"x": x, "sex": sex, "age": age}), y)
+    return sampler.fit_resample(pd.DataFrame({"u": u, "x": x, "sex": sex, "age": age}), y)
 
 
 def study(seed, setting, departs):
-    rng, row = np.random.default_rng([seed, departs]), {}
-    for (term, test), effect in zip(TESTS.items(), TRUTHS[departs], strict=True):
-        X, y = draw(rng, effect, *SETTINGS[setting])
-        for kind in MODELS:
+    X, y = draw(np.random.default_rng([seed, departs]), TRUTHS[departs], *SETTINGS[setting])
+    row = {}
+    for kind in (sknccs.IPWCoxRegressor, sknccs.LangholzBorgan):
+        name = kind.__name__
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
             try:
-                model = kind(formula=f"{term} + sex + age").fit(X, y)
+                model = kind(formula=FORMULA).fit(X, y)
             except ValueError:
-                continue  # counted below, as fewer studies
+                continue  # shows as fewer studies
             p_values = model.test_terms()["p_value"]
-            row[kind.__name__, test] = p_values[f"{term}: {test}"] < 0.05
-            if test == "trend":
-                row[kind.__name__, "joint"] = p_values[term] < 0.05
-            elif not departs:
-                _, lower, upper = model.hazard_ratio({"x": 1.5}, {"x": 0}).iloc[0]
-                row[kind.__name__, "covers"] = lower <= np.exp(effect(1.5)) <= upper
+            _, lower, upper = model.hazard_ratio({"x": 1.5}, {"x": 0}).iloc[0]
+        row |= {(name, test): p_values[term] < 0.05 for test, term in TESTS.items()}
+        row[name, "warned"] = bool(caught)
+        if not departs:
+            row[name, "ratio covered"] = lower <= np.exp(TRUTHS[False][1](1.5)) <= upper
     return row
 
 
