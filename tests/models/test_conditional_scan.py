@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sknccs import LangholzBorgan, NCCDesign, NCCSampler
+from sknccs import LangholzBorgan, NCCDesign, NCCSampler, make_outcome
 from sknccs.datasets import make_salim_cohort
 from sknccs.models._matched.scan import ConditionalScan
 
@@ -30,6 +30,9 @@ DESIGNS = {
     "plain": draw,
     "caliper": lambda: draw(caliper={"age": 3}),
     "unequal cases": lambda: draw(case_strata="smoking", case_fraction={0: 0.6, 1: 1.0}),
+    "counter-matched": lambda: (
+        NCCSampler(1, counter_match="smoking", random_state=0).fit(COHORT, Y).design_
+    ),
     "tied": lambda: merged(2),
     "many tied": lambda: merged(8),
 }
@@ -42,8 +45,18 @@ def test_each_marker_equals_its_single_fit(name, columns):
     rng, X = np.random.default_rng(0), table[columns]
     good = np.c_[table["cholesterol"], rng.lognormal(y["event"] / 2, 1.5), rng.random(len(y)) < 0.1]
     bad = np.c_[np.full(len(y), 0.3), y["event"], 2 * table["sbp"] if columns else 0 * good[:, 0]]
-    coef, error, failed = ConditionalScan(LangholzBorgan(), X, y).fit(np.c_[good, bad])
+    coef, error, failed, _ = ConditionalScan(LangholzBorgan(), X, y).fit(np.c_[good, bad])
     assert failed.tolist() == [False] * 3 + [True] * 3
     for j, marker in enumerate(good.T):
         model = LangholzBorgan().fit(pd.DataFrame(X).assign(marker=marker), y)
         assert_allclose([coef[j], error[j]], [model.coef_[-1], model.standard_errors_[-1]], 1e-6)
+
+
+def test_a_marker_that_never_reusing_controls_biases_gets_a_note():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"entry": rng.uniform(0, 8, 4000), "other": rng.normal(size=4000)})
+    time = table["entry"] + rng.exponential(80, 4000)
+    y = make_outcome(time < 10, np.minimum(time, 10), table["entry"])
+    markers, y = NCCSampler(4, reuse_controls=False, random_state=0).fit_resample(table, y)
+    notes = ConditionalScan(LangholzBorgan(), markers[[]], y).fit(markers.to_numpy())[3]
+    assert "never reused" in notes[0] and not notes[1]

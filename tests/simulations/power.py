@@ -29,7 +29,7 @@ def power_of_sets(rng, n_studies, n_cases, ratio, n_controls, prevalence):
     X, y = sknccs.NCCDesign.from_matched(sets).align(sets[[]])
     values = markers(rng, (len(y), n_studies), 1, prevalence)
     values[y["event"]] = markers(rng, (n_cases, n_studies), ratio, prevalence)
-    coef, error, _ = ConditionalScan(sknccs.LangholzBorgan(), X, y).fit(values)
+    coef, error, *_ = ConditionalScan(sknccs.LangholzBorgan(), X, y).fit(values)
     return np.mean(np.abs(coef) > CRITICAL * error)
 
 

@@ -129,9 +129,9 @@ class MatchedSetsView:
         """These sets with offsets that remove the bias of never reusing controls; else None.
 
         Someone who has been at risk for longer is likelier to have left the pools, but no less
-        likely to be a case.
+        likely to be a case. If cases were in no pool either, no offset removes the bias.
         """
-        if self._members.depletion is None:
+        if self._members.depletion is None or self.excludes_cases:
             return None
         of_cases, of_controls = np.split(self._members.depletion, [len(self._members.case_set)])
         view = copy(self)

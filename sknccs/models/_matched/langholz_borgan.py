@@ -30,7 +30,7 @@ _MATCHED = "fixed by matching: no coefficient"
 _HELD = "made from a caliper variable: estimated by the weighted Cox model"
 _INFLATED = "made from a caliper variable: an adjustment only, as the caliper inflates it"
 _THIN_SHARE = 0.1
-_NOTABLE_BIAS = 0.25  # standard errors; with less, a 95% interval still covers over 94%
+NOTABLE_BIAS = 0.25  # standard errors; with less, a 95% interval still covers over 94%
 
 
 class LangholzBorgan(ProportionalHazardsModel):
@@ -185,8 +185,7 @@ class LangholzBorgan(ProportionalHazardsModel):
         )
         if sets.multiplier is None:
             warn_if_cases_were_excluded(sets)
-            if not sets.excludes_cases:
-                _warn_of_no_reuse(fit.bias_from_no_reuse(), covariates.names)
+            _warn_of_no_reuse(fit.bias_from_no_reuse(), covariates.names)
         return fit
 
     @property
@@ -288,7 +287,7 @@ def warn_if_cases_were_excluded(sets: MatchedSetsView) -> None:
 
 
 def _warn_of_no_reuse(bias: Floats, names: list[str]) -> None:
-    if (notable := np.abs(bias) > _NOTABLE_BIAS).any():
+    if (notable := np.abs(bias) > NOTABLE_BIAS).any():
         warn(
             "With `reuse_controls=False`, people who entered early had often left the pools, so "
             "the conditional likelihood is biased for covariates that go with the time of entry: "

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 from scipy.special import comb
 from sklearn.base import clone
-from sklearn.utils import gen_batches
 
 from sknccs._numerics.fitting.matched_likelihood import ControlLayout, member_chances
 from sknccs._numerics.fitting.newton import Scaling
@@ -20,7 +19,11 @@ from sknccs.design._api import MatchedSetsView
 from sknccs.models._hazards.penalty import Penalty
 from sknccs.models._matched.columns import MatchingStrata, functions_of_calipers
 from sknccs.models._matched.fit import MatchedFit
-from sknccs.models._matched.langholz_borgan import LangholzBorgan, warn_if_cases_were_excluded
+from sknccs.models._matched.langholz_borgan import (
+    NOTABLE_BIAS,
+    LangholzBorgan,
+    warn_if_cases_were_excluded,
+)
 from sknccs.outcome._api import read_outcome
 
 _CELLS_AT_ONCE = 200_000  # markers times columns times controls, to stay in the processor's cache
@@ -28,6 +31,7 @@ _SUBSETS_PER_MEMBER = 8
 _MAX_ITERATIONS = 30
 _STEP_TOLERANCE = 1e-7
 _SINGULAR = 1e-7
+_BIASED = "biased: it goes with the time of entry, and controls were never reused"
 
 
 class ConditionalScan:
@@ -49,52 +53,70 @@ class ConditionalScan:
             model = clone(estimator).fit(X, y)
             fit, used = model._hazard, ~np.isnan(model.coef_)
             sets, matrix, coef = fit.sets, model._matrix(X)[:, used], fit.coef[used]
-            self._held = fit.held[used]
+            held = fit.held[used]
         else:
             outcome = read_outcome(y, need_weights=False)
             sets = MatchedSetsView(outcome, type(estimator).__name__)
             outcome.single_event("A scan", "Set `event` to False for the other causes.")
             warn_if_cases_were_excluded(sets)
-            matrix, coef, self._held = np.empty((len(y), 0)), np.empty(0), np.empty(0, dtype=bool)
-        self._sets, self._matrix = sets, matrix
-        self._batch = None
-        has_sandwich_of_ties = sets.is_tied_case.any() and not sets.weights.are_equal
-        if len(sets.control_row) and not self._held.any() and not has_sandwich_of_ties:
-            size = sets.n_cases + sets.n_controls
-            if comb(size, sets.n_cases).sum() <= _SUBSETS_PER_MEMBER * size.sum():
-                self._batch = _Batch(sets, matrix, coef)
+            matrix, coef, held = np.empty((len(y), 0)), np.empty(0), np.empty(0, dtype=bool)
+        self._sets, self._solver = sets, _solver(sets, matrix, coef, held)
+        adjusted = sets.allowing_for_no_reuse()
+        self._unbiased = None if adjusted is None else _solver(adjusted, matrix, coef, held)
 
-    def fit(self, markers: Floats) -> tuple[Floats, Floats, Bools]:
-        """Each marker's coefficient and standard error, and whether it failed.
+    def fit(self, markers: Floats) -> tuple[Floats, Floats, Bools, list[str]]:
+        """Each marker's coefficient and standard error, whether it failed, and a note or "".
 
         A marker that failed has NaN for both. The single fit may yet succeed, or says why not.
         """
         coef, error = result = np.full((2, markers.shape[1]), np.nan)
+        is_biased = np.zeros(markers.shape[1], dtype=bool)
         usable = np.flatnonzero(~functions_of_calipers(markers, self._sets).any(axis=(0, 1)))
-        if self._batch is None:
-            for j in usable:
-                result[:, j] = self._fit_one(markers[:, j])
-        elif len(usable):
-            for batch in gen_batches(len(usable), self._batch.size):
-                result[:, usable[batch]] = self._batch.fit(markers[:, usable[batch]])
-        return coef, error, np.isnan(error)
+        for start in range(0, len(usable), self._solver.size):
+            batch = usable[start : start + self._solver.size]
+            result[:, batch] = self._solver.fit(markers[:, batch])
+            if self._unbiased is not None:
+                bias = coef[batch] - self._unbiased.fit(markers[:, batch])[0]
+                is_biased[batch] = np.abs(bias) > NOTABLE_BIAS * error[batch]
+        return coef, error, np.isnan(error), np.where(is_biased, _BIASED, "").tolist()
 
-    def _fit_one(self, marker: Floats) -> tuple[float, float]:
-        p = len(self._held) + 1
+
+def _solver(sets: MatchedSetsView, matrix: Floats, coef: Floats, held: Bools) -> _Batch | _OneByOne:
+    size = sets.n_cases + sets.n_controls
+    if (
+        not len(sets.control_row)
+        or held.any()
+        or (sets.is_tied_case.any() and not sets.weights.are_equal)
+        or comb(size, sets.n_cases).sum() > _SUBSETS_PER_MEMBER * size.sum()
+    ):
+        return _OneByOne(sets, matrix, held)
+    return _Batch(sets, matrix, coef)
+
+
+class _OneByOne:
+    """A `MatchedFit` for each marker, with the interface of `_Batch`."""
+
+    size = 1
+
+    def __init__(self, sets: MatchedSetsView, matrix: Floats, held: Bools) -> None:
+        self._sets, self._matrix, self._held = sets, matrix, np.append(held, False)
+
+    def fit(self, markers: Floats) -> Floats:
+        p = len(self._held)
         try:
             fit = MatchedFit(
-                np.column_stack([self._matrix, marker]),
+                np.hstack([self._matrix, markers]),
                 [""] * p,
                 self._sets,
                 matched=np.zeros(p, dtype=bool),
-                held=np.append(self._held, False),
+                held=self._held,
                 matching_strata=MatchingStrata.pooled(self._matrix),
                 pooled=True,
                 penalty=Penalty(np.zeros(p), np.zeros(p)),
             )
         except ValueError:
-            return np.nan, np.nan
-        return fit.coef[-1], np.sqrt(fit.covariance[-1, -1])
+            return np.full((2, 1), np.nan)
+        return np.array([[fit.coef[-1]], [np.sqrt(fit.covariance[-1, -1])]])
 
 
 class _Batch:
