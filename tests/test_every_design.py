@@ -8,7 +8,7 @@ from sksurv.tree import SurvivalTree
 
 import sknccs
 from sknccs import metrics
-from tests.design.every_design import cohort, designs
+from tests.design.every_design import cohort, designs, visits
 
 pytestmark = pytest.mark.filterwarnings("ignore::sknccs.ExtrapolationWarning")
 
@@ -16,12 +16,15 @@ WEIGHTED = sorted(set(designs()) - {"matched_only", "combined_no_outcome"})
 WITH_SETS = {
     *("sampled", "calipers_and_fractions", "case_fraction_weights", "samuelsen_weights"),
     *("short_sets", "n_at_risk_only", "glm", "gam", "local", "several_rows", "unmeasured"),
-    "calibrated",
+    *("calibrated", "never_reused", "never_cases", "counter_matched", "changing_values"),
+    "every_protocol",
 }
 HORIZON = 4
 
 
 def sample(name):
+    if name == "changing_values":
+        return designs()[name].align(visits()[["marker", "age", "treated"]])
     table = cohort()[["marker", "age"]].assign(male=cohort()["sex"] == "male")
     return designs()[name].align(pd.concat([table, table.rename(index="new-{}".format)]))
 

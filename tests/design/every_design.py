@@ -15,6 +15,7 @@ from sknccs import (
     combine_designs,
     make_outcome,
 )
+from sknccs.design import TwoPhaseDesign
 
 N = 240
 
@@ -50,15 +51,18 @@ def draw(table=None, seed=0, **options):
     return NCCSampler(random_state=seed, **options).fit(table, outcome(table)).design_
 
 
-def _split(design, table):
-    """Two consecutive rows for each person."""
-    middle = ((table["entry"] + table["exit"]) / 2).to_numpy()
-    y = make_outcome(
-        np.r_[np.zeros(len(table), bool), table["event"]],
-        np.r_[middle, table["exit"]],
-        np.r_[table["entry"], middle],
-    )
-    return design.with_outcome(y, subject=np.tile(table.index, 2))
+@cache
+def visits():
+    """Two consecutive rows for each person, with `treated` changing between them."""
+    table = cohort()
+    middle = (table["entry"] + table["exit"]) / 2
+    rows = pd.concat([table.assign(exit=middle, event=False), table.assign(entry=middle)])
+    return rows.assign(treated=np.random.default_rng(21).random(2 * N) < 0.4)
+
+
+def _draw_visits(**options):
+    sampler = NCCSampler(3, random_state=0, **options)
+    return sampler.fit(visits(), outcome(visits()), subject="id").design_
 
 
 @cache
@@ -66,7 +70,48 @@ def designs():
     """The designs by name."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DesignWarning)
-        return _build(cohort())
+        return _build(cohort()) | protocols()
+
+
+@cache
+def protocols():
+    """The designs that need version 2 of the file format."""
+    table = cohort().assign(proxy=cohort()["marker"] + cohort()["age"] % 3 > 1)
+    measured = np.random.default_rng(22).random(N) < np.where(table["event"], 0.85, 0.45)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DesignWarning)
+        return {
+            "never_reused": draw(reuse_controls=False),
+            "never_cases": draw(later_cases="exclude"),
+            "counter_matched": draw(table, n_controls=3, counter_match="proxy"),
+            "changing_values": _draw_visits(match="treated"),
+            "every_protocol": _draw_visits(
+                caliper={"age": 8},
+                counter_match="treated",
+                reuse_controls=False,
+                later_cases="exclude",
+                entry_ties="include",
+            ),
+            "two_phase": TwoPhaseDesign.from_indicator(
+                table, outcome(table), measured, strata="sex"
+            ),
+        }
+
+
+@cache
+def extras():
+    """Designs with the other things that version 2 stores. Only the tests of files use them."""
+    table, countered = cohort(), protocols()["counter_matched"]
+    born = pd.Timestamp("1950-01-01")
+    entry, end = (born + pd.to_timedelta(365 * (50 + table[c]), "D") for c in ("entry", "exit"))
+    ages = make_outcome(table["event"], end, entry, origin=born, unit="years", is_age=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DesignWarning)
+        return {
+            "ages": NCCSampler(random_state=0).fit(table, ages).design_,
+            "row_numbers": draw(table.reset_index()),
+            "offsets_only": NCCDesign.from_matched(countered.sets),
+        }
 
 
 def _build(table):
@@ -108,7 +153,7 @@ def _build(table):
         "gam": plain.reweight("gam"),
         "local": plain.reweight("local"),
         "controls_only": plain.controls_only(),
-        "several_rows": _split(plain, table),
+        "several_rows": plain.with_outcome(outcome(visits()), subject=np.tile(table.index, 2)),
         "paired_organs": plain.with_outcome(paired, subject=np.tile(table.index, 2)),
         "combined": combine_designs([draw(table[:180]), draw(table[60:], seed=1)]),
         "combined_kinds": combine_designs([plain, other, case_cohort]),

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from sknccs import load_design
-from tests.design.every_design import N, designs
+from tests.design.every_design import N, designs, extras
 
 MANIFEST = "sknccs-design.json"
 
@@ -18,7 +18,7 @@ class Editable:
     """A saved design, unpacked so that a test can alter it."""
 
     def __init__(self, path, name="sampled"):
-        self.path, self.design = path, designs()[name]
+        self.path, self.design = path, (designs() | extras())[name]
         self.design.save(path)
         with zipfile.ZipFile(path) as archive:
             self.members = {name: archive.read(name) for name in archive.namelist()}
@@ -108,7 +108,7 @@ def test_inconsistent(file, key, change, message):
         file.load()
 
 
-@pytest.mark.parametrize("name", ["sampled", "case_cohort", "matched_only"])
+@pytest.mark.parametrize("name", ["every_protocol", "case_cohort", "two_phase", "offsets_only"])
 def test_every_entry_is_needed_or_harmless(tmp_path, name):
     def places(node):
         for key in list(node) if isinstance(node, dict) else range(len(node)):

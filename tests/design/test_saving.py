@@ -15,9 +15,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal, assert_index_equal, assert_series_equal
 
-from sknccs import NCCDesign, load_design
+from sknccs import NCCDesign, SknccsWarning, load_design
 from sknccs._frozen import digest
-from tests.design.every_design import N, cohort, designs, draw, outcome
+from tests.design.every_design import N, cohort, designs, draw, extras, outcome
 
 pa = pytest.importorskip("pyarrow")
 
@@ -95,6 +95,31 @@ def test_every_design_comes_back(name, tmp_path):
     for copy in (loaded, pickle.loads(pickle.dumps(design))):
         copy.save(tmp_path / "again.ncc")
         assert (tmp_path / "again.ncc").read_bytes() == (tmp_path / "study.ncc").read_bytes()
+
+
+def test_the_time_scale_comes_back(tmp_path):
+    for design in extras().values():
+        loaded = reopened(design, tmp_path)
+        scales = [(d._row_follow_up.unit, d._row_follow_up.is_age) for d in (loaded, design)]
+        assert scales[0] == scales[1]
+    assert extras()["ages"]._row_follow_up.is_age
+
+
+def test_a_loaded_design_pairs_tables_as_before(tmp_path):
+    """The identifiers start at 1, so that each is also somebody else's row number."""
+    table = cohort().reset_index(drop=True).assign(id=NUMBERS + 1)
+    table[frozenset("odd name")] = table["marker"]
+    design = reopened(draw(table), tmp_path)
+    expected, moved = table["marker"][design.subjects].tolist(), table.sample(N, random_state=0)
+    for lab in (moved.set_index("id"), moved.reset_index(drop=True)):
+        assert design.align(lab)[0]["marker"].tolist() == expected
+    with pytest.warns(SknccsWarning, match="wrong people"):
+        design.align(moved[["marker"]].reset_index(drop=True))
+
+    file = designs()["sampled"].sets.join(cohort()["marker"], on="subject")
+    design = reopened(NCCDesign.from_matched(file), tmp_path)
+    found = design.align(file[["marker"]])[0]["marker"]
+    assert found.tolist() == cohort()["marker"][design.subjects].tolist()
 
 
 @pytest.mark.parametrize("kind", LABELS)

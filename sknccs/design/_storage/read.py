@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sknccs._tables import HOURS_IN
+from sknccs._tables import HOURS_IN, SourceTable
 from sknccs._typing import Array, Floats, Ints
 from sknccs.design._storage.archive import ArchiveReader, Damaged
 from sknccs.design._storage.columns import Entry, read_column, read_table
 from sknccs.design._storage.scalars import read_scalar
+from sknccs.design._storage.source import read_source
 from sknccs.design._studies.case_selection import CaseSelection
 from sknccs.design._studies.counter_matched import CounterMatchedStudy, LevelDraws
 from sknccs.design._studies.matching import CasePools, Matching, Roster
@@ -26,6 +27,7 @@ from sknccs.outcome._api import FollowUp
 
 # The keys that version 2 added, with the values that every study of version 1 has for them.
 _IMPLIED_BY_VERSION_1: Entry = {
+    "source": None,
     "unit": None,
     "is_age": False,
     "person": None,
@@ -44,6 +46,7 @@ class RecipeReader:
     def __init__(self, source: ArchiveReader) -> None:
         self._source = source
         self._follow_ups: dict[tuple[Any, ...], FollowUp] = {}
+        self._table: SourceTable | None = None
         self._implied = _IMPLIED_BY_VERSION_1 if source.manifest["version"] == 1 else {}
         self._has_times = source.manifest["studies"][0]["type"] != "sets-only"
 
@@ -54,6 +57,7 @@ class RecipeReader:
         labels, is_cohort = read_column(self._source, people["labels"]), _flag(people, "are_cohort")
         n = len(labels)
         _require(labels.is_unique, "its people's labels repeat")
+        self._table = read_source(self._source, (self._implied | people)["source"], n)
         parts = tuple(self._part(study, n) for study in studies)
         bare = [isinstance(part.study, SetsOnlyStudy) for part in parts]
         _require(len(parts) == 1 or not any(bare), "it combines sets that have no follow-up")
@@ -109,7 +113,7 @@ class RecipeReader:
             start, end = (self._array(entry, k, np.float64, cause.shape) for k in ("entry", "exit"))
             possible = (start <= end).all() and np.isfinite(end).all()
             _require(possible or not self._has_times, "its follow-up has impossible times")
-            self._follow_ups[key] = FollowUp(start, end, cause, *scale)
+            self._follow_ups[key] = FollowUp(start, end, cause, *scale, self._table)
         return self._follow_ups[key]
 
     def _rows(self, entry: Entry | None, n: int | None) -> Records | None:

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from sknccs._typing import Array
+from sknccs.design._reading.row_numbers import source_of
 from sknccs.design._storage.archive import ArchiveWriter
 from sknccs.design._storage.columns import Entry, write_column, write_table
 from sknccs.design._storage.scalars import write_scalar
+from sknccs.design._storage.source import write_source
 from sknccs.design._studies.counter_matched import CounterMatchedStudy
 from sknccs.design._studies.matching import Roster
 from sknccs.design._studies.nested import NestedStudy
@@ -22,7 +24,11 @@ from sknccs.outcome._api import FollowUp
 
 def write_recipe(out: ArchiveWriter, recipe: Recipe) -> Entry:
     return {
-        "people": {"labels": write_column(out, recipe.labels), "are_cohort": recipe.is_cohort},
+        "people": {
+            "labels": write_column(out, recipe.labels),
+            "are_cohort": recipe.is_cohort,
+            "source": write_source(out, source_of(recipe)),
+        },
         "studies": [_study(out, part) for part in recipe.parts],
         "outcome": {
             "rows": _rows(out, recipe.records),

@@ -11,7 +11,7 @@ from tests.design.every_design import designs
 from tests.design.fixtures.make_v1 import FOLDER, labels_of_every_type, results
 
 
-@pytest.mark.parametrize("name", designs())
+@pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.json")))
 def test_results_are_as_they_were(name):
     design = load_design(FOLDER / f"{name}.ncc")
     record = json.loads((FOLDER / f"{name}.json").read_text())
@@ -31,3 +31,13 @@ def test_labels_are_as_they_were():
     assert found.tolist() == expected.tolist()
     for level, wanted in zip(found.levels, expected.levels, strict=True):
         pd.testing.assert_index_equal(level, wanted)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.json")), ids=lambda path: path.stem)
+def test_a_version_1_design_is_the_one_drawn_today_and_saves_whole(path, tmp_path):
+    design, today = load_design(path.with_suffix(".ncc")), designs()[path.stem]
+    assert design.subjects.equals(today.subjects)
+    if path.stem != "matched_only":
+        assert_allclose(design.weights, today.weights, rtol=1e-6)
+    design.save(tmp_path / "again.ncc")
+    assert load_design(tmp_path / "again.ncc") == design
