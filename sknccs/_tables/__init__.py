@@ -22,6 +22,7 @@ from sknccs._tables._pairing.evidence import (
     Evidence,
     has_row_numbers,
     is_numbered,
+    rank_correlation,
 )
 from sknccs._tables._pairing.follow_up_columns import compare_follow_up
 from sknccs._tables._pairing.matching_columns import MatchingColumn, compare_matching
@@ -60,6 +61,7 @@ __all__ = [
     "match_strata",
     "missing_cells",
     "name_words",
+    "rank_correlation",
     "read_causes",
     "read_flags",
     "read_groups",

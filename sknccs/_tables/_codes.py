@@ -72,7 +72,7 @@ def warn_if_new_codes(
     found = {}
     for j, (lowest, highest, least, most) in enumerate(np.vstack([limits, fitted]).T.tolist()):
         is_suspect = (lowest < least and _is_code(lowest)) or (highest > most and _is_code(highest))
-        if not (is_suspect and (name := name_of(j))):
+        if not (is_suspect and least < most and (name := name_of(j))):
             continue
         column = matrix[:, j]
         outside = np.unique(column[(column < least) | (column > most)])

@@ -43,7 +43,8 @@ class Covariates:
     feature_names : list of str or None
         Their names, if all are strings.
     limits : ndarray of shape (2, n_columns) or None
-        The minimum and maximum of each column of the training matrix, if that was seen.
+        The minimum and maximum of each column of the training matrix, if that was seen; NaN
+        for a stratum variable.
     """
 
     names: list[str]
@@ -99,8 +100,9 @@ class Covariates:
             values, column = matrix[:, j], reader.source[j]
             if encodings[column] is NUMBER and ((values == 0) | (values == 1)).all():
                 reader.encodings[column] = BINARY
+        limits[:, np.searchsorted(reader.source, keys)] = np.nan
         reader.limits = limits
-        warn_if_codes(matrix, limits, lambda j: reader._measurement_name(j, keys))
+        warn_if_codes(matrix, limits, reader._measurement_name)
         return reader, matrix
 
     def transform(self, X: Any) -> Floats:
@@ -111,10 +113,10 @@ class Covariates:
             warn_if_new_codes(matrix, limits, self.limits, self._measurement_name)
         return matrix
 
-    def _measurement_name(self, position: int, keys: Sequence[int] = ()) -> str | None:
+    def _measurement_name(self, position: int) -> str | None:
         """The name for messages of a column of the matrix, if it holds numbers as given."""
         j = self.source[position]
-        is_measurement = self.encodings[j].kind in ("number", "binary") and j not in keys
+        is_measurement = self.encodings[j].kind in ("number", "binary")
         return f"`X` column {show(self.labels[j])}" if is_measurement else None
 
     def _arrange(self, frame: pd.DataFrame, *, is_table: bool) -> pd.DataFrame:

@@ -2,8 +2,9 @@
 
 Labels come first: a design's, or those that `make_outcome` was given. Where they cannot tell, the
 table's columns are compared with the follow-up, the matching variables and the table that
-`Design.align` returned. Labels that contradict `y` are an error. Columns that do are a warning,
-since they may have been shuffled on purpose.
+`Design.align` returned. It is an error if the labels contradict a design's, or if labels and a
+column both contradict `y`. Anything less is a warning, since rows may have been relabelled, or
+shuffled on purpose.
 """
 
 from __future__ import annotations
@@ -29,9 +30,11 @@ from sknccs._tables import (
     find_labels,
     has_row_numbers,
     is_numbered,
+    rank_correlation,
 )
-from sknccs._typing import Array, Ints
+from sknccs._typing import Array, Floats, Ints
 from sknccs._warnings import warn
+from sknccs.outcome._design_base import DesignBase
 from sknccs.outcome._outcome import Outcome
 from sknccs.outcome._provenance import Provenance, read_note, with_note
 
@@ -62,7 +65,7 @@ def check_aligned(
     if index is not None and design is not None:
         labelled = _compare_with_design(X, index, outcome, name)
     elif index is not None and made is not None:
-        labelled = _compare_with_origin(index, outcome, made, name)
+        labelled = _compare_with_origin(_labels_of(X, index, made.labels), outcome, made)
 
     found, frame = NO_EVIDENCE, None
     if design is not None:
@@ -86,7 +89,24 @@ def check_aligned(
     if contradiction := (found or labelled).contradiction:
         _warn_unless_permuting(_mismatch(name, contradiction, has_design=design is not None))
     elif design is not None and not (labelled or found):
-        _warn_if_labels_were_dropped(X, y, design._labels, name)
+        _warn_if_labels_were_dropped(X, y, design, name)
+
+
+def check_new_outcome(
+    y: Array, outcome: Outcome, labels: pd.Index, old_time: Floats | None
+) -> None:
+    """Check that a new outcome is in the order of these people, whose exits so far are given."""
+    made = Provenance.of(y)
+    table = pd.DataFrame({} if old_time is None else {"time": old_time}, index=labels)
+    # Row numbers show nothing by themselves, but two outcomes of the same people are related.
+    if made and made.labels is not None and old_time is not None and has_row_numbers(labels):
+        rows = None if made.labels.equals(labels) else _original_rows(labels, made.labels)
+        if rows is not None and len(rows) >= 100 and _is_as_made(outcome, made):
+            by_label, by_position = (rank_correlation(made.time[k], old_time) for k in (rows, ...))
+            if by_label > max(by_position, 0) + 0.3:
+                warn(_mismatch("design", "`y` was made from the table's rows in another order"))
+                return
+    check_aligned(table, y, outcome, "design")
 
 
 def _mismatch(name: str, contradiction: str, *, has_design: bool = False) -> str:
@@ -108,6 +128,13 @@ def _index_of(X: Any) -> pd.Index | None:
     return index.droplevel(DESIGN_LEVEL) if DESIGN_LEVEL in index.names else index
 
 
+def _labels_of(X: Any, index: pd.Index, labels: pd.Index | None) -> pd.Index:
+    """The index of `X`; or, if that was reset, its column that is named as `labels` are."""
+    if labels is not None and is_numbered(index) and labels.name in getattr(X, "columns", ()):
+        return pd.Index(X[labels.name])
+    return index
+
+
 def _as_table(X: Any) -> pd.DataFrame | None:
     if isinstance(X, pd.DataFrame):
         return X if X.columns.is_unique else None
@@ -125,8 +152,7 @@ def _compare_with_design(X: Any, index: pd.Index, outcome: Outcome, name: str) -
     labels, person = outcome.design._labels, outcome.subject
     in_order = len(labels) == len(index) and np.array_equal(person, np.arange(len(index)))
     wanted = labels if in_order else labels[person]
-    if is_numbered(index) and labels.name in getattr(X, "columns", ()):
-        index = pd.Index(X[labels.name])
+    index = _labels_of(X, index, labels)
     if index.equals(wanted):
         return NO_EVIDENCE if has_row_numbers(index) else CONFIRMED
     if has_row_numbers(index):
@@ -149,9 +175,7 @@ def _compare_with_design(X: Any, index: pd.Index, outcome: Outcome, name: str) -
     )
 
 
-def _compare_with_origin(
-    index: pd.Index, outcome: Outcome, made: Provenance, name: str
-) -> Evidence:
+def _compare_with_origin(index: pd.Index, outcome: Outcome, made: Provenance) -> Evidence:
     """Whether the people in `index` had, when `y` was made, the follow-up that `y` gives them."""
     labels = made.labels
     if labels is None or has_row_numbers(index):
@@ -168,10 +192,12 @@ def _compare_with_origin(
     differs = (time != expected) | (event != made.event[rows])
     if not differs.any():
         return CONFIRMED
-    if is_numbered(index):
-        # Once `y` is sliced too, the index may have been reset, and number the slice's rows.
+    if is_numbered(index) and not as_made:
+        # Once `y` is sliced too, the index may have been reset, and number the slice's rows. But
+        # it would then rise in a fold, whose rows keep their order.
         renumbered = labels.min() == 0 and labels.max() == len(labels) - 1
-        if len(index) != len(labels) or (renumbered and not as_made):
+        may_be_reset = renumbered or len(index) != len(labels)
+        if may_be_reset and (index.is_monotonic_increasing or not made.is_in_order(time[event])):
             return NO_EVIDENCE
     if not as_made:
         # An edit of `y`, such as censoring at a date, keeps the order of the times.
@@ -180,13 +206,10 @@ def _compare_with_origin(
             return NO_EVIDENCE
         if not (differs & event).any():
             return NO_EVIDENCE
-    contradiction = (
-        f"{np.count_nonzero(differs):,} labels, such as {examples(index[differs][:1])}, are in "
-        "another order than when `make_outcome` was called"
+    return Evidence(
+        contradiction=f"{differs.sum():,} labels, such as {examples(index[differs][:1])}, "
+        "are in another order than when `make_outcome` was called"
     )
-    if as_made and not is_numbered(index):
-        raise ValueError(_mismatch(name, contradiction))
-    return Evidence(contradiction=contradiction)
 
 
 def _is_as_made(outcome: Outcome, made: Provenance) -> bool:
@@ -215,12 +238,16 @@ def _original_rows(index: pd.Index, labels: pd.Index) -> Ints | None:
 def _compare_with_earlier_table(frame: pd.DataFrame, y: Array, outcome: Outcome) -> Evidence:
     """Compare with the table that `align` returned, or with the matched file that made `y`."""
     assert outcome.design is not None
-    if not np.array_equal(outcome.row, np.arange(len(outcome.design._row_person))):
-        return NO_EVIDENCE
+    is_whole = np.array_equal(outcome.row, np.arange(len(outcome.design._row_person)))
     if (aligned := read_note(y, "aligned")) is not None:
-        return aligned.compare(frame, "when `align` returned it")
+        when = "when `align` returned it"
+        if is_whole:
+            return aligned.compare(frame, when)
+        # A `y` that was joined from several keeps the note of the first.
+        is_its_own = aligned.n_rows == len(outcome.design._row_person)
+        return aligned.compare_rows(frame, outcome.row, when) if is_its_own else NO_EVIDENCE
     source = outcome.design._source
-    if source is None or source.person is None:
+    if not is_whole or source is None or source.person is None:
         return NO_EVIDENCE
     found = source.checksums.compare(frame, "in the table of sets")
     if np.array_equal(source.person, outcome.subject):
@@ -230,22 +257,25 @@ def _compare_with_earlier_table(frame: pd.DataFrame, y: Array, outcome: Outcome)
     return NO_EVIDENCE
 
 
-def _warn_if_labels_were_dropped(X: Any, y: Array, labels: Any, name: str) -> None:
+def _warn_if_labels_were_dropped(X: Any, y: Array, design: DesignBase, name: str) -> None:
     """Warn of a table that has lost the subjects' labels and every column that could be checked."""
     if not (isinstance(X, pd.DataFrame) and _has_names(X) and is_numbered(X.index)):
         return
+    labels, aligned = design._labels, read_note(y, "aligned")
+    assert labels is not None
     if is_numbered(labels) or labels.equals(pd.RangeIndex(len(labels))):
-        return
-    aligned = read_note(y, "aligned")
+        # The cohort had row numbers too. Then only a key that was aligned suggests a merge.
+        keys = design._source.identifiers if design._source and aligned else ()
+        if not (has_row_numbers(X.index) and any(key in aligned.names for key in keys)):
+            return
     if _MADE_UP_NAME.search(X.columns[0]) or (
         aligned and any(str(c).rpartition("__")[2] in aligned.names for c in X.columns)
     ):
         return
     _warn_unless_permuting(
-        f"`{name}` has only row numbers for an index, where the design has subjects' labels such "
-        f"as {examples(labels[:1])}, and no column shows that its rows are in the order of `y`. "
-        "A merge or a sort may have moved them. Keep the labels as the index, and take both from "
-        "`design.align(table)`."
+        f"`{name}` has only row numbers for an index, in place of the subjects' labels, and no "
+        "column shows that its rows are in the order of `y`. A merge or a sort may have moved "
+        "them. Keep the labels as the index, and take both from `design.align(table)`."
     )
 
 

@@ -1,6 +1,12 @@
 """What other packages of sknccs may import from `sknccs.outcome`, besides its public names."""
 
-from sknccs.outcome._alignment import DESIGN_LEVEL, EVENT_NAMES, check_aligned, remember_table
+from sknccs.outcome._alignment import (
+    DESIGN_LEVEL,
+    EVENT_NAMES,
+    check_aligned,
+    check_new_outcome,
+    remember_table,
+)
 from sknccs.outcome._carrier import carry_design, training_outcome
 from sknccs.outcome._censoring.dependent import ImputedStatus, censoring_score_test
 from sknccs.outcome._censoring.status import Gradient, Horizon, Status
@@ -43,6 +49,7 @@ __all__ = [
     "carry_design",
     "censoring_score_test",
     "check_aligned",
+    "check_new_outcome",
     "check_same_order",
     "choose_cause",
     "format_time",

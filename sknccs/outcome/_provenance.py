@@ -47,6 +47,13 @@ class Provenance(NamedTuple):
         # A plain tuple, so that a pickled `y` opens where this package is not installed.
         return with_note(y, "made_from", tuple(self))
 
+    def is_in_order(self, event_times: Floats) -> bool:
+        """Whether these times of events are a selection of the original ones, in their order."""
+        original = iter(self.time[self.event].tolist())
+        probes = event_times[: _PROBES * 10].tolist()
+        # Each `in` consumes the iterator up to its match. With few distinct times, any order fits.
+        return len(set(probes)) >= _PROBES and all(time in original for time in probes)
+
     def has_scale_of(self, time: Floats, event: Bools) -> bool:
         """Whether these times are still on the original scale, and not divided or shifted since."""
         if np.array_equal(time, self.time):

@@ -104,6 +104,20 @@ WRONG = {
     ),
     "y sorted, with row numbers": (lambda: draw(TABLE, np.sort(Y, order="time")), "'days'"),
     "two different halves": (lambda: draw(NAMED[["x"]][450:], Y_NAMED[:450]), "another order"),
+    "folds of a sorted cohort": (
+        lambda: cross_val_score(
+            make_pipeline(NCCSampler(), IPWCoxRegressor()),
+            TABLE[["x"]].sort_values("x"),
+            Y,
+            cv=2,
+            error_score="raise",
+        ),
+        "another order",
+    ),
+    "sorted, with the labels in a column": (
+        lambda: draw(NAMED[["x"]].sort_values("x").reset_index(), Y_NAMED),
+        "another order",
+    ),
     "a subcohort": (
         lambda: CaseCohortSampler(0.2, random_state=0).fit(renumbered(TABLE), Y),
         "'days'",
@@ -128,6 +142,12 @@ WRONG = {
     "the same outcome, reordered": (
         lambda: DESIGN.with_outcome(outcome(renumbered(TABLE))),
         "follow-up times",
+    ),
+    "a shorter outcome, from a sorted table": (
+        lambda: DESIGN.with_outcome(
+            outcome(TABLE.sort_values("x").assign(days=lambda t: 0.9 * t["days"]))
+        ),
+        "table's rows in another order",
     ),
     # `align`
     "align, renumbered": (lambda: DESIGN.align(renumbered(TABLE)[["x"]]), "'x'"),
@@ -199,6 +219,20 @@ WRONG = {
         lambda: fit(renumbered(BY_SEX.align(TABLE[COVARIATES])[0])[:300], BY_SEX.y[:300]),
         "'sex' disagrees",
     ),
+    "a fold": (lambda: fit(renumbered(X)[:300], Y_NCC[:300]), "`align` returned"),
+    "y sorted, with an array": (
+        lambda: fit(X.to_numpy(), Y_NCC[np.argsort(Y_NCC["time"])]),
+        "`align` returned",
+    ),
+    "a merge on a key, with only its new column kept": (
+        lambda: fit(
+            renumbered((table := NUMBERED.reset_index())[["id", "x"]]).merge(
+                (pair := draw(table).align(table[["id", "sex"]]))[0]
+            )[["x"]],
+            pair[1],
+        ),
+        "only row numbers",
+    ),
     "score": (lambda: MODEL.score(renumbered(X), Y_NCC), "`align` returned"),
     "a scorer": (lambda: make_concordance_scorer()(MODEL, renumbered(X), Y_NCC), "`align` return"),
     "a metric": (lambda: weighted_concordance_index(Y_NAMED, NAMED["x"][::-1]), "`risk`"),
@@ -233,6 +267,19 @@ RIGHT = {
     ),
     "renumbered after y was made": lambda: draw(
         (table := TABLE.sort_values("x"))[["x"]].reset_index(drop=True), outcome(table)
+    ),
+    "folds of a table that was split and renumbered": lambda: cross_val_score(
+        make_pipeline(NCCSampler(random_state=0), IPWCoxRegressor()),
+        (split := train_test_split(TABLE[["x"]], Y, random_state=0))[0].reset_index(drop=True),
+        split[2],
+        cv=KFold(2, shuffle=True, random_state=0),
+        error_score="raise",
+    ),
+    "other numbers added as 'subject'": lambda: DESIGN.align(
+        TABLE.assign(subject=np.arange(N)[::-1])
+    ),
+    "a fold with a column grouped": lambda: fit(
+        (pair := DESIGN.align(TABLE[["age"]].round()))[0].to_numpy()[:300] // 2 * 2, pair[1][:300]
     ),
     "y edited": lambda: draw(NAMED, censored_at_five()),
     "ranks beside times that are ranks": lambda: draw(

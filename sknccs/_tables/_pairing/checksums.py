@@ -7,7 +7,7 @@ name, container or scale.
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -21,9 +21,10 @@ from sknccs._tables._pairing.evidence import (
     NO_EVIDENCE,
     Evidence,
     leading_columns,
+    rank_correlation,
     values_of,
 )
-from sknccs._typing import Array, Floats
+from sknccs._typing import Array, Floats, Ints
 
 _TOLERANCE = 1e-9
 # As many columns are summed as this many cells allow, within these limits.
@@ -54,26 +55,29 @@ class Checksums:
     """The size and column names of a table, and the sums of some of its columns.
 
     Most tables come back unchanged, and a direct comparison shows that. So a view of the table is
-    kept, and is replaced by its sums only when they are needed, or when this object is pickled.
+    held, and its sums are computed only when they are needed. A pickle has the sums alone.
     """
 
     def __init__(
-        self, n_rows: int, names: Collection[Any], sums: dict[Any, ColumnSums] | pd.DataFrame
+        self,
+        n_rows: int,
+        names: Collection[Any],
+        sums: dict[Any, ColumnSums] | None,
+        held: pd.DataFrame | None = None,
     ) -> None:
-        self.n_rows, self.names, self._held = n_rows, names, sums
+        self.n_rows, self.names, self._sums, self._held = n_rows, names, sums, held
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> Checksums:
-        held = (
-            _sum_columns(frame) if frame.shape[1] > _MOST_COLUMNS_HELD else frame.copy(deep=False)
-        )
-        return cls(len(frame), frame.columns, held)
+        if frame.shape[1] > _MOST_COLUMNS_HELD:
+            return cls(len(frame), frame.columns, _sum_columns(frame))
+        return cls(len(frame), frame.columns, None, frame.copy(deep=False))
 
     @property
     def sums(self) -> dict[Any, ColumnSums]:
-        held = self._held
-        self._held = sums = held if isinstance(held, dict) else _sum_columns(held)
-        return sums
+        if self._sums is None:
+            self._sums = _sum_columns(self._held)
+        return self._sums
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Checksums, (self.n_rows, list(self.names), self.sums)
@@ -85,8 +89,9 @@ class Checksums:
         """
         if len(frame) != self.n_rows or self.n_rows < FEWEST_ROWS:
             return NO_EVIDENCE
-        if self._shares_a_column_with(frame):
-            return CONFIRMED
+        for _, values, known in self._paired_columns(frame):
+            if np.array_equal(values, known) and _shows_order(values[:1000]):
+                return CONFIRMED
         evidence, sums, summer = NO_EVIDENCE, self.sums, _Summer(self.n_rows)
         for name, column in leading_columns(frame) if sums else ():
             if column.dtype.kind == "O" and name not in sums:
@@ -101,24 +106,48 @@ class Checksums:
                     if _shows_order(values):
                         return CONFIRMED
                 elif not evidence and (name == known_name or known.is_distinctive):
-                    evidence = Evidence(
-                        contradiction=f"column {show(name)} has its values in another order than "
-                        + when
-                    )
+                    evidence = _reordered(name, when)
         return evidence
 
-    def _shares_a_column_with(self, frame: pd.DataFrame) -> bool:
-        """Whether one of the first columns of `frame` is the held table's, by name or position."""
-        held = self._held
-        if isinstance(held, dict):
-            return False
-        for j, (name, column) in enumerate(islice(frame.items(), min(held.shape[1], 4))):
-            if isinstance(values := values_of(column), np.ndarray):
+    def compare_rows(self, frame: pd.DataFrame, rows: Ints, when: str) -> Evidence:
+        """Whether `frame` holds these rows of the table, as a fold should, or other rows of it."""
+        evidence = NO_EVIDENCE
+        for name, values, known in self._paired_columns(frame) if len(rows) >= FEWEST_ROWS else ():
+            expected = known[rows]
+            if np.array_equal(values, expected):
+                if _shows_order(values[:1000]):
+                    return CONFIRMED
+            elif not evidence and _are_other_rows(values, expected, known, isinstance(name, str)):
+                evidence = _reordered(name, when)
+        return evidence
+
+    def _paired_columns(self, frame: pd.DataFrame) -> Iterator[tuple[Any, Array, Array]]:
+        """The first numeric columns of `frame`, each with the held one of its name or position."""
+        if (held := self._held) is None:
+            return
+        for j, (name, column) in enumerate(islice(frame.items(), _MOST_COLUMNS)):
+            if name in held.columns or (j < held.shape[1] and not isinstance(name, str)):
+                values = values_of(column)
                 known = values_of(held[name if name in held.columns else held.columns[j]])
-                same = isinstance(known, np.ndarray) and np.array_equal(values, known)
-                if same and _shows_order(values[:1000]):
-                    return True
+                if isinstance(values, np.ndarray) and isinstance(known, np.ndarray):
+                    yield name, values, known
+
+
+def _reordered(name: Any, when: str) -> Evidence:
+    return Evidence(
+        contradiction=f"column {show(name)} has its values in another order than {when}"
+    )
+
+
+def _are_other_rows(values: Array, expected: Array, known: Array, same_name: bool) -> bool:
+    """Whether `values` all come from the column `known`, and yet are unrelated to `expected`."""
+    if not np.isin(values[:5], known).all():
         return False
+    # Different columns of whole numbers can share all their values.
+    distinct = np.unique(values)
+    if len(distinct) < 5 or not (same_name or (distinct % 1).any()):
+        return False
+    return bool(np.isin(distinct, known).all() and abs(rank_correlation(values, expected)) < 0.5)
 
 
 def _sum_columns(frame: pd.DataFrame) -> dict[Any, ColumnSums]:

@@ -47,6 +47,12 @@ def values_of(column: pd.Series) -> Array | pd.Series:
     return column.to_numpy(dtype=float, na_value=np.nan)
 
 
+@np.errstate(invalid="ignore", divide="ignore")
+def rank_correlation(a: Array, b: Array) -> float:
+    """Spearman's correlation; NaN if either column is constant or has a gap."""
+    return float(np.corrcoef(pd.Series(a).rank(), pd.Series(b).rank())[0, 1])
+
+
 def is_numbered(index: pd.Index) -> bool:
     """Whether an index may hold row numbers, perhaps sorted or filtered since they were given."""
     return index.nlevels == 1 and index.name is None and index.dtype.kind in "iu"

@@ -14,6 +14,7 @@ from sknccs._tables._pairing.evidence import (
     FEWEST_ROWS,
     NO_EVIDENCE,
     Evidence,
+    rank_correlation,
     values_of,
 )
 from sknccs._typing import Array, Floats, Ints
@@ -84,7 +85,7 @@ def _compare(whole: pd.Series, rows: Ints, known: MatchingColumn) -> Evidence:
     if numbers is not None and known.numbers is not None:
         if not (np.ptp(numbers) > 0 and np.ptp(known.numbers) > 0):
             return NO_EVIDENCE
-        agreement = max(agreement, _rank_correlation(numbers, known.numbers) ** 2)
+        agreement = max(agreement, rank_correlation(numbers, known.numbers) ** 2)
         same_counts = same_counts or np.array_equal(np.sort(numbers), np.sort(known.numbers))
     if agreement >= _REORDERED:
         return CONFIRMED
@@ -101,10 +102,6 @@ def _numbers(column: Any) -> Floats | None:
         dates = pd.Series(column)
         return (dates - dates.min()).dt.days.to_numpy(dtype=float, na_value=np.nan)
     return column.astype(float) if isinstance(column, np.ndarray) else None
-
-
-def _rank_correlation(a: Floats, b: Floats) -> float:
-    return float(np.corrcoef(pd.Series(a).rank(), pd.Series(b).rank())[0, 1])
 
 
 def _agreement(a: Ints, b: Ints) -> float:

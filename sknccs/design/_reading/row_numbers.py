@@ -25,7 +25,7 @@ from sknccs._typing import Array, Bools, Ints
 from sknccs._warnings import warn
 from sknccs.design._studies.recipe import Recipe, Records
 from sknccs.design._studies.study import UnsupportedError
-from sknccs.outcome._api import EVENT_NAMES, check_aligned, read_outcome
+from sknccs.outcome._api import EVENT_NAMES, check_new_outcome, read_outcome
 
 # Where `NCCDesign.sets` and `reset_index` put labels that have no name.
 _DEFAULT_LABEL_COLUMNS = ("subject", "index")
@@ -192,12 +192,21 @@ def _refuse_row_numbers_beside_labels(
         if column not in frame.columns or index.equals(pd.Index(frame[column])):
             continue
         owner = find_labels(frame[column], labels, name=name, within="the design")
-        if np.isin(recipe.subjects, owner).all():
+        if not np.isin(recipe.subjects, owner).all():
+            continue
+        if column != labels.name and _compare_whole_table(frame, recipe).confirms:
+            return
+        way_out = f"`set_index({column!r})`, or pass `subject={column!r}` to `align`."
+        if labels.name in (None, column):
             raise ValueError(
                 f"{name} has only row numbers for an index, and its column {column!r} holds the "
-                f"subjects' labels. Use `set_index({column!r})`, or pass `subject={column!r}` to "
-                "`align`."
+                f"subjects' labels. Use {way_out}"
             )
+        warn(
+            f"The index of {name} has no name and may be row numbers, but is taken for the "
+            f"subjects' labels. If its column {column!r} holds them, use {way_out}"
+        )
+        return
     if not recipe.has_weights and source is None and has_row_numbers(index):
         n_members = len(recipe.study.case) + len(recipe.study.control)
         if len(index) == n_members > len(labels):
@@ -272,7 +281,6 @@ def labels_for_sets(frame: pd.DataFrame, members: Any, is_case: Bools, event: Bo
 def check_outcome_order(recipe: Recipe, y: Array, people: Ints) -> None:
     """Check a new outcome, with one row for each of these people, for signs of another order."""
     known = recipe.study.follow_up
-    columns = {}
-    if len(recipe.parts) == 1 and people.max() < len(known):
-        columns["time"] = known.time[people]
-    check_aligned(pd.DataFrame(columns, index=recipe.labels[people]), y, read_outcome(y), "design")
+    is_known = len(recipe.parts) == 1 and people.max() < len(known)
+    old_time = known.time[people] if is_known else None
+    check_new_outcome(y, read_outcome(y), recipe.labels[people], old_time)
