@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from sknccs import LangholzBorgan, NCCDesign, NCCSampler, make_outcome
@@ -20,14 +22,15 @@ def draw(**options):
 
 def merged(n_cases):
     """Sets that hold up to this many cases, and some that have lost controls."""
-    sets = draw().sets.drop_duplicates("subject")
+    sets = DESIGN.sets.drop_duplicates("subject")
     sets = sets[sets.groupby("set")["is_case"].transform("any")]
     sets["set"] = np.where(sets["set"] % 2, -sets["set"], sets["set"] // (2 * n_cases))
     return NCCDesign.from_matched(sets)
 
 
+DESIGN = draw()
 DESIGNS = {
-    "plain": draw,
+    "plain": lambda: DESIGN,
     "caliper": lambda: draw(caliper={"age": 3}),
     "unequal cases": lambda: draw(case_strata="smoking", case_fraction={0: 0.6, 1: 1.0}),
     "counter-matched": lambda: (
@@ -60,3 +63,14 @@ def test_a_marker_that_never_reusing_controls_biases_gets_a_note():
     markers, y = NCCSampler(4, reuse_controls=False, random_state=0).fit_resample(table, y)
     notes = ConditionalScan(LangholzBorgan(), markers[[]], y).fit(markers.to_numpy())[3]
     assert "never reused" in notes[0] and not notes[1]
+
+
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.integers(0, 1000), st.floats(-2, 2), st.floats(0, 10))
+def test_strong_markers_that_follow_a_covariate_converge(seed, effect, closeness):
+    X, y = DESIGN.align(COHORT[["age", "sbp"]])
+    noise = np.random.default_rng(seed).normal(effect * y["event"])
+    marker = noise + closeness * (X["sbp"] / X["sbp"].std()).to_numpy()
+    coef, error, *_ = ConditionalScan(LangholzBorgan(), X, y).fit(marker[:, None])
+    model = LangholzBorgan().fit(X.assign(marker=marker), y)
+    assert_allclose(np.r_[coef, error], [model.coef_[-1], model.standard_errors_[-1]], 1e-6)

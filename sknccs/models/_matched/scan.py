@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.special import comb
 from sklearn.base import clone
 
-from sknccs._numerics.fitting.matched_likelihood import ControlLayout, member_chances
+from sknccs._numerics.fitting.matched_likelihood import ControlLayout, MatchedPoint, member_chances
 from sknccs._numerics.fitting.newton import Scaling
 from sknccs._numerics.indexing import order_by
 from sknccs._tables import as_frame
@@ -26,9 +26,11 @@ from sknccs.models._matched.langholz_borgan import (
 )
 from sknccs.outcome._api import read_outcome
 
-_CELLS_AT_ONCE = 200_000  # markers times columns times controls, to stay in the processor's cache
+_CELLS_AT_ONCE = 50_000  # markers times controls, to stay in the processor's cache
 _SUBSETS_PER_MEMBER = 8
 _MAX_ITERATIONS = 30
+_ROUGH_ITERATIONS = 6
+_NEAR = 1e-5  # after a step this short, the next is likely to be the last
 _STEP_TOLERANCE = 1e-7
 _SINGULAR = 1e-7
 _BIASED = "biased: it goes with the time of entry, and controls were never reused"
@@ -120,7 +122,12 @@ class _OneByOne:
 
 
 class _Batch:
-    """Newton's method for several markers. Arrays have the markers along their first axis."""
+    """Newton's method for several markers. Arrays have the markers along their first axis.
+
+    The covariates' block of the information costs most, and a marker seldom changes it much. So
+    the first steps use the block of the model with no marker, and the last ones the exact block.
+    A *gap* is a control's value minus that of its case.
+    """
 
     def __init__(self, sets: MatchedSetsView, matrix: Floats, coef: Floats) -> None:
         self._sets = sets
@@ -132,29 +139,33 @@ class _Batch:
         scaling, Z = Scaling.standardise(matrix)
         self._gaps = np.ascontiguousarray((self._contrast @ Z).T)
         self._start = np.append(coef * scaling.scale, 0.0)
-        self.size = max(_CELLS_AT_ONCE // (len(self._start) * len(owner)), 1)
+        self._first_block = self._covariates_block(self._start[:-1] @ self._gaps + self._offset)
+        self.size = max(_CELLS_AT_ONCE // len(owner), 1)
 
     def fit(self, markers: Floats) -> Floats:
         """Two rows: the coefficients and their standard errors, NaN where there is no maximum."""
         scaling, Z = Scaling.standardise(markers)
         k, p = markers.shape[1], len(self._start)
-        gaps = np.empty((k, p, len(self._offset)))
-        gaps[:, :-1], gaps[:, -1] = self._gaps, (self._contrast @ Z).T
+        gaps = np.ascontiguousarray((self._contrast @ Z).T)
         result, active = np.full((2, k), np.nan), np.arange(k)
         coef, step, best = np.tile(self._start, (k, 1)), np.zeros((k, p)), np.full(k, -np.inf)
-        for _ in range(_MAX_ITERATIONS):
-            value, means, information = self._evaluate(gaps, coef + step)
+        for iteration in range(_MAX_ITERATIONS):
+            predictor = self._predictor(gaps, coef + step) + self._offset
+            value, chance = member_chances(self._layout, predictor, self._weight)
+            score, information = self._derivatives(gaps, chance)
+            exact = (np.abs(step).max(axis=1) < _NEAR) | (iteration >= _ROUGH_ITERATIONS)
+            for j in np.flatnonzero(exact & (iteration > 0) & (p > 1)):
+                information[j, :-1, :-1] = self._covariates_block(predictor[j])
             rose = value >= best - 1e-12 * np.abs(value)
             coef[rose] += step[rose]
             best[rose] = value[rose]
             singular = np.linalg.eigvalsh(information)[:, 0] < _SINGULAR
             information[singular] = np.eye(p)
             inverse = np.linalg.inv(information)
-            newton = -np.einsum("kij,kj->ki", inverse, means @ self._weight)
-            step = np.where(rose[:, None], newton, step / 2)
-            done = rose & ~singular & (np.abs(step).max(axis=1) < _STEP_TOLERANCE)
+            step = np.where(rose[:, None], np.einsum("kij,kj->ki", inverse, score), step / 2)
+            done = exact & rose & ~singular & (np.abs(step).max(axis=1) < _STEP_TOLERANCE)
             if done.any():
-                variance = self._variance(inverse[done, -1], means[done])
+                variance = self._variance(inverse[done, -1], gaps[done], chance[done])
                 result[:, active[done]] = (coef + step)[done, -1], np.sqrt(variance)
             going = ~done & ~(rose & singular)
             if not going.all():
@@ -165,26 +176,36 @@ class _Batch:
                 break
         return result / scaling.scale
 
-    def _evaluate(self, gaps: Floats, coef: Floats) -> tuple[Floats, Floats, Floats]:
-        """The log likelihood, each set's expected gap from its case, and the information."""
-        layout, weight = self._layout, self._weight
-        predictor = (coef[:, None] @ gaps)[:, 0] + self._offset
-        value, chance = member_chances(layout, predictor, weight)
-        weighted = gaps * chance[:, None]
-        means = layout.sum(weighted)
-        if not self._sets.weights.are_equal:
-            weighted *= weight[layout.owner]
-        between = (means * weight) @ means.transpose(0, 2, 1)
-        return value, means, weighted @ gaps.transpose(0, 2, 1) - between
+    def _predictor(self, gaps: Floats, coef: Floats) -> Floats:
+        predictor = coef[:, -1:] * gaps
+        predictor += coef[:, :-1] @ self._gaps
+        return predictor
 
-    def _variance(self, last_row: Floats, means: Floats) -> Floats:
+    def _covariates_block(self, predictor: Floats) -> Floats:
+        return MatchedPoint(self._layout, self._gaps, predictor, self._weight).information
+
+    def _derivatives(self, gaps: Floats, chance: Floats) -> tuple[Floats, Floats]:
+        """The score, and the information with `_first_block` for the covariates."""
+        layout, p = self._layout, len(self._start)
+        means = layout.sum(chance * gaps)
+        if not self._sets.weights.are_equal:
+            chance = chance * self._weight[layout.owner]
+        centered = gaps - means.take(layout.owner, axis=-1)
+        centered *= chance
+        information = np.empty((len(gaps), p, p))
+        information[:, :-1, :-1] = self._first_block
+        information[:, -1, :-1] = information[:, :-1, -1] = centered @ self._gaps.T
+        information[:, -1, -1] = np.einsum("kn,kn->k", centered, gaps)
+        return -np.column_stack([chance @ self._gaps.T, means @ self._weight]), information
+
+    def _variance(self, last_row: Floats, gaps: Floats, chance: Floats) -> Floats:
         """The marker's variance, from the last row of the inverse of the information."""
         sets = self._sets
         if sets.weights.are_equal:
             return last_row[:, -1]
-        of_cases = np.zeros((len(sets.outcome), len(means)))
-        influence = np.einsum("kj,kjs,s->sk", last_row, means, self._weight)
-        of_cases[sets.case_row[sets.first_case[self._layout.sets]]] = influence
+        of_cases = np.zeros((len(sets.outcome), len(gaps)))
+        influence = self._layout.sum(chance * self._predictor(gaps, last_row)) * self._weight
+        of_cases[sets.case_row[sets.first_case[self._layout.sets]]] = influence.T
         return np.diag(sets.weights.covariance(of_cases))
 
 
