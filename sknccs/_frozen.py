@@ -1,4 +1,4 @@
-"""Immutable bundles of arrays, and the digest of their content."""
+"""Base class for frozen dataclasses of arrays, and a hash of their content."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _PORTABLE = {"b": "|b1", "i": "<i8", "u": "<u8", "f": "<f8"}
 
 
 class Frozen:
-    """A base for frozen dataclasses that pickles their fields and leaves their caches behind."""
+    """Base class for frozen dataclasses: pickles hold the fields, and no cached property."""
 
     def __getstate__(self) -> dict[str, Any]:
         bundle: Any = self
@@ -22,11 +22,11 @@ class Frozen:
 
 
 def digest(value: Any) -> bytes:
-    """A fingerprint of arrays, tables and scalars, nested in tuples and `Frozen` bundles.
+    """A fingerprint of arrays, tables and scalars, nested in tuples and `Frozen` dataclasses.
 
-    It follows the values alone: not the platform, the version of pandas, or the type that holds
-    them. The number 7 and the text "7" differ. Fields declared with ``compare=False`` describe a
-    bundle without changing any result, and are left out.
+    It depends only on the values, not on the platform, the version of pandas or the container.
+    The number 7 and the text "7" differ. Fields declared with ``compare=False`` change no result,
+    and are left out.
     """
     state = hashlib.sha256()
     _feed(state, value)
@@ -82,6 +82,7 @@ def _canonical(column: pd.Index | pd.Series) -> Any:
 
 
 def _spelled(value: Any) -> str:
+    """A scalar or a tuple as text that names its kind, so that 7 and "7" differ."""
     if isinstance(value, tuple):
         return repr([_spelled(item) for item in value])
     if isinstance(value, str):

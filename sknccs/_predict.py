@@ -151,7 +151,7 @@ def unwrap(model: Any, X: Any) -> tuple[Any, Any]:
 
 
 def layers(model: Any) -> Iterator[Any]:
-    """The model, fitted or not, and then each estimator that it hands its predictions to."""
+    """The model, fitted or not, and each estimator nested in it, down to the one that predicts."""
     while True:
         yield model
         if isinstance(model, FrozenEstimator):
@@ -167,7 +167,7 @@ def layers(model: Any) -> Iterator[Any]:
 
 
 def predicts_risk(model: Any) -> bool:
-    """Whether `predict_cumulative_risk` can serve this model, once it is fitted."""
+    """Whether `predict_cumulative_risk` accepts this model, once it is fitted."""
     *_, final = layers(model)
     if isinstance(final, Pipeline):
         return False
@@ -232,9 +232,10 @@ def _remedy(model: Any) -> str:
 
 
 def risk_from_curves(model: Any, X: Any, times: Floats, start: ArrayLike | None) -> Floats:
+    """Risks of shape (n, n_times), from the survival curves of a scikit-survival model."""
     n = X.shape[0] if hasattr(X, "shape") else len(X)
     if isinstance(model, _PROPORTIONAL_HAZARDS):
-        # Every curve is a power of any other, so one is enough.
+        # Under proportional hazards, one row's curve and the scores give every other row's.
         score = model.predict(X)
         typical = int(np.argpartition(score, n // 2)[n // 2])
         curve = model.predict_cumulative_hazard_function(_safe_indexing(X, [typical]))[0]

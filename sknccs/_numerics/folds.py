@@ -1,4 +1,4 @@
-"""Sharing people out among the folds of a cross-validation."""
+"""Assigning people to cross-validation folds, balanced by cause and time."""
 
 from __future__ import annotations
 
@@ -28,7 +28,11 @@ class Groups:
         return cls(group, highest, last)
 
     def deal(self, n_folds: int, rng: np.random.Generator | None = None) -> Ints:
-        """Each row's fold. Groups are dealt in turn by cause and time; `rng` shuffles each turn."""
+        """Each row's fold.
+
+        The groups are sorted by cause and time, and each run of `n_folds` gives one to every
+        fold. With `rng`, the order within each run is random.
+        """
         cause, n = self.cause, len(self.cause)
         if rng is None:
             order = np.lexsort((self.time, cause))

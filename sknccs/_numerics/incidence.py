@@ -72,7 +72,7 @@ class CauseHazards:
         return gradient
 
     def _knots_by_row(self, relative: Floats, merge: bool) -> Iterator[tuple[Ints, Ints]]:
-        """Groups of rows, and where to cut the steps into pieces that are fine enough for them."""
+        """Group the rows by the resolution that their hazards need; give each group's cuts."""
         every_step = np.arange(self.n_steps + 1)
         if not merge or self.n_steps <= _FEW_STEPS:
             yield np.arange(len(relative)), every_step
@@ -122,7 +122,7 @@ class CauseHazards:
         total = _weigh(relative, within)
         share = within[cause] * _risk_per_hazard(total)
         if merged:
-            # A cause that strikes later in the piece than the others finds fewer people left.
+            # Second-order term for the order in which the causes' steps come within the piece.
             lag = self._lags[cause][:, end] - self._lags[cause][:, begin]
             lag -= (at_begin * within[cause] - at_begin[cause] * within) / 2
             share -= _weigh(relative, lag) * np.exp(-total / 2)

@@ -90,7 +90,7 @@ def _count_smaller(keys: Ints, bound: int) -> Ints:
 
 
 def expand_ranges(start: Ints, stop: Ints) -> tuple[Ints, Ints]:
-    """Every integer of every range ``[start, stop)``: the range's number, and the integer."""
+    """Concatenate the ranges ``[start, stop)``. Returns each element's range, and its value."""
     length = stop - start
     owner = np.repeat(np.arange(len(length)), length)
     return owner, np.arange(len(owner)) + (stop - np.cumsum(length))[owner]
@@ -116,7 +116,7 @@ def group_sum(group: Ints, values: Array, n_groups: int) -> Floats:
     if values.ndim == 1:
         return np.bincount(group, values, n_groups).astype(float, copy=False)
     n = len(group)
-    if n == n_groups and np.array_equal(group, np.arange(n)):  # common, and spares the matrix
+    if n == n_groups and np.array_equal(group, np.arange(n)):  # each row is its own group
         return values.astype(float)
     return sparse.csc_array((np.ones(n), group, np.arange(n + 1)), shape=(n_groups, n)) @ values
 

@@ -11,7 +11,7 @@ _MAX_ITERATIONS = 60
 
 
 def independent_basis(values: Floats, weights: Floats) -> Floats:
-    """A matrix that turns these columns into orthonormal ones, without the redundant."""
+    """A matrix that makes these columns orthonormal under the weights, dropping collinear ones."""
     moments = values.T @ (weights[:, None] * values) / weights.sum()
     scale = np.sqrt(np.diag(moments))
     scale[scale == 0] = 1.0

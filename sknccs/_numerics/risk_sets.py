@@ -66,7 +66,7 @@ class RiskSets:
 
 
 class _BlockedRiskSets(RiskSets):
-    """Sums in which a row's value never touches a set that does not hold it.
+    """Risk-set sums that use no subtraction, for values of very different sizes.
 
     A running sum adds a row and later subtracts it, and what rounding leaves of a large value can
     swamp a small set. Here the sets are cut into blocks of 1, 2, 4, ... For one of these sizes a
@@ -75,7 +75,11 @@ class _BlockedRiskSets(RiskSets):
 
     @cached_property
     def _pieces(self) -> list[tuple[int, Ints, Ints, bool]]:
-        """Block size, rows, a set for each, and whether they run from it to its block's end."""
+        """The rows' ranges of sets, each split at a block boundary.
+
+        A piece holds the block size, the rows, each row's first or last set, and whether the range
+        runs from that set to the end of its block rather than from the block's start to it.
+        """
         rows = np.flatnonzero(self.first < self.stop)
         first, last = self.first[rows], self.stop[rows] - 1
         highest_differing_bit = np.frexp(first ^ last)[1] - 1

@@ -22,7 +22,7 @@ def snap_ties(values: Floats) -> Floats:
     ordered = ordered[np.searchsorted(ordered, -np.inf, side="right") :]
     if len(ordered) < 2:
         return values
-    # One loose limit for every gap leaves few to be tested in full.
+    # A cheap bound on all the gaps first, so that the exact tolerance is applied to only a few.
     gaps, loose = np.diff(ordered), 2 * RELATIVE_TOLERANCE * np.abs(ordered[[0, -1]]).max()
     close = np.flatnonzero((gaps <= loose) & (gaps > 0))
     lower, upper = ordered[close], ordered[close + 1]

@@ -22,7 +22,7 @@ _COHORT_STREAM = 0xC0407
 
 
 def start_simulation(n: int, random_state: Seed) -> np.random.Generator:
-    """Check a simulated cohort's arguments, and give its generator."""
+    """Check a simulated cohort's arguments, and return its random generator."""
     if not isinstance(n, Integral) or isinstance(n, bool) or n < 1:
         raise ValueError(f"`n` must be a positive integer, not {n!r}.")
     if isinstance(random_state, int | np.integer):

@@ -1,4 +1,4 @@
-"""The stretches of time that risks are asked for, and whether follow-up covers them."""
+"""Prediction windows ``(start, start + t]``, and the check that follow-up covers them."""
 
 from __future__ import annotations
 
@@ -19,9 +19,10 @@ from sknccs.outcome._api import Outcome, check_same_order, read_horizons
 
 # The share of a window that may precede `Span.earliest`, as when entry times were rounded.
 EARLY_SLACK = 0.01
-# How far ahead of the first entrant another member of the same population may enter, in units of
-# the mean distance by which the first ten precede the next. The chance of more is about exp(-reach)
-# for each sample of that size; a stratum's sample stands for many more people than itself.
+# The earliest entry times are taken to have an exponential tail, whose scale is estimated from the
+# first `_N_FIRST`. A window may start this many scales before the cohort's first entry (`_REACH`),
+# and before the first sampled entry in its stratum (`_REACH_OF_SAMPLE`, which is larger because a
+# sample stands for many more people).
 _N_FIRST, _REACH, _REACH_OF_SAMPLE = 10, 5.0, 12.0
 
 

@@ -80,7 +80,7 @@ class DecisionCurveDisplay:
         name = self.name if name is None else name
         label = "Model" if name is None else name
         self.line_ = _style.draw_series(ax, thresholds, benefit, label, style)
-        # The share with the event fixes the whole line, so another horizon or cause gets its own.
+        # The "treat all" line depends only on the overall risk, so models with one risk share it.
         share = treat_all[0] * (1 - thresholds[0]) + thresholds[0]
         key = f"treat all {share:.6g}"
         if _style.find_guide(ax, key) is None:
@@ -91,7 +91,7 @@ class DecisionCurveDisplay:
                 _style.as_guide(ax.axhline(0, label="Treat none"), "treat none")
             else:
                 line.set(color=self.line_.get_color(), linestyle=self.line_.get_linestyle())
-        # Treating everyone plunges far below 0, where no choice is made.
+        # The "treat all" line falls far below 0, which is of no interest, so the axis is cut.
         top = 1.08 * max(ax.dataLim.y1, 1e-6)
         ax.set(xlim=(0, ax.dataLim.x1), ylim=(-0.2 * top, top))
         _style.in_percent(ax.xaxis)
@@ -187,7 +187,7 @@ class DecisionCurveDisplay:
 
 
 def _thresholds(y: Array, risk: ArrayLike, sample_weight: ArrayLike | None) -> Floats:
-    """A grid over the risks that occur, so that a rare outcome's curve is not one corner."""
+    """A grid over the risks that occur, so that a rare outcome's curve fills the plot."""
     outcome = read_outcome(y, sample_weight)
     counted = outcome.weight > 0
     chance = read_risk(risk, y, outcome, probability=True)[counted]

@@ -20,7 +20,7 @@ from sknccs.models._api import normal_quantile
 from sknccs.outcome._api import read_horizons, time_axis_label
 from sknccs.plotting import _style
 
-_MOST_CURVES = 35  # as many as there are looks
+_MOST_CURVES = 35  # the combinations of colour and dash pattern
 
 
 class RiskCurveDisplay:
@@ -174,7 +174,7 @@ class RiskCurveDisplay:
             except ValueError as error:
                 refusal = str(error)
         if risk is None:
-            # If the fault was in the input, it is raised here.
+            # An error that the input caused, rather than the intervals, is raised again here.
             risk = predict_cumulative_risk(estimator, X, grid, start=start)
         if refusal is not None:
             warn(f"The curves have no bands; `confidence=None` asks for none. {refusal}")

@@ -15,7 +15,7 @@ from sknccs.outcome._api import Outcome, read_horizon, read_outcome
 
 
 class _RiskCollector(HorizonScorer):
-    """A scorer that stops short of its metric, and returns what it would have passed."""
+    """A scorer that returns the risks and options for its metric, in place of the score."""
 
     def _score(
         self, model: Any, X: Any, y: Array, outcome: Outcome, sample_weight: ArrayLike | None

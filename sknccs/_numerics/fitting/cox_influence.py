@@ -9,12 +9,12 @@ from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 from sknccs._numerics.risk_sets import SetTimes
 from sknccs._typing import Bools, Floats, Ints
 
-# The shares of the events by which the baseline is taken. Its far end rests on a few people.
+# The baseline is taken at these quantiles of the event times. Later, few people remain at risk.
 _BASELINE_QUANTILES = (0.3, 0.6, 0.9)
 _LARGE_STRATUM = 0.15  # of the events
 _MIN_EVENTS = 50
-# On standardised columns. Any variables leave calibration valid, so a rare category with no
-# events need not stop it.
+# A ridge on standardised columns keeps the fit finite when a rare category has no events. Raking
+# is valid on any variables, so the shrinkage causes no bias.
 _RIDGE = 0.1
 
 
@@ -41,7 +41,8 @@ def _baseline_factors(
 ) -> Floats:
     """Columns that turn the baseline's increments into relative cumulative hazards.
 
-    Strata with many events get columns of their own; the others are summed, by their events.
+    Strata with many events get columns of their own. The others share columns, in which each is
+    weighted by its number of steps.
     """
     times = np.unique(np.quantile(event_time, _BASELINE_QUANTILES, method="higher"))
     stratum = steps.stratum

@@ -1,7 +1,7 @@
 """The partial likelihood under a lasso or elastic net penalty, by proximal Newton steps.
 
-Each step works on a set of columns: those in the model, and those that most want to enter. Only
-the score is ever computed for all columns.
+Each step uses a working set: the columns with a non-zero coefficient, and those that most violate
+the optimality conditions. Only the score is ever computed for all columns.
 """
 
 from __future__ import annotations

@@ -26,7 +26,7 @@ class ExactPoint:
 def exact_likelihood(
     X: Floats, predictor: Floats, member_set: Ints, is_case: Bools, set_weight: Floats
 ) -> ExactPoint:
-    """Evaluate the chance that each set's cases, of all subsets of that size, are the ones.
+    """The log probability of each set's observed cases, among all subsets of the same size.
 
     The sum over subsets follows the recursion of Gail, Lubin and Rubinstein (1981), one member
     at a time and all sets at once. It carries the log of the sum, and the mean and covariance of

@@ -84,14 +84,15 @@ class Imputer:
             return np.zeros((len(measured), 1))
         values = Covariates.learn(column.to_frame(), missing_hint=_HINT)[1]
         predicted, is_predictable = self._regress(measured, values)
-        # A poor prediction stays linear: however many there are, they add a total per proxy.
+        # Weak predictions stay linear. They then span no more than the predictors do, so many
+        # such columns cannot add many raking totals.
         if is_predictable and np.isin(values, (0, 1)).all():
             codes = values @ np.arange(1, values.shape[1] + 1)
             return self._chances(measured, codes.astype(np.intp))[:, 1:]
         return predicted
 
     def likely(self, position: int) -> np.ndarray | pd.api.extensions.ExtensionArray:
-        """A column that could have been measured: of a discrete one, the likeliest level."""
+        """Predictions in the column's own terms: the likeliest level, or else the mean."""
         measured, column = self._measurements(position)
         codes, levels = pd.factorize(column)
         is_text = not pd.api.types.is_numeric_dtype(column) and len(levels) <= len(column) / 5

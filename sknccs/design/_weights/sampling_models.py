@@ -105,7 +105,7 @@ def _spline(column: Floats) -> tuple[sparse.csr_array, Floats]:
     """Cubic B-splines, less one for the intercept, and their integrated squared curvature."""
     column = (column - column.min()) / np.ptp(column)
     inner = np.quantile(column[(column > 0) & (column < 1)], np.linspace(0, 1, _KNOTS)[1:-1])
-    # Knots that nearly coincide would make the penalty singular in all but name.
+    # Knots that nearly coincide would make the penalty numerically singular.
     breaks = np.unique(np.r_[0, np.round(inner, 3), 1])
     knots = np.r_[0, 0, 0, breaks, 1, 1, 1]
     block = sparse.csr_array(BSpline.design_matrix(column, knots, 3))
@@ -124,7 +124,7 @@ def _fit_smoothly(
     Each spline's smoothing maximises the marginal likelihood, by the updates of Wood and Fasiolo
     (2017) on the quadratic approximation at each of Newton's steps.
     """
-    # A few columns are quicker dense.
+    # Dense products are faster unless the basis is mostly zeros.
     matrix = basis.toarray() if basis.shape[1] <= 8 * basis.nnz / basis.shape[0] else basis
     coef, smoothing = np.zeros(basis.shape[1]), np.full(len(curvatures), 1e-2)
     coef[0] = logit(np.clip(drawn.mean(), 1e-9, 1 - 1e-9))

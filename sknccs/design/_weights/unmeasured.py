@@ -40,8 +40,8 @@ class MeasuredWeights:
         return (np.bincount(self._cell, multiplier) / measured)[self._cell] * self._measured
 
     def covariance(self, contributions: Floats) -> Floats:
-        # To first order, everyone sampled contributes their cell's mean, and the measured also
-        # their scaled-up difference from it.
+        # Linearisation: each sampled person contributes their cell's mean contribution, and each
+        # measured person also their deviation from that mean, divided by the share measured.
         totals = group_sum(self._cell, contributions, len(self._n_measured))
         mean = by_row(1 / np.bincount(self._cell), totals)[self._cell]
         return self._parent.covariance(contributions + by_row(1 - self.factor, mean))
@@ -52,6 +52,7 @@ class MeasuredWeights:
 
 
 def _response_cells(recipe: Recipe) -> Ints:
+    """Each sampled person's cell, by their case status and matching stratum in every study."""
     keys = [np.isin(recipe.sampled, recipe.certain).astype(np.intp)]
     for part in (StudyInSample(part, recipe.sampled) for part in recipe.parts):
         status, stratum = np.zeros((2, len(recipe.sampled)), dtype=np.intp)

@@ -48,7 +48,7 @@ class Baseline:
 
     @cached_property
     def _cumulative(self) -> Floats:
-        # Restarting in each stratum keeps a small stratum's hazard clear of the others' rounding.
+        # One sum for each stratum, so that a small hazard is not a difference of large totals.
         if len(self.shift) <= _FEW_STRATA:
             parts = np.split(self.increments, np.flatnonzero(np.diff(self.steps.stratum)) + 1)
             return np.concatenate([np.cumsum(part) for part in parts])
@@ -96,7 +96,7 @@ class Baseline:
 
 
 def relative_hazard(predictor: Floats) -> Floats:
-    """``exp(predictor)``, capped where any risk is 1, lest an absurd covariate give inf * 0."""
+    """``exp(predictor)``, capped so that an extreme covariate cannot give inf * 0 = NaN."""
     return np.exp(np.minimum(predictor, 300.0))
 
 

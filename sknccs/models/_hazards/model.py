@@ -1,4 +1,4 @@
-"""Everything that a proportional hazards model predicts, whatever likelihood fitted it."""
+"""Base class of the proportional hazards models: summaries, risks, intervals and equations."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _PENALISED = "penalised fit: Wald intervals and tests would ignore the shrinkage
 
 
 class HazardFit(Protocol):
-    """What a proportional hazards model's `fit` leaves behind.
+    """The result of a proportional hazards model's `_fit`.
 
     Arrays have one entry for each column of the encoded matrix. Only `coef` is read at fitting,
     so the rest may be cached properties; `baseline` may raise an error that says why there is

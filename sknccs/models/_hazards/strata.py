@@ -1,4 +1,4 @@
-"""Which baseline each row of covariates has."""
+"""The baseline strata of a model, and the stratum of each row of covariates."""
 
 from __future__ import annotations
 
