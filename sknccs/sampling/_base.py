@@ -73,6 +73,7 @@ class Sampler(TransformerMixin, BaseEstimator, ABC, auto_wrap_output_keys=None):
         Returns
         -------
         X_sampled : DataFrame or array
+            With `subject`, a table comes back as a pandas DataFrame, labelled by subject.
         y_sampled : structured array
             ``design_.y``.
         """

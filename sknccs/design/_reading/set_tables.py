@@ -25,6 +25,8 @@ from sknccs.design._reading.row_numbers import labels_for_sets
 from sknccs.design._studies.study import Study, UnsupportedError
 
 OFFSET_COLUMN = "counter_offset"
+# The log of more people than any cohort has.
+_LARGEST_OFFSET = np.log(1e10)
 ROW_NUMBER_HINT = (
     " If `sets` holds row numbers that start at 1, as `Epi::ccwc` writes them, pass "
     "`first_row_number=1`."
@@ -121,8 +123,16 @@ class UserSetTable:
         """Each member's counter-matching offset, if the table has them."""
         if column is None or (column == OFFSET_COLUMN and column not in self.frame.columns):
             return None
-        values = _column(self.frame, column, "offset_column")
-        return read_numbers(values, f"column {column!r} of `sets`")
+        name = f"column {column!r} of `sets`"
+        offsets = read_numbers(_column(self.frame, column, "offset_column"), name)
+        if offsets.min() < -1e-9 or offsets.max() > _LARGEST_OFFSET:
+            raise ValueError(
+                f"The offsets in {name} run from {offsets.min():.3g} to {offsets.max():.3g}, but "
+                "each must be log(n / m), where m of the n at risk in the member's level are in "
+                "the set. If they are the weights n / m, take their logs; if they are log(m / n), "
+                "change their sign."
+            )
+        return offsets
 
     def member_rows(self, person: Ints, number: Ints, cases: bool) -> Ints:
         """The rows of the cases, or of the controls, in order of ``number[set]`` and of person."""

@@ -135,6 +135,13 @@ def test_a_counter_matched_sample_alone_needs_its_offsets():
         NCCDesign.from_sets(TABLE.loc[rows], Y[rows], sets, counter_match="exposed")
 
 
+@pytest.mark.parametrize("mistake", [np.exp, np.negative])
+def test_weights_or_log_fractions_are_not_taken_for_offsets(mistake):
+    sets = draw(counter_match="exposed").sets
+    with pytest.raises(ValueError, match="take their logs.*change their sign"):
+        NCCDesign.from_matched(sets.assign(counter_offset=mistake(sets["counter_offset"])))
+
+
 def test_counter_matched_sets_alone_keep_their_offsets():
     design = draw(3, counter_match="exposed")
     fits = [
