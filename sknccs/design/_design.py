@@ -316,9 +316,10 @@ class Design(DesignBase):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the design to a file that `load_design` opens, in this release or a later one.
 
-        The file holds the labels, follow-up and matching values of the cohort's members, so keep
-        it where the cohort's own file is kept. A file already at `path` is replaced only once
-        the new one is complete.
+        The file holds the labels, follow-up and matching values of the cohort's members. If the
+        cohort's index was only row numbers, it also holds its columns of identifiers. So keep it
+        where the cohort's own file is kept. A file already at `path` is replaced only once the new
+        one is complete.
 
         Parameters
         ----------

@@ -32,8 +32,7 @@ class TwoPhaseDesign(Design):
     Examples
     --------
     >>> import pandas as pd
-    >>> from sknccs import make_outcome
-    >>> from sknccs.design import TwoPhaseDesign
+    >>> from sknccs import TwoPhaseDesign, make_outcome
     >>> cohort = pd.DataFrame({"age": [61, 58, 70, 66, 52]}, index=list("abcde"))
     >>> y = make_outcome([1, 0, 0, 0, 1], [2.0, 9.0, 4.0, 7.0, 8.0])
     >>> TwoPhaseDesign.from_indicator(cohort, y, [1, 1, 0, 1, 0]).weights.to_dict()

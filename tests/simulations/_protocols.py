@@ -58,10 +58,11 @@ class Cohort:
         return sampler.fit(self.X[rows], self.y[rows]).design_.sets
 
     def draw_controls_among(self, allowed, m=2):
-        """Every case, with controls who are at risk and `allowed`."""
+        """Every case, with controls who are at risk and `allowed`: a mask, or one for each time."""
         time, rows = self.y["time"], []
         for k, case in enumerate(np.flatnonzero(self.is_case)):
-            pool = np.flatnonzero((time > time[case]) & allowed)
+            mask = allowed(time[case]) if callable(allowed) else np.asarray(allowed)
+            pool = np.flatnonzero((time > time[case]) & mask)
             rows += [(k, case, True), *((k, j, False) for j in self.rng.choice(pool, m, False))]
         sets = pd.DataFrame(rows, columns=["set", "subject", "is_case"])
         at_risk = (time >= time[self.is_case][:, None]).sum(axis=1)
@@ -80,9 +81,9 @@ class Cohort:
             self.X, self.y, sampled, n_controls=m, cases=cases, **options
         )
 
-    def from_unlinked(self, sets, **options):
+    def from_unlinked(self, sets, y=None, **options):
         rows = self.X.index.isin(sets["subject"])
-        sample = self.X[rows], self.y[rows]
+        sample = self.X[rows], (self.y if y is None else y)[rows]
         return NCCDesign.from_unlinked(
             *sample, self.X, self.y, n_controls=2, cases=self.is_case[rows], **options
         )
@@ -121,12 +122,25 @@ def _same(constructor, **rule):
     return lambda c: getattr(c, constructor)(c.draw(**rule), **rule)
 
 
-def _cut_at_index(c):
-    sets = c.draw()
-    rows = np.unique(sets["subject"])
-    index_date = sets.groupby("subject")["time"].max().to_numpy()
-    y = make_outcome(c.is_case[rows], np.where(c.is_case[rows], c.y["time"][rows], index_date))
-    return NCCDesign.from_sets(c.X.loc[rows], y, sets)
+def _cut(constructor, after=0.0):
+    """Controls are followed until `after` their last index date."""
+
+    def build(c):
+        sets = c.draw()
+        index_date = sets.groupby("subject")["time"].max().reindex(c.X.index, fill_value=np.inf)
+        time = np.where(c.is_case, c.y["time"], np.minimum(c.y["time"], index_date + after))
+        y = make_outcome(c.is_case, time)
+        if constructor == "from_unlinked":
+            return c.from_unlinked(sets, y)
+        return getattr(Cohort(c.X, y, c.rng), constructor)(sets)
+
+    return build
+
+
+def _survive_two_years(c):
+    """A control had to be in the study two years after the case, or at its end."""
+    time = c.y["time"]
+    return c.from_sets(c.draw_controls_among(lambda t: time >= min(t + 2, time.max())))
 
 
 def _subcohort_alone(c):
@@ -198,7 +212,17 @@ MISDESCRIBED = {
         lambda c: c.from_sample(c.draw_controls_among(c.stays)),
         "stay at risk longer",
     ),
-    "followed to the index date": (_cut_at_index, "ends on their index date"),
+    "in the study two years on": (_survive_two_years, "event-free until|stay alive"),
+    "followed to the index date": (_cut("from_sets"), "ends on their index date"),
+    "followed to the index date, no cohort": (_cut("from_sample"), "ends on their index date"),
+    "followed to the index date, indicator": (_cut("from_indicator"), "their own exit"),
+    "followed to the index date, unlinked": (_cut("from_unlinked"), "their own exit"),
+    "followed for one more year": (_cut("from_sets", 1), "their own exit"),
+    "followed for one more year, no cohort": (_cut("from_sample", 1), "only a while"),
+    "cases too needed blood": (
+        lambda c: c.from_sets(c.draw(among=c.has_blood)),
+        "'smoker'.*restrict the cohort",
+    ),
     "matching left out, indicator": (
         lambda c: c.from_indicator(c.draw(caliper={"age": 3})),
         "'age'.*`caliper`",
@@ -222,6 +246,10 @@ MISDESCRIBED = {
     "subcohort's strata left out": (
         lambda c: c.case_cohort(c.subcohort(strata="smoker", allocation="cases")),
         "'smoker'.*`strata`",
+    ),
+    "subcohort needed blood": (
+        lambda c: c.case_cohort(c.subcohort() & c.has_blood),
+        "'smoker'.*restrict the cohort",
     ),
     "two-phase strata left out": (
         lambda c: c.two_phase(c.frequency_matched("smoker")),

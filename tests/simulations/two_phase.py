@@ -19,7 +19,7 @@ SETTINGS = {
 }
 
 
-def study(seed, name, n):
+def sample(seed, name, n):
     shares, calibrated = SETTINGS[name]
     cohort = Cohort.simulate(seed, n)
     X, event, rng = cohort.X, cohort.y["event"], cohort.rng
@@ -33,7 +33,11 @@ def study(seed, name, n):
     design = TwoPhaseDesign.from_indicator(strata, cohort.y, measured, strata=["sex", "band"])
     if calibrated:
         design = design.calibrate(X[["age", "sex"]])
-    return intervals_of(IPWCoxRegressor().fit(*design.align(X)), PEOPLE, HORIZON)
+    return design.align(X)
+
+
+def study(seed, name, n):
+    return intervals_of(IPWCoxRegressor().fit(*sample(seed, name, n)), PEOPLE, HORIZON)
 
 
 def main():

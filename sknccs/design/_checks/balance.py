@@ -149,7 +149,7 @@ class Pool:
         return bool(np.log(chance + 1e-300).sum() < np.log(_LEVEL_OF_ONE))
 
     def no_early_exits(self) -> str | None:
-        """A sentence if many should have been drawn who leave before any who were."""
+        """A message if the earliest exit among those drawn is too late to be chance."""
         if self.follow_up is None or not len(self.drawn):
             return None
         time = self.follow_up.time
@@ -161,7 +161,10 @@ class Pool:
             return None
         return (
             f"None of the {self.noun} leaves before time {first:.4g}, where about {expected:,.0f} "
-            "would under the described sampling, so the weights would be wrong."
+            "would under the described sampling. If they had to be event-free until then, nobody "
+            "stands for those who left earlier, and any weights are wrong: `FullLikelihoodCox` "
+            "needs none. If the cases too had to be followed that long, restrict the cohort and "
+            "start its follow-up there."
         )
 
     def imbalance(self) -> Imbalance | None:

@@ -18,16 +18,16 @@ def is_ordered(column: pd.Series) -> bool:
 def values_at(column: pd.Series, rows: Ints) -> Floats:
     """These rows as numbers, days, or codes that are equal where the values are; NaN for a gap."""
     kind = column.dtype.kind
-    if kind in "biu" and isinstance(column.dtype, np.dtype):
-        return column.to_numpy().take(rows).astype(float)
+    if kind in "biuf":
+        if isinstance(column.dtype, np.dtype):
+            values = np.asarray(column.values).take(rows).astype(float, copy=False)
+        else:
+            values = column.take(rows).to_numpy(float, na_value=np.nan, copy=True)
+        values[np.isinf(values)] = np.nan
+        return values
     taken: Any = column.array.take(rows)
     if kind == "M":
         return np.array((taken - taken.min()) / pd.Timedelta(days=1), dtype=float)
-    if kind in "biuf":
-        values = (
-            np.asarray(taken) if column.dtype == float else taken.to_numpy(float, na_value=np.nan)
-        )
-        return np.where(np.isinf(values), np.nan, values)
     try:
         codes = pd.factorize(taken)[0]
     except (TypeError, NotImplementedError):  # unhashable values, such as lists

@@ -46,9 +46,10 @@ def check_against_protocol(study: NestedStudy, frame: pd.DataFrame, has_cohort: 
             "this cohort looks like just the sample. Pass the whole cohort, or give each set's "
             "`n_at_risk` to `from_sets`, or use `from_unlinked` with the register."
         )
-    _warn(_nested_fault(study, frame, pool))
-    if has_cohort and study.register is None:
-        _warn(_selected_cases(study, people, "case_strata"))
+    found = _nested_fault(study, frame, pool)
+    if found is None and has_cohort and study.register is None:
+        found = _selected_cases(study, people, "case_strata")
+    _warn(found)
 
 
 def _nested_fault(study: NestedStudy, frame: pd.DataFrame, pool: balance.Pool | None) -> str | None:
@@ -56,12 +57,16 @@ def _nested_fault(study: NestedStudy, frame: pd.DataFrame, pool: balance.Pool | 
     if has_sets and (found := sets.omitted_matching(study, frame) or sets.cut_follow_up(study)):
         return found
     if pool is not None and (found := pool.no_early_exits()):
-        return f"{found} {_SURVIVORS}"
+        return found
     reuse = counts.Reuse.of(study)
+    if pool is None:
+        drift = sets.drift_from_numbers_at_risk(study)
+        # Controls who had to stay event-free never become cases, but that is not the whole cause.
+        if drift > 0 and not reuse.repeated.is_absent:
+            return sets.describe_drift(drift)
+        return reuse.never() or sets.describe_drift(drift) or reuse.unusual(has_cohort=False)
     if found := reuse.never():
         return found
-    if pool is None:
-        return sets.unlike_numbers_at_risk(study) or reuse.unusual(has_cohort=False)
     imbalance = pool.imbalance()
     unlike = None if imbalance is None else _explain(imbalance, "controls", "`match` or `caliper`")
     if has_sets:
@@ -70,27 +75,16 @@ def _nested_fault(study: NestedStudy, frame: pd.DataFrame, pool: balance.Pool | 
 
 
 def check_stratified_draw(study: Study, frame: pd.DataFrame, noun: str) -> bool:
-    """Check a subcohort or a two-phase sample of the cohort `frame`; return whether it warned.
+    """Check a subcohort or a two-phase sample of the cohort `frame`.
 
-    `noun` is what messages call the people who were drawn and are not cases.
+    Returns whether it warned of the sampled non-cases, whom its messages call `noun`.
     """
     pool = balance.Pool.of_controls(study, frame, noun)
-    if found := pool.no_early_exits():
-        found += (
-            " If they were drawn only from people followed that long, add a column that marks "
-            "those people to `strata`."
-        )
-    elif (imbalance := pool.imbalance()) is not None:
+    found = pool.no_early_exits()
+    if found is None and (imbalance := pool.imbalance()) is not None:
         found = _explain(imbalance, noun, "`strata`")
-    return _warn(found or _selected_cases(study, frame, "strata"))
-
-
-_SURVIVORS = (
-    "Controls who had to be event-free until some later time were not drawn from those at risk "
-    "with their case. Describe such a study with `TwoPhaseDesign.from_indicator`, with a column in "
-    "`strata` that marks the people who could be drawn; or, if everyone had to be followed that "
-    "long, restrict the cohort and start its follow-up there."
-)
+    _warn(found or _selected_cases(study, frame, "strata"))
+    return found is not None
 
 
 def _explain(imbalance: balance.Imbalance, noun: str, argument: str) -> str:
@@ -120,8 +114,9 @@ def _selected_cases(study: Study, frame: pd.DataFrame, argument: str) -> str | N
     events = np.flatnonzero((chance > 0) & (chance < 1))
     is_case, chance = mask_of(study.case, len(chance))[events], chance[events]
     way_out = (
-        f"the weights assume that cases were picked at random. Name the columns within which they "
-        f"were with `{argument}`; if cases were collected up to some date, end the follow-up there."
+        "the weights assume that cases were picked at random. Name the columns within which they "
+        f"were with `{argument}`; if cases were collected up to some date, end the follow-up "
+        "there; if only some people could be sampled, restrict the cohort to them."
     )
     time = study.follow_up.time[events]
     groupings: dict[str, Ints] = {
@@ -138,10 +133,9 @@ def _selected_cases(study: Study, frame: pd.DataFrame, argument: str) -> str | N
     return None if imbalance is None else f"{imbalance.finding} But {way_out}"
 
 
-def _warn(message: str | None) -> bool:
+def _warn(message: str | None) -> None:
     if message is not None:
         warn(message, DesignWarning)
-    return message is not None
 
 
 def warn_if_glm_misfits(chain: WeightChain) -> None:

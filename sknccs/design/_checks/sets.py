@@ -90,22 +90,22 @@ def cut_follow_up(study: NestedStudy) -> str | None:
         f"The follow-up of {n_cut:,} of {n_controls:,} controls ends on their index date, the time "
         "of their set's case. Weights need each control followed to their own exit: otherwise "
         "weighted hazard ratios and risks are wrong. Give `y` the real exits. Without them, use "
-        "only `LangholzBorgan`, which does not look past the index date."
+        "`LangholzBorgan`, whose hazard ratios do not look past the index date."
     )
 
 
-def unlike_numbers_at_risk(study: NestedStudy) -> str | None:
+def drift_from_numbers_at_risk(study: NestedStudy) -> int:
     """Without the cohort, test that the weights at risk follow `n_at_risk` over time.
 
     The weights in each pool should add up to its size. The statistic contrasts that ratio in late
-    sets with early ones.
+    sets with early ones. Returns 1 if it rises by more than chance, -1 if it falls, and else 0.
     """
     if not study.sets.matching.reuse_controls:
-        return None  # `n_at_risk` then leaves out earlier controls
+        return 0  # `n_at_risk` then leaves out earlier controls
     draws = study.control_draws(np.arange(len(study.stratum)), False)
     used, times = draws.n_drawn > 0, study.sets.times.time
     if len(used) != len(times) or not used.any():
-        return None
+        return 0
     contrast = used * (np.searchsorted(np.sort(times), times) / len(times))
     contrast[used] -= contrast[used].mean()
     as_case, as_control = study.selection.probability(EVERYONE), study.control_probability(False)
@@ -115,14 +115,20 @@ def unlike_numbers_at_risk(study: NestedStudy) -> str | None:
     # People who are wrongly absent add nothing to the sample's variance, so bound their share.
     unseen = abs(total) * np.abs(contrast).max() / np.median(draws.n_drawn[used])
     if total**2 <= _LIMIT_OF_Z**2 * ((1 - 1 / weight) @ term**2 + unseen) + 1e-9:
+        return 0
+    return 1 if total > 0 else -1
+
+
+def describe_drift(drift: int) -> str | None:
+    """The message for a result of `drift_from_numbers_at_risk`."""
+    if not drift:
         return None
     how, cause = "longer", "had to stay event-free or in the study until some later time"
-    if total < 0:
+    if drift < 0:
         how, cause = "less long", "were followed for only a while after their index date"
     return (
         f"The controls stay at risk {how} than the sets' `n_at_risk` says that the cohort did, so "
         f"the weights do not add up to it and would be wrong. That happens if controls {cause}. "
         "Check that `y` follows each to their own exit, and that `n_at_risk` counts the case and "
-        "those eligible at its time. With the whole cohort as `X`, `design.reweight('gam')` can "
-        "allow for it."
+        "those eligible at its time. Pass the whole cohort as `X` if you have it."
     )
