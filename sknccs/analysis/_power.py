@@ -58,7 +58,8 @@ def solve_power(
     -----
     The information is that of the conditional likelihood at the stated hazard ratio. The usual
     factor ``n_controls / (n_controls + 1)`` holds only near 1, and promises too much for a strong
-    marker. The test statistic's distribution allows for its standard error being estimated.
+    marker. The test statistic's distribution allows for its standard error being estimated,
+    and for tiny studies in which the estimate is infinite.
 
     The marker's standard deviation or prevalence is that within the matching strata. Other
     covariates with strong effects of their own lower the power. For those, for skewed markers and
@@ -169,13 +170,15 @@ class _WaldStatistic:
 
     Its mean is ``slope sqrt(n) + bias / sqrt(n)``, its standard deviation `spread`, and its
     skewness ``skew / sqrt(n)``. They come from expanding it to second order in the sets' mean
-    score, mean information and mean derivative of the information.
+    score, mean information and mean derivative of the information. `extreme` is the chance that
+    no control of a set has a riskier marker than its case.
     """
 
     slope: float
     bias: float
     spread: float
     skew: float
+    extreme: float
 
     @classmethod
     def of(cls, beta: float, markers: Floats, chance: Floats, confounding: float) -> _WaldStatistic:
@@ -210,7 +213,9 @@ class _WaldStatistic:
         factor = math.copysign(math.sqrt(kept), beta)
         spread = math.sqrt(1 + kept * (mean(linear**2) - 1))
         bias, skew = mean(quadratic(*errors)), kept * cumulant / spread**3
-        return cls(factor * beta * root, factor * bias, spread, factor * skew)
+        riskiest = markers.max(axis=1) if beta >= 0 else markers.min(axis=1)
+        extreme = mean(1.0 * (markers == riskiest[:, None]))
+        return cls(factor * beta * root, factor * bias, spread, factor * skew, extreme)
 
     def power(self, n: float, critical: float) -> float:
         root = math.sqrt(n)
@@ -220,4 +225,7 @@ class _WaldStatistic:
             np.clip(self.skew / root, -1.4, 1.4),
         )
         low, high = pearson3.cdf([-critical, critical], skew, mean, self.spread)
-        return float(low + 1 - high)
+        # If every set is extreme the estimate is infinite, and there is no test. The expansion
+        # counts those studies as rejections. This subtracts their share, and stays above 0.
+        rejected, separated = float(low + 1 - high), self.extreme**n
+        return rejected**2 / (rejected + separated) if rejected else 0.0

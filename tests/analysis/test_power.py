@@ -22,13 +22,16 @@ def test_near_no_effect_it_is_the_textbook_formula(n_controls, r_squared, preval
 
 
 @pytest.mark.parametrize(
-    ("ratio", "n", "p"), [(1.2, 2000, 0.3), (1.8, 150, 0.2), (2.5, 60, 0.3), (0.5, 200, 0.1)]
+    ("ratio", "n", "p"),
+    [(1.2, 2000, 0.3), (1.8, 150, 0.2), (2.5, 60, 0.3), (0.5, 200, 0.1), (2.5, 27, 0.1)],
 )
 def test_pairs_with_a_binary_marker_have_the_power_of_their_discordant_ones(ratio, n, p):
     exposed = p * ratio / (p * ratio + 1 - p)
     only_case, only_control = exposed * (1 - p), (1 - exposed) * p
     a, b = np.meshgrid(np.arange(1, n // 3 + 20), np.arange(1, n // 3 + 20))
-    chance = binom.pmf(a, n, only_case) * binom.pmf(b, n - a, only_control / (1 - only_case))
+    chance = binom.pmf(a, n, only_case) * binom.pmf(
+        b, (n - a).clip(0), only_control / (1 - only_case)
+    )
     exact = chance[np.abs(np.log(a / b)) > norm.isf(0.025) * np.sqrt(1 / a + 1 / b)].sum()
     assert solve_power(hazard_ratio=ratio, n_cases=n, prevalence=p) == pytest.approx(
         exact, abs=0.02

@@ -54,7 +54,7 @@ def main():
     options = arguments(__doc__, 2000, studies=4000)
     rng, rows = np.random.default_rng(options.first_seed), []
     grid = itertools.product(
-        (None, 0.1, 0.4), (1.2, 1.5, 2.0, 2.5), (1, 2, 5), (0.3, 0.5, 0.8, 0.9)
+        (None, 0.1, 0.4), (1.2, 1.5, 2.0, 2.5), (1, 2, 5), (0.1, 0.3, 0.5, 0.8, 0.9)
     )
     for prevalence, ratio, m, aim in grid:
         given = {"hazard_ratio": ratio, "n_controls": m, "prevalence": prevalence}
