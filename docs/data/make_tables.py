@@ -120,6 +120,15 @@ def write_other_studies(people, rng):
     write(people.loc[design.subjects, ["marker"]], "stroke_lab")
 
 
+def write_substudy(people, rng):
+    """Two in three cases, and two others for each, within sex and age band."""
+    measured = []
+    for _, stratum in people.groupby(["sex", people["age"] >= 60]):
+        cases = stratum.query("chd == 'yes'").sample(frac=2 / 3, random_state=rng)
+        measured += [cases, stratum.query("chd == 'no'").sample(2 * len(cases), random_state=rng)]
+    write(pd.concat(measured)[["marker"]].sort_index(), "substudy")
+
+
 def write_reuse(people, design, rng):
     strokes = people[people["stroke"] == "yes"]
     write(strokes.loc[~strokes.index.isin(design.subjects), ["marker"]], "lab_new_cases")
@@ -173,6 +182,7 @@ def main():
     write_other_studies(people, rng)
     write_reuse(people, design, rng)
     write_several_rows(people, design, rng)
+    write_substudy(people, rng)
     figure = DesignDisplay.from_design(design, by=people["smoker"]).figure_
     figure.savefig(FOLDER.parent / "images" / "diagnostics.png", dpi=90, bbox_inches="tight")
 

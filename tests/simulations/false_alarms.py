@@ -60,7 +60,7 @@ def analyse(name, seed, n):
     risk = model.predict_cumulative_risk(X, HORIZON, **start)
     metrics.weighted_concordance_index(y, risk)
     for metric in AT_HORIZON:
-        metric(y, risk, HORIZON)
+        metric(y, risk.clip(1e-9, 1 - 1e-9), HORIZON)
 
 
 def kinds_of_warning(name, seed, n):
