@@ -19,6 +19,7 @@ from sknccs.models._intervals import normal_quantile
 from sknccs.models._terms.contrasts import differences, read_rows
 from sknccs.models._terms.covariates import ModelCovariates
 from sknccs.models._terms.levels import Levels
+from sknccs.models._terms.sample_scale import sample_scale_notes
 from sknccs.models._terms.selection import (
     importances,
     refuse_renumbered_columns,
@@ -38,6 +39,7 @@ class RegressionModel(SurvivalEstimator):
     """
 
     _covariates: ModelCovariates
+    _scale_notes: Sequence[tuple[int, str]] = ()
 
     def _read_outcome(
         self, X: Any, y: Any, sample_weight: ArrayLike | None, *, need_weights: bool = True
@@ -55,6 +57,7 @@ class RegressionModel(SurvivalEstimator):
         else:
             self._covariates, matrix = learn_formula(formula, X, self._outcome, keys, **messages)
         self._levels = Levels(self._covariates.terms, matrix)
+        self._scale_notes = sample_scale_notes(matrix, self._outcome)
         self._note_columns(X)
         return matrix
 
@@ -198,8 +201,10 @@ class RegressionModel(SurvivalEstimator):
         return table(self.coef_, self.covariance_)
 
     def _with_term_notes(self, notes: list[str]) -> list[str]:
-        """The remarks on the coefficients, with one added to each that is part of a curve."""
+        """The remarks on the coefficients, with those on curves and on scales added."""
         notes = list(notes)
+        for j, note in self._scale_notes:
+            notes[j] = "; ".join(filter(None, [notes[j], note]))
         for term in self._covariates.terms:
             for j in term.columns if term.is_curve else ():
                 notes[j] = "; ".join(filter(None, [_PART_OF_CURVE, notes[j]]))
