@@ -48,8 +48,8 @@ class _Text:
 
 
 def _for_display(value: Any) -> Any:
-    if len(shape := getattr(value, "shape", ())) == 2:
-        return _Text(f"<table of {shape[0]:,} x {shape[1]:,}>")
+    if len(getattr(value, "shape", ())) == 2:
+        return _Text(f"<table of {value.shape[0]:,} x {value.shape[1]:,}>")
     try:
         dir(value)
     except NotImplementedError:  # scikit-survival's forests, whose HTML would fail on this

@@ -150,8 +150,8 @@ def _ticks(times: Floats, start: float, end: float) -> Floats:
     """Round points of the time scale if the table has them, or else some of its own."""
     from matplotlib.ticker import MaxNLocator
 
-    points = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(start, start + end)
-    points = np.array([x for x in points if start <= x <= start + end])
+    ticks = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(start, start + end)
+    points = np.array([x for x in ticks if start <= x <= start + end])
     if len(times) > _FEW_HORIZONS and np.isclose(points[:, None], start + times).any(axis=1).all():
         return points
     times = np.sort(times[times <= end])

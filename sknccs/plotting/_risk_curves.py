@@ -185,7 +185,7 @@ class RiskCurveDisplay:
         unit, is_age = fitted_time_scale(final)
         starts = np.unique(np.asarray(start if is_age and start is not None else [], dtype=float))
         scale = {"unit": unit, "start_age": starts[0] if len(starts) == 1 else None}
-        labels = {"names": names, "cause": getattr(final, "cause", None), **scale}
+        labels: dict[str, Any] = {"names": names, "cause": getattr(final, "cause", None), **scale}
         return cls.from_predictions(grid, risk, lower, upper, ax=ax, **labels, **style)
 
     @classmethod
