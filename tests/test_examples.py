@@ -62,6 +62,17 @@ def planning(table, **_):
     assert (five - two) / 3 < two - one
 
 
+def whole_cohort(results, **_):
+    errors = results["standard_error"].unstack()
+    assert (errors.loc["Full likelihood"] < 0.92 * errors.loc["Weighted"]).all()
+    gain = errors.loc["Calibrated"] / errors.loc["Weighted"]
+    assert (gain[["age", "sex"]] < 0.75).all()
+    assert gain["log_kappa"] > 0.9
+    target = results.loc["Whole cohort", "hazard_ratio"]
+    for limit, side in (("lower", 1), ("upper", -1)):
+        assert (side * (target - results[limit].unstack()) > 0).all(axis=None)
+
+
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_example(path, tmp_path, monkeypatch):

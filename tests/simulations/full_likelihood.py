@@ -15,6 +15,7 @@ from sknccs import (
     full_cohort,
     make_outcome,
 )
+from sknccs.datasets import load_flchain
 
 N, RATE, HORIZON = 6_000, 0.0025, 8
 MARKERS = ("normal", "skewed", "spread", "binary")
@@ -82,26 +83,53 @@ def people_for(coef):
     return people
 
 
+def fit_and_listen(X, y):
+    """The fitted model, and whether it warned."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DesignWarning)
+        model = FullLikelihoodCox(proxies="proxy" if "proxy" in X else None).fit(X, y)
+    return model, any(warning.category is DesignWarning for warning in caught)
+
+
 def study(seed, setting):
     setting, rng = dict(setting), np.random.default_rng(seed)
     matched = setting.pop("matched", False)
     X, y, coef = make_cohort(rng, **setting)
     blanked, design = blank_unsampled(X, y, rng, matched)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DesignWarning)
-        model = FullLikelihoodCox(proxies="proxy" if "proxy" in X else None).fit(blanked, y)
+    model, warned = fit_and_listen(blanked, y)
     start = 2 if setting.get("delayed") else None
     return (
         intervals_of(model, people_for(coef), HORIZON, start=start),
         IPWCoxRegressor().fit(X[coef.index], full_cohort(y)).coef_,
         IPWCoxRegressor().fit(*design.align(X[coef.index])).coef_,
-        any(warning.category is DesignWarning for warning in caught),
+        warned,
     )
 
 
+def light_chain_draw(seed, cohort, y):
+    design = NCCSampler(1, random_state=seed).fit(cohort, y).design_
+    known = cohort.assign(log_kappa=cohort["log_kappa"].loc[design.subjects])
+    model, warned = fit_and_listen(known, y)
+    return model.coef_, IPWCoxRegressor().fit(*design.align(cohort)).coef_, warned
+
+
+def light_chains(options):
+    """Many draws from one real cohort, in which the model does not hold exactly."""
+    cohort, y = load_flchain()
+    cohort = cohort[["age", "sex", "log_kappa"]]
+    *estimates, warned = zip(*repeat(light_chain_draw, options, cohort, y), strict=True)
+    table = IPWCoxRegressor().fit(cohort, full_cohort(y)).summary().iloc[:, :2]
+    for name, values in zip(("full likelihood", "weighted"), estimates, strict=True):
+        table[f"{name}, mean"], table[f"{name}, SD"] = np.mean(values, 0), np.std(values, 0)
+    print_table(table, f"flchain: warned in {np.mean(warned):.1%} of {len(warned)} draws", 3)
+
+
 def main():
-    options = arguments(__doc__, 500, SETTINGS)
+    options = arguments(__doc__, 500, [*SETTINGS, "flchain"])
     for name in options.only:
+        if name == "flchain":
+            light_chains(options)
+            continue
         setting = SETTINGS[name]
         results, cohort, weighted, warned = map(
             np.array, zip(*repeat(study, options, setting), strict=True)

@@ -23,7 +23,10 @@ SETTINGS = {
     "conditional": {"model": LangholzBorgan()},
     "case-cohort": {"model": CaseCohortCox()},
     "interaction": {"model": IPWCoxRegressor(formula="age + sex + bmi * smoker"), "product": -0.3},
-    "small": {"model": LangholzBorgan(), "n": 2_500, "skewed": True, "delayed": True},
+    "calipers": {"model": LangholzBorgan(), "caliper": {"age": 0.3}},
+    "index-dates": {"model": LangholzBorgan(), "at_index_dates": True},
+    "small-weighted": {"model": IPWCoxRegressor(), "n": 2_500, "skewed": True, "delayed": True},
+    "small-conditional": {"model": LangholzBorgan(), "n": 2_500, "skewed": True, "delayed": True},
 }
 
 
@@ -48,13 +51,19 @@ def blank(X, y, rng):
 
 def study(seed, setting, n_imputations):
     setting, rng = dict(setting), np.random.default_rng(seed)
-    model = setting.pop("model")
+    model, caliper = setting.pop("model"), setting.pop("caliper", None)
+    at_index_dates = setting.pop("at_index_dates", False)
     cohort, outcome = make_cohort(rng, **setting)
-    sampler = NCCSampler(2, match="sex", random_state=rng)
+    sampler = NCCSampler(2, match="sex", caliper=caliper, random_state=rng)
     if isinstance(model, CaseCohortCox):
         sampler = CaseCohortSampler(500, random_state=rng)
-    X, y = sampler.fit(cohort, outcome).design_.align(cohort)
-    blanked = blank(X, y, rng)
+    design = sampler.fit(cohort, outcome).design_
+    table = blank(cohort, outcome, rng)
+    if at_index_dates:
+        members = design.sets[["set", "subject"]].join(table, on="subject")
+        blanked, y = design.align(members, subject="subject", set_column="set")
+    else:
+        blanked, y = design.align(table)
     pooled = MultipleImputation(model, n_imputations=n_imputations, random_state=rng)
     start = 2 if setting.get("delayed") else None
     rows = intervals_of(pooled.fit(blanked, y), PEOPLE, HORIZON, start=start)
@@ -63,7 +72,7 @@ def study(seed, setting, n_imputations):
 
 
 def main():
-    options = arguments(__doc__, 500, SETTINGS, imputations=20)
+    options = arguments(__doc__, 500, SETTINGS, imputations=10)
     for name in options.only:
         results, missing = zip(
             *repeat(study, options, SETTINGS[name], options.imputations), strict=True

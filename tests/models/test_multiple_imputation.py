@@ -1,0 +1,317 @@
+"""`MultipleImputation` against Rubin's rules by hand, a plain Gibbs sampler, smcfcs and truth."""
+
+import json
+import pickle
+import warnings
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import sknccs
+from sknccs import CaseCohortCox, IPWCoxRegressor, LangholzBorgan, MultipleImputation, make_outcome
+from sknccs.models._imputation.job import Analysis
+from tests.design import every_design
+
+pytestmark = pytest.mark.filterwarnings("ignore::sknccs.DesignWarning")
+
+
+def cohort(n=2500, product=0.0):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"age": rng.normal(size=n), "sex": rng.choice(["f", "m"], n)})
+    table["bmi"] = 0.4 * table["age"] + rng.normal(size=n)
+    table["smoking"] = rng.choice(["current", "former", "never"], n)
+    table["waist"] = table["bmi"] + 0.3 * rng.normal(size=n)
+    predictor = table.eval("0.5 * age + 0.6 * bmi + @product * age * bmi")
+    onset = rng.exponential(150 * np.exp(-predictor - 0.5 * (table["smoking"] == "current")))
+    y = make_outcome(onset < 10, np.minimum(onset, 10))
+    return table, y, sknccs.NCCSampler(2, match="sex", random_state=0).fit(table, y).design_
+
+
+def blank(table, y, columns=("bmi", "smoking"), seed=1):
+    """A fifth of the cases, and more of the others, lack each of the columns."""
+    rng, chance = np.random.default_rng(seed), np.where(y["event"], 0.2, 0.35)
+    return table.assign(**{c: table[c].mask(rng.random(len(y)) < chance) for c in columns})
+
+
+def pool(estimator=None, n_imputations=3, **options):
+    estimator = IPWCoxRegressor() if estimator is None else estimator
+    return MultipleImputation(estimator, n_imputations=n_imputations, random_state=0, **options)
+
+
+@pytest.fixture(scope="module")
+def study():
+    """The sample's complete table, the same with gaps, its outcome, and the design."""
+    table, _, design = cohort()
+    complete, y = design.align(table.drop(columns="waist"))
+    return complete, blank(complete, y), y, design
+
+
+@pytest.fixture
+def completed(monkeypatch):
+    """Collects each table that the estimator is fitted to; the imputations come last."""
+    tables, fit = [], Analysis.fit
+
+    def recording(self, donor):
+        tables.append(self.gaps.filled(donor))
+        return fit(self, donor)
+
+    monkeypatch.setattr(Analysis, "fit", recording)
+    return tables
+
+
+def by_rubins_rules(estimates, variances):
+    """The pooled estimates, their errors and Rubin's t distribution."""
+    m = len(estimates)
+    within, between = np.mean(variances, axis=0), (1 + 1 / m) * np.var(estimates, axis=0, ddof=1)
+    freedom = (m - 1) * (1 + within / between) ** 2
+    return np.mean(estimates, axis=0), np.sqrt(within + between), stats.t(freedom), within
+
+
+@pytest.mark.parametrize("estimator", [IPWCoxRegressor(strata="sex"), LangholzBorgan()], ids=repr)
+def test_pooling_is_rubins(study, completed, estimator):
+    complete, X, y, _ = study
+    model = pool(estimator, 4).fit(X, y)
+    fits = [clone(estimator).fit(table, y) for table in completed[-4:]]
+    coef, error, t, within = by_rubins_rules(
+        [fit.coef_ for fit in fits], [fit.standard_errors_**2 for fit in fits]
+    )
+    table, freedom = model.summary(0.9), t.args[0]
+    assert_allclose(table[["coefficient", "standard_error"]].T, [coef, error])
+    assert_allclose(table["upper"], np.exp(coef + t.ppf(0.95) * error))
+    assert_allclose(table["p_value"], 2 * t.sf(np.abs(coef / error)), rtol=1e-6)
+    ratio = error**2 / within - 1
+    assert_allclose(table["missing_information"], (ratio + 2 / (freedom + 3)) / (ratio + 1), 1e-5)
+    assert model.test_terms()["p_value"]["bmi"] == pytest.approx(table["p_value"]["bmi"])
+    ratios = model.hazard_ratio({"bmi": [1.0]}, {"bmi": 0.0}, confidence=0.9)
+    assert_allclose(ratios.iloc[0], table.loc["bmi", list(ratios)].astype(float))
+
+    people = complete[:6]
+    logs = np.log(-np.log1p(-np.array([fit.predict_risk_interval(people, [4, 9]) for fit in fits])))
+    variances = ((logs[:, 2] - logs[:, 0]) / stats.norm.ppf(0.975)) ** 2
+    mean, error, t, _ = by_rubins_rules(logs[:, 0], variances)
+    expected = -np.expm1(-np.exp([mean + sign * t.ppf(0.975) * error for sign in (0, -1, 1)]))
+    assert_allclose(model.predict_risk_interval(people, [4, 9]), expected, rtol=1e-6)
+    equation = model.to_risk_equation([4, 9])
+    assert_allclose(equation.predict_cumulative_risk(people, [4, 9]), expected[0], rtol=1e-6)
+
+
+def test_the_joint_test_is_that_of_li_raghunathan_and_rubin(study, completed):
+    _, X, y, _ = study
+    found = pool(n_imputations=4).fit(X, y).test_terms().loc["smoking"]
+    fits = [IPWCoxRegressor().fit(table, y) for table in completed[-4:]]
+    coef = np.array([fit.coef_[-2:] for fit in fits])
+    inverse = np.linalg.inv(np.mean([fit.covariance_[-2:, -2:] for fit in fits], axis=0))
+    ratio = 1.25 * np.trace(np.cov(coef.T) @ inverse) / 2
+    f = coef.mean(axis=0) @ inverse @ coef.mean(axis=0) / (2 * (1 + ratio))
+    expected = stats.f.sf(f, 2, 4 + 2 * (1 + (1 - 2 / 6) / ratio) ** 2)
+    assert_allclose(found, [2 * f, 2, expected])
+
+
+def test_with_nothing_missing_it_is_the_estimator(study):
+    complete, _, y, _ = study
+    model, plain = pool().fit(complete, y), IPWCoxRegressor().fit(complete, y)
+    pd.testing.assert_frame_equal(model.summary()[list(plain.summary())], plain.summary())
+    assert (model.summary()["missing_information"] == 0).all()
+    assert_allclose(*(m.predict_risk_interval(complete[:5], 5) for m in (model, plain)))
+
+
+@pytest.mark.parametrize("kind", [IPWCoxRegressor, LangholzBorgan])
+def test_imputations_agree_with_an_interaction(kind):
+    table, _, design = cohort(12_000, product=-0.5)
+    complete, y = design.align(table[["age", "sex", "bmi"]])
+    estimator = kind(formula="age * bmi")
+    X = complete.assign(bmi=complete["bmi"].mask(np.arange(len(y)) % 2 == 0))
+    # Imputations that ignored the product would lose about half of its coefficient.
+    found = pool(estimator, 5).fit(X, y).summary()[:3]
+    assert (found["standard_error"] < 0.1).all()
+    assert (np.abs(found["coefficient"] - [0.5, 0.6, -0.5]) < 3 * found["standard_error"]).all()
+
+
+def test_knots_are_the_same_in_all_imputations(study):
+    complete, X, y, _ = study
+    model = pool(IPWCoxRegressor(formula="spline(bmi) + quantiles(bmi * age, 3)")).fit(X, y)
+    for fit in model._fits:
+        assert_array_equal(fit._matrix(complete), model._matrix(complete))
+    assert model.test_terms()["df"].tolist() == [3, 2, 2, 1]
+
+
+def test_an_auxiliary_column_informs_the_imputations_and_is_no_covariate(completed):
+    table, _, design = cohort()
+    complete, y = design.align(table[["waist", "age", "bmi"]])
+    X = blank(complete, y, ["bmi"])
+    model = pool(auxiliary="waist").fit(X, y)
+    gaps = X["bmi"].isna()
+    assert np.corrcoef(completed[-1]["bmi"][gaps], complete["bmi"][gaps])[0, 1] > 0.85
+    assert model.coef_names_.tolist() == ["age", "bmi"]
+    assert_allclose(model.predict(table[["age", "bmi"]]), model.predict(table))
+    by_position = pool(auxiliary=0).fit(X.to_numpy(), y)
+    assert_allclose(by_position.predict(complete.to_numpy()), model.predict(complete))
+
+
+@settings(max_examples=4)
+@given(st.integers(0, 99), st.sampled_from(["Float64", "float32"]), st.booleans())
+def test_any_pattern_keeps_observed_values_and_types(study, seed, dtype, as_category):
+    complete, _, y, _ = study
+    kinds = {"bmi": dtype, "smoking": "category" if as_category else "string"}
+    X = blank(complete.astype(kinds), y, ["age", "bmi", "smoking"], seed)
+    before, model = X.copy(), pool(n_imputations=2).fit(X, y)
+    pd.testing.assert_frame_equal(X, before)
+    plain = IPWCoxRegressor().fit(complete, y)
+    assert model.coef_names_.tolist() == plain.coef_names_.tolist()
+    assert (np.abs(model.coef_ - plain.coef_) < 3 * model.standard_errors_).all()
+    counts = model.summary(reference_levels=True).filter(like="smoking", axis=0)
+    assert counts[["n_cases", "n_controls"]].sum(axis=None) == X["smoking"].notna().sum()
+
+
+def test_a_person_in_several_sets_gets_one_value(completed):
+    table, y, design = cohort(1000)
+    members = design.sets[["set", "subject"]].join(blank(table, y), on="subject")
+    X, y = design.align(members.drop(columns="waist"), subject="subject", set_column="set")
+    pool(LangholzBorgan(), 2).fit(X, y)
+    values = completed[-1][["bmi", "smoking"]].groupby(y["subject"])
+    assert (X["bmi"].isna().groupby(y["subject"]).sum() > 1).any()
+    assert (values.nunique() == 1).all(axis=None)
+
+
+@pytest.mark.parametrize(
+    "name", sorted(set(every_design.designs()) - {"matched_only", "combined_no_outcome"})
+)
+def test_every_design_with_weights(name):
+    table = every_design.cohort()[["marker", "age"]]
+    table = pd.concat([table, table.rename(index="new-{}".format)])
+    design, lacks = every_design.designs()[name], np.arange(len(table)) % 12 == 0
+    model = pool(n_imputations=2).fit(*design.align(table.assign(age=table["age"].mask(lacks))))
+    plain = IPWCoxRegressor().fit(*design.align(table))
+    assert (np.abs(model.coef_ - plain.coef_) < plain.standard_errors_).all()
+
+
+def test_the_seed_fixes_the_result_for_any_n_jobs(study):
+    complete, X, y, _ = study
+    model = pool().fit(X, y)
+    with joblib.parallel_config("threading"):
+        other = clone(model).set_params(n_jobs=2).fit(X, y)
+    assert_array_equal(other.covariance_, model.covariance_)
+    assert not np.allclose(clone(model).set_params(random_state=1).fit(X, y).coef_, model.coef_)
+    stored = pickle.loads(pickle.dumps(model))
+    assert_array_equal(*(m.predict_risk_interval(complete[:3], 5) for m in (model, stored)))
+
+
+def test_in_a_pipeline_and_a_search(study):
+    complete, X, y, _ = study
+    X, people = X[["age", "bmi"]], complete[["age", "bmi"]]
+    pipeline = make_pipeline(StandardScaler(), pool()).fit(X, y)
+    assert_allclose(*(m.predict_cumulative_risk(people, 5) for m in (pipeline, pool().fit(X, y))))
+    # Only rows without gaps can be scored.
+    whole = np.flatnonzero(X["bmi"].notna())
+    folds = [(np.setdiff1d(np.arange(len(y)), whole[::3]), whole[::3])]
+    search = GridSearchCV(pool(n_imputations=2), {"estimator__alpha": [1.0, 1e4]}, cv=folds)
+    assert search.fit(X, y).best_score_ > 0.6
+    with pytest.raises(ValueError, match=r"NaN in column 'bmi'.*in `fit` only"):
+        search.set_params(cv=2, error_score="raise").fit(X, y)
+    with pytest.raises(ValueError, match="in `fit` only"):
+        sknccs.incremental_value(["age"], pool(), X, y, time=5, cv=2, n_resamples=0)
+
+
+def test_the_estimators_warnings_come_once(study):
+    _, X, y, _ = study
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        pool(LangholzBorgan(strata=None)).fit(X, y)
+    assert ["pools their baselines" in str(each.message) for each in caught] == [True]
+
+
+def test_the_error_for_nan_gives_both_ways_out(study):
+    with pytest.raises(ValueError, match=r"drop_unmeasured.*MultipleImputation"):
+        IPWCoxRegressor().fit(*study[1:3])
+
+
+def test_refusals(study):
+    complete, X, y, design = study
+    with pytest.raises(TypeError, match="`formula`, in place of a pipeline"):
+        pool(make_pipeline(StandardScaler(), IPWCoxRegressor())).fit(X, y)
+    with pytest.raises(ValueError, match="`n_imputations` must be a whole number of at least 2"):
+        pool(n_imputations=1).fit(X, y)
+    with pytest.raises(ValueError, match="`strata` must be known for everyone"):
+        pool(IPWCoxRegressor(strata="smoking")).fit(X, y)
+    with pytest.raises(ValueError, match=r"matching must be known for everyone.*'sex'"):
+        pool(LangholzBorgan()).fit(blank(complete, y, ["sex"]), y)
+    table, outcome, _ = cohort()
+    bare = sknccs.NCCDesign.from_matched(design.sets)
+    with pytest.raises(ValueError, match=r"from_matched.*have in common"):
+        pool(LangholzBorgan()).fit(*bare.align(blank(table, outcome)))
+    causes = make_outcome(outcome["event"] * (1 + (table["sex"] == "m")), outcome["time"])
+    sample = design.with_outcome(causes).align(blank(table, outcome))
+    with pytest.raises(ValueError, match="each cause in turn"):
+        pool().fit(*sample)
+    with pytest.raises(TypeError, match="MultipleImputation"):
+        sknccs.CompetingRisks(pool()).fit(*sample)
+
+
+def smcfcs(folder, name):
+    """Its coefficients, standard errors and Monte Carlo errors, for x and z."""
+    answers = json.loads((folder / "missing.json").read_text())[name]
+    return (np.array(list(answers[key].values())) for key in ("coef", "se", "mc_se"))
+
+
+def test_a_case_cohort_study_agrees_with_smcfcs(shared_reference):
+    table = pd.read_csv(shared_reference / "missing_cc.csv", index_col="id")
+    design = sknccs.CaseCohortDesign.from_indicator(
+        table, make_outcome(table["d"], table["t"]), table["in.subco"] == 1, cohort_size=10_000
+    )
+    model = pool(CaseCohortCox(), 30).fit(*design.align(table[["x", "z"]]))
+    coef, error, monte_carlo = smcfcs(shared_reference, "cc")
+    assert (np.abs(model.coef_ - coef) < 3 * monte_carlo).all()
+    assert_allclose(model.standard_errors_, error, rtol=0.2)
+
+
+def slow_chain(sets, n_rounds):
+    """Each round's coefficients from a Gibbs sampler for a binary x in pairs, the case first."""
+    rng, gaps = np.random.default_rng(0), sets["x"].isna().to_numpy()
+    x, z, time, event = sets[["x", "z", "t", "d"]].fillna(0).to_numpy().T
+    at_risk, n_at_risk = time[:, None] >= time[::2], sets["numrisk"].to_numpy()[::2]
+    weight, known = np.where(event, event.sum() / 10_000, 1.0), np.c_[np.ones(len(z)), z]
+
+    def logistic(X, y, weight, estimate):
+        for _ in range(3):
+            p = 1 / (1 + np.exp(-X @ estimate))
+            variance = np.linalg.inv((X.T * weight * p * (1 - p)) @ X)
+            estimate = estimate + variance @ X.T @ (weight * (y - p))
+        return estimate, estimate + np.linalg.cholesky(variance) @ rng.normal(size=2)
+
+    coef, slopes, chain = np.zeros(2), np.zeros(2), []
+    for _ in range(n_rounds):
+        X = np.c_[x, z]
+        coef, b = logistic(X[::2] - X[1::2], 1, 1, coef)
+        slopes, a = logistic(known, x, weight, slopes)
+        hazard = at_risk @ (1 / (n_at_risk * np.exp(X @ b).reshape(-1, 2).mean(axis=1)))
+        logit = known @ a + event * b[0] - hazard * np.exp(b[1] * z) * np.expm1(b[0])
+        x = np.where(gaps, rng.logistic(size=len(x)) < logit, x)
+        chain.append(coef)
+    return np.array(chain)
+
+
+def test_matched_sets_agree_with_a_plain_gibbs_sampler_and_smcfcs(shared_reference):
+    sets = pd.read_csv(shared_reference / "missing_ncc.csv")
+    people = sets.drop_duplicates("id").set_index("id")
+    columns = {"set_column": "setno", "subject_column": "id", "case_column": "case"}
+    design = sknccs.NCCDesign.from_sets(
+        people, make_outcome(people["d"], people["t"]), sets, n_at_risk_column="numrisk", **columns
+    )
+    model = pool(LangholzBorgan(), 30).fit(*design.align(people[["x", "z"]]))
+    coef, error, monte_carlo = smcfcs(shared_reference, "ncc")
+    assert_allclose(model.standard_errors_, error, rtol=0.2)
+    chain = slow_chain(sets.sort_values(["setno", "case"], ascending=[True, False]), 600)[20:]
+    assert (np.abs(model.coef_ - chain.mean(axis=0)) < 3 * monte_carlo).all()
+    # The stored run lies three of its Monte Carlo errors from where a long chain settles, so this
+    # run's own error, which is as large, has to be allowed for too.
+    assert (np.abs(model.coef_ - coef) < 3 * np.sqrt(2) * monte_carlo).all()
