@@ -48,6 +48,14 @@ def test_select_from_model_keeps_whole_columns(study, model, kept):
     assert selector.get_feature_names_out().tolist() == kept
 
 
+def test_as_many_coefficients_as_columns_need_not_be_one_for_each(study):
+    X = study[0][["smoking", "noise", "marker", "age"]]
+    model = MultipleImputation(IPWCoxRegressor(), auxiliary="age", n_imputations=2)
+    selector = SelectFromModel(model, threshold=0.35).fit(X, study[1])
+    assert len(selector.estimator_.coef_) == X.shape[1]
+    assert selector.get_feature_names_out().tolist() == ["smoking", "marker", "age"]
+
+
 def test_a_selector_that_is_told_to_read_coef_is_refused(study):
     selector = SelectFromModel(IPWCoxRegressor(), importance_getter="coef_")
     with pytest.raises(AttributeError, match="feature_importances_"):

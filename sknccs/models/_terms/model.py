@@ -77,10 +77,10 @@ class RegressionModel(SurvivalEstimator):
         """The coefficients, one for each of `coef_names_`."""
         if "coef_" not in self.__dict__:
             raise NotFittedError(f"This {type(self).__name__} has no `coef_`. Call `fit` first.")
-        coef, covariates = self.__dict__["coef_"], getattr(self, "_covariates", None)
+        coef, covariates = self.__dict__["coef_"], self._covariates
         if (
             isinstance(covariates, FormulaCovariates)
-            or coef.shape[-1] != self.n_features_in_
+            or not coef.shape[-1] == covariates.n_features == self.n_features_in_
             or np.isnan(coef).any()
         ):
             withhold_from_selectors()

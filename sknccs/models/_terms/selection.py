@@ -37,6 +37,7 @@ def refuse_renumbered_columns(estimator: Any) -> None:
         "formula": getattr(estimator, "formula", None) is not None,
         "strata": strata is not None and not (isinstance(strata, str) and strata == "auto"),
         "proxies": getattr(estimator, "proxies", None) is not None,
+        "auxiliary": getattr(estimator, "auxiliary", None) is not None,
         "alpha": hasattr(getattr(estimator, "alpha", None), "keys"),
     }
     names = [name for name, refers in refers_to_columns.items() if refers]
