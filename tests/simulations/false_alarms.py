@@ -17,7 +17,7 @@ import protocols
 import two_phase
 from _runner import arguments, print_table
 
-from sknccs import IPWCoxRegressor, metrics
+from sknccs import IPWCoxRegressor, NCCDesign, metrics
 
 HORIZON = 10
 FACTS = "short of controls|person-time belongs to|fits the sampling badly"
@@ -34,19 +34,24 @@ def of_designs(name, seed, n):
     return make_model(), *sample(designs.Cohort.simulate(seed, n))
 
 
-def of_module(module, name, seed, n):
-    # The cohorts of protocols.py have twice the event rate.
-    return IPWCoxRegressor(), *module.sample(seed, name, n // 2 if module is protocols else n)
+def of_protocols(name, seed, n):
+    """These cohorts have twice the event rate. The sets are also described, as a user would."""
+    X, y = protocols.cohort_for(name, seed, n // 2)
+    design = protocols.draw(name, X, y, seed)
+    if "indicator" not in name:
+        rule = {k: v for k, v in protocols.DESIGNS[name][1].items() if k != "case_fraction"}
+        NCCDesign.from_sets(X, y, design.sets, subject="id" if "rows" in name else None, **rule)
+    return IPWCoxRegressor(), *design.align(X[protocols.COLUMNS])
+
+
+def of_two_phases(name, seed, n):
+    return IPWCoxRegressor(), *two_phase.sample(seed, name, n)
 
 
 STUDIES = {
     **{name: partial(of_designs, name) for name in designs.DESIGNS},
-    **{
-        name: partial(of_module, protocols, name)
-        for name in protocols.DESIGNS
-        if "misdescribed" not in name
-    },
-    **{name: partial(of_module, two_phase, name) for name in two_phase.SETTINGS},
+    **{k: partial(of_protocols, k) for k in protocols.DESIGNS if "misdescribed" not in k},
+    **{name: partial(of_two_phases, name) for name in two_phase.SETTINGS},
 }
 
 

@@ -205,7 +205,7 @@ class Pool:
             yield "mean entry time", trend(rows.start)
             yield "mean length of follow-up", trend(rows.time - rows.start)
         if rows.event.any():
-            yield "share with another event", trend(rows.event * 1.0)
+            yield "share with another event", trend(rows.event.astype(float))
 
     def _column_tests(self) -> Iterator[tuple[Any, pd.Series, _Test, int]]:
         """Each column that is known for the cohort, its strongest test and its number of tests."""

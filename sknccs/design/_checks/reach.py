@@ -101,7 +101,7 @@ class Unreached:
             lost = with_event.sum() / np.isin(cause, self.lost_causes).sum()
             causes = f" of cause {' or '.join(map(str, self.lost_causes))}" * int(cause.max() > 1)
             who = f"{len(self.rows) / n:.1%} of the cohort, with {lost:.0%} of its events{causes},"
-            measure = with_event * 1.0
+            measure = with_event.astype(float)
         elif len(self.rows) > max(max(_PEOPLE, self._by_chance) * n, _FEWEST):
             who = f"{len(self.rows) / n:.1%} of the cohort, with {share:.1%} of its person-time,"
             measure = np.ones(len(self.rows))

@@ -65,7 +65,7 @@ def omitted_matching(study: NestedStudy, frame: pd.DataFrame) -> str | None:
 
 def _is_counter_matched(totals: Floats, of_case: Floats) -> bool:
     """Whether the sets' totals are all equal, although their cases' values often differ."""
-    return (
+    return bool(
         len(totals) > _SETS_FOR_EXACT
         and abs(totals[0] - totals[-1]) <= 1e-9 * abs(totals[0])
         and np.allclose(totals, totals[0], rtol=1e-9, atol=0)
