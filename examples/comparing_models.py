@@ -15,14 +15,15 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import SplineTransformer
 
-from sknccs import DesignKFold, IPWCoxRegressor, NCCSampler, predict_cumulative_risk
+from sknccs import DesignKFold, IPWCoxRegressor, IPWTransformer, NCCSampler, predict_cumulative_risk
 from sknccs.datasets import load_flchain
 from sknccs.metrics import make_brier_scorer, make_concordance_scorer
 
 cohort, y = load_flchain()
 X, y_ncc = NCCSampler(n_controls=2, random_state=0).fit_resample(cohort, y)
 
-splines = SplineTransformer(n_knots=4, knots="quantile", include_bias=False)
+# The wrapper puts the knots at the quantiles of the cohort, not of the sample.
+splines = IPWTransformer(SplineTransformer(n_knots=4, knots="quantile", include_bias=False))
 candidates = {
     f"{name}, {form}": make_column_transformer((step, columns), ("passthrough", ["sex"]))
     for name, columns in [("age and sex", ["age"]), ("with kappa", ["age", "log_kappa"])]

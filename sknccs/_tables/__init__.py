@@ -4,7 +4,7 @@ Every reader gives the result that a clean table would give, or an error that na
 the cause. A `name` argument is a phrase ready for a message, such as "`time`" or "column 'bmi'".
 """
 
-from sknccs._tables._codes import warn_if_column_has_codes
+from sknccs._tables._codes import warn_if_column_has_codes, warn_if_table_has_codes
 from sknccs._tables._containers import as_column, as_frame, is_numeric
 from sknccs._tables._covariates import Covariates
 from sknccs._tables._dates import DAY_NUMBER_HINT
@@ -70,4 +70,5 @@ __all__ = [
     "read_strata",
     "read_times",
     "warn_if_column_has_codes",
+    "warn_if_table_has_codes",
 ]

@@ -10,8 +10,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
-from sknccs._tables._messages import count, examples
+from sknccs._tables._messages import count, examples, show
 from sknccs._typing import Floats
 from sknccs._warnings import warn
 
@@ -29,7 +30,8 @@ _TAIL = 20  # the values from which the decay of the tail is estimated
 # Minus the log of the chance that the tail leaves such a gap before so many values.
 _SURPRISE = 14
 # In multiples of the range of the other values: beyond this, any repeated value is suspect.
-_REMOTE = 10
+_REMOTE = 5
+_GAP_ABOVE_0 = 5  # in multiples of the mean spacing of the lowest values
 
 
 def column_limits(matrix: Floats) -> Floats:
@@ -98,6 +100,16 @@ def warn_if_column_has_codes(values: Floats, name: str) -> None:
             warn_if_column_has_codes(values[np.isfinite(values)], name)
 
 
+def warn_if_table_has_codes(frame: pd.DataFrame) -> None:
+    """`warn_if_codes` for the numeric columns of `X`. Those with gaps are passed over."""
+    numbers = frame.select_dtypes("number", exclude=["timedelta", "complex"])
+    if len(numbers) and numbers.shape[1]:
+        matrix = numbers.to_numpy(dtype=float, na_value=np.nan)
+        warn_if_codes(
+            matrix, column_limits(matrix), lambda j: f"`X` column {show(numbers.columns[j])}"
+        )
+
+
 def _find_codes(column: Floats) -> list[float]:
     """The values of one column that look like codes for "missing"."""
     values, counts = np.unique(column[np.isfinite(column)], return_counts=True)
@@ -124,8 +136,10 @@ def _n_codes_at_top(values: Floats, counts: Floats, sign: int) -> int:
         rest, nearest, n = values[:-k], values[-k], counts[-k:].sum()
         if not _is_code(sign * nearest):
             remote = nearest != 0 and nearest - rest[-1] > _REMOTE * np.ptp(rest)
-            repeated = counts[-k] >= _FEWEST_REPEATS and n < counts.sum() / 5 and len(rest) >= _TAIL
-            return k if remote and repeated else n_codes
+            # With several rows for each person, an outlier is repeated as its neighbours are.
+            repeated = counts[-k] >= _FEWEST_REPEATS * counts[:-k][-5:].min()
+            is_minority = n < counts.sum() / 5 and len(rest) >= _TAIL
+            return k if remote and repeated and is_minority else n_codes
         if sign < 0:
             is_apart = _is_apart_below(-nearest, n, -rest[::-1], counts[:-k][::-1])
         else:
@@ -140,7 +154,10 @@ def _is_apart_below(value: float, n: int, rest: Floats, counts: Floats) -> bool:
         return False
     if rest[0] >= 0 and value <= -7:
         return bool(value != -rest[-1])
-    # The logarithm of half a detection limit may be -1, just below the other values.
+    # The logarithm of half a detection limit may be -1. The other values then crowd against 0,
+    # where those of a positive measurement thin out before it.
+    if len(rest) >= _TAIL and value < 0 and rest[0] > _GAP_ABOVE_0 * np.ptp(rest[:_TAIL]) / _TAIL:
+        return True
     if value > -7 and rest[0] - value <= max(np.ptp(rest), 2):
         return False
     return _is_beyond_tail(-value, n, -rest[::-1], counts[::-1])

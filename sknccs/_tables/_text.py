@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from sknccs._tables._containers import is_numeric
 from sknccs._tables._messages import examples, refuse_missing
@@ -45,6 +46,10 @@ def distinct(column: pd.Series, name: str) -> tuple[Ints, pd.Index]:
         try:
             codes, values = pd.factorize(column)
         except (TypeError, NotImplementedError) as error:
+            if column.dtype == object and any(type(cell) is StataMissingValue for cell in column):
+                # `read_stata(convert_missing=True)` gives these, and they cannot be hashed.
+                is_gap = column.map(lambda cell: type(cell) is StataMissingValue)
+                return distinct(column.mask(is_gap), name)
             raise TypeError(
                 f"{name} holds lists or other containers: each cell of the argument must be a "
                 "string or a real number."

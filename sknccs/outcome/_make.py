@@ -87,7 +87,7 @@ def make_outcome(
     follow_up = FollowUp.checked(entries, exits, cause)
     dated = is_dated(time)
     followed = exits if entries is None else exits - follow_up.start
-    if not ((unit and warn_if_impossible(followed, unit, from_dates=dated)) or dated):
+    if not ((unit and warn_if_impossible(exits, followed, unit, from_dates=dated)) or dated):
         warn_if_column_has_codes(exits, "`time`")
         if entries is not None:
             warn_if_column_has_codes(entries, "`entry`")

@@ -17,6 +17,7 @@ _AGE = re.compile(r"age(in|out|at.*|entry|exit|start|stop|end|\d)?|(entry|exit|s
 _ADULT_ENTRY = 30
 # Nobody is followed for more years than the first number, and hardly anybody than the second.
 _LONGEST_LIFE, _RARE_LIFE = 125, 110
+_CALENDAR_YEARS = 1600, 2200
 
 
 def format_time(time: float, unit: str | None) -> str:
@@ -32,28 +33,39 @@ def time_axis_label(unit: str | None, is_age: bool = False) -> str:
     return ("Age" if is_age else "Time") + (f" ({unit})" if unit else "")
 
 
-def warn_if_impossible(duration: Floats, unit: str, *, from_dates: bool) -> bool:
-    """Warn if follow-up in this unit is longer than people live, and return whether it is."""
-    to_years = HOURS_IN[unit] / HOURS_IN["years"]
-    if duration.max(initial=0) * to_years <= _RARE_LIFE:
-        return False
-    years = duration * to_years
-    if years.max() <= _LONGEST_LIFE and np.mean(years > _RARE_LIFE) <= 0.05:
-        return False
+def warn_if_impossible(time: Floats, duration: Floats, unit: str, *, from_dates: bool) -> bool:
+    """Warn if these exits and lengths of follow-up cannot be in this unit, and return if so."""
+    to_years, longest = HOURS_IN[unit] / HOURS_IN["years"], duration.max(initial=0)
+    n_old = (
+        np.count_nonzero(duration * to_years > _RARE_LIFE) if longest * to_years > _RARE_LIFE else 0
+    )
     cause = (
         "If the numbers count something else, such as days or months, say so or divide them: "
         f"`unit` does not convert numbers. If they are dates, give `origin`. {DAY_NUMBER_HINT}"
     )
-    if from_dates:
-        cause = (
-            "Check the dates and `origin` for placeholders and for years read in the wrong century."
+    if longest * to_years > _LONGEST_LIFE or n_old > 0.05 * len(time):
+        fault = (
+            f"{n_old:,} of the rows are followed for over {_RARE_LIFE} years, and the longest for "
+            f"{longest * to_years:,.0f}, which is impossible for people"
         )
-    warn(
-        f"With `unit={unit!r}`, {np.count_nonzero(years > _RARE_LIFE):,} of the rows are followed "
-        f"for over {_RARE_LIFE} years, and the longest for {years.max():,.0f}, which is impossible "
-        f"for people. Horizons and risks would be on the wrong scale. {cause}"
-    )
+        if from_dates:
+            cause = (
+                "Check the dates and `origin` for placeholders and for years in the wrong century."
+            )
+    elif 0 < longest * HOURS_IN[unit] < 1 / 3600:
+        fault = "nobody is followed for as long as a second"
+        cause = 'Without `unit="D"`, `pd.to_timedelta` reads numbers as nanoseconds.'
+    elif unit == "years" and not from_dates and _is_no_year(time):
+        fault = f"the times run up to {time.max():,.0f}, impossible for ages or calendar years"
+    else:
+        return False
+    warn(f"With `unit={unit!r}`, {fault}. Horizons and risks would be on the wrong scale. {cause}")
     return True
+
+
+def _is_no_year(time: Floats) -> bool:
+    last = time.max(initial=0)
+    return bool(last > _LONGEST_LIFE and not _CALENDAR_YEARS[0] < last < _CALENDAR_YEARS[1])
 
 
 def counts_from_birth(

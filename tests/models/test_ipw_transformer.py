@@ -67,6 +67,16 @@ def test_coefficients_are_per_sd_of_the_cohort(way, arrays, nested):
     )
 
 
+def test_the_summary_notes_a_scale_that_is_the_samples():
+    skewed = np.exp(X / 2)
+    ratio = skewed["x"].std(ddof=0) / scaler().fit(skewed, Y).transformer_.scale_[0]
+    for scaled in (StandardScaler().fit_transform(skewed), (skewed - skewed.mean()) / skewed.std()):
+        note = IPWCoxRegressor().fit(scaled, Y).summary()["note"].iloc[0]
+        assert note.startswith(f"per SD of the sample, {ratio:.2f} times the cohort's")
+    for scaled in (scaler().fit_transform(skewed, Y), skewed - skewed.mean()):
+        assert "per SD" not in IPWCoxRegressor().fit(scaled, Y).summary().to_string()
+
+
 def test_it_is_the_scale_of_per_sd_in_a_formula():
     piped = make_pipeline(scaler(), IPWCoxRegressor()).fit(X, Y)
     assert_allclose(

@@ -370,6 +370,20 @@ def test_a_column_of_identifiers_pairs_tables_that_have_only_row_numbers():
     assert NCCDesign.from_sets(table, Y, design.sets).subjects.equals(design.subjects)
 
 
+def test_the_order_of_a_persons_own_rows_is_checked():
+    split = NAMED["days"] / 3
+    late = NAMED.assign(start=split, stop=NAMED["days"])
+    periods = pd.concat([late, late.assign(start=0.0, stop=split, died=False)])
+    y = make_outcome(periods["died"], periods["stop"], periods["start"])
+    design = LABELLED.with_outcome(y, subject=periods.index)
+    X, y = design.align(periods.sort_index(kind="stable"))
+    assert_array_equal(X["stop"], y["time"])
+    with pytest.warns(SknccsWarning, match="Each person's rows.*'stop'"):
+        design.align(periods[::-1])
+    with pytest.warns(SknccsWarning, match="Each person's rows.*labels are in another order"):
+        design.align(periods.sort_values(["id", "start"])[["x"]])
+
+
 def test_the_advice_on_repeated_labels_depends_on_their_values():
     with pytest.raises(ValueError, match="exact copies"):
         LABELLED.align(pd.concat([X, X[:2]]))

@@ -43,6 +43,8 @@ CLEAN = {
     "the same, top-coded": lambda rng, n: dosed(rng, n, capped(skewed(rng, n), 99, rng)),
     "zero or a narrow dose": lambda rng, n: dosed(rng, n, rng.normal(100, 1, n)),
     "zero or a tablet's dose": lambda rng, n: dosed(rng, n, rng.choice([25, 50, 75, 88], n)),
+    "Pareto, three rows a person": lambda rng, n: rng.pareto(1, n // 3).repeat(3),
+    "log-normal, three rows a person": lambda rng, n: skewed(rng, n // 3).repeat(3),
     "log of a dose plus 0.001": lambda rng, n: np.log(dosed(rng, n, skewed(rng, n)) + 0.001),
 }
 CODED = {
@@ -53,6 +55,7 @@ CODED = {
     "999 among values that can exceed it": (lambda rng, n: skewed(rng, n, 0.7, 130).round(), 999),
     "99.9 in BMI": (lambda rng, n: skewed(rng, n, 0.17, 27).round(1), 99.9),
     "9 in a score of 1 to 4": (lambda rng, n: rng.integers(1, 5, n), 9),
+    "-1 in a skewed marker": (lambda rng, n: skewed(rng, n), -1),
     "-1 in age": (lambda rng, n: rng.integers(40, 70, n), -1),
     "5000 in blood pressure": (lambda rng, n: rng.normal(130, 18, n).round(), 5000),
 }

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from sklearn.preprocessing import StandardScaler
 
-from sknccs import IPWCoxRegressor, NCCSampler, full_cohort, make_outcome
+from sknccs import IPWCoxRegressor, IPWTransformer, NCCSampler, full_cohort, make_outcome
 from sknccs._tables import Covariates
 from sknccs.exceptions import SknccsWarning
 
@@ -45,6 +46,8 @@ def coded(values, *codes, rows=6):
         (coded(RNG.integers(1, 5, N), 97, 98, 99), "97, 98, 99 in"),
         (coded(RNG.integers(0, 2, N), 9), "9 in"),
         (coded(RNG.integers(40, 70, N), -1, -3), "-3, -1 in"),
+        (coded(27 + 4 * Z, -1), "-1 in"),
+        (coded(Z, -50), "-50 in"),
         (coded(130 + 15 * Z, 32767), "32767 in"),
         (np.r_[coded(130 * np.exp(0.7 * Z[1:]), 999, rows=12), 1500], "999 in 12 rows"),
         ((coded(Z, -99) + 1.5) / 12, "-8.125 in"),
@@ -84,6 +87,8 @@ def test_codes_are_reported_at_prediction_and_in_other_columns():
     assert len(model.predict(pl.DataFrame({"bmi": np.arange(10.0, 100.0)}))) == 90
     with pytest.warns(SknccsWarning, match="`caliper` column 'age' has 999"):
         NCCSampler(caliper={"age": 1000}).fit(pd.DataFrame({"age": coded(60 + 5 * Z, 999)}), Y)
+    with pytest.warns(SknccsWarning, match="column 0 has -9"):
+        IPWTransformer(StandardScaler()).fit(coded(27 + 4 * Z, -9)[:, None], full_cohort(Y))
     with pytest.warns(SknccsWarning, match="`time` has 9999"):
         make_outcome(EVENT, coded(DAYS / 365, 9999))
     with pytest.warns(SknccsWarning, match="code 9, which often means unknown"):
@@ -102,12 +107,18 @@ def test_many_columns_give_one_warning():
         (DAYS, None, "years"),
         (DAYS, None, "months"),
         (DAYS / 30.4, None, "years"),
+        (720 + DAYS / 60, np.full(N, 720), "years"),
         (DAYS + 20_000, np.full(N, 20_000), "years"),
     ],
 )
 def test_follow_up_longer_than_a_life_is_reported(time, entry, unit):
     with pytest.warns(SknccsWarning, match="impossible.*does not convert"):
         make_outcome(EVENT, time, entry, unit=unit)
+
+
+def test_days_read_as_nanoseconds_are_reported():
+    with pytest.warns(SknccsWarning, match="as long as a second.*to_timedelta"):
+        make_outcome(EVENT, pd.to_timedelta(DAYS), unit="years")
 
 
 def test_ages_and_calendar_years_are_possible():
@@ -154,6 +165,13 @@ def from_stata(values, labels):
     file = io.BytesIO()
     pd.DataFrame({"x": values}).to_stata(file, value_labels={"x": labels}, write_index=False)
     return pd.read_stata(io.BytesIO(file.getvalue()))["x"]
+
+
+def test_statas_missing_value_objects_are_gaps():
+    file = io.BytesIO()
+    pd.DataFrame({"x": coded(Z, np.nan)}).to_stata(file, write_index=False)
+    with pytest.raises(ValueError, match="6 NaN in column 'x'"):
+        learn(pd.read_stata(io.BytesIO(file.getvalue()), convert_missing=True)["x"])
 
 
 def test_one_value_label_does_not_make_a_measurement_categorical():

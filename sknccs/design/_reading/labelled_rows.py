@@ -14,6 +14,7 @@ from sknccs._tables import (
     as_frame,
     check_labels,
     column_positions,
+    compare_follow_up,
     examples,
     find_labels,
     has_row_numbers,
@@ -25,7 +26,7 @@ from sknccs._typing import Array, Bools, Ints
 from sknccs._warnings import warn
 from sknccs.design._reading.row_numbers import label_rows, warn_if_mispaired
 from sknccs.design._studies.recipe import Recipe
-from sknccs.outcome._api import remember_table
+from sknccs.outcome._api import EVENT_NAMES, remember_table
 
 
 def in_order_of(values: Any, labels: pd.Index, name: str) -> Any:
@@ -70,12 +71,6 @@ def align(
     table: Any, recipe: Recipe, row_subject: Ints, subject: Any, y: Array
 ) -> tuple[Any, Array]:
     """The result of `Design.align`: the table's row for each of these subjects, and their `y`."""
-    X = aligned_rows(table, recipe, row_subject, subject)
-    return X, remember_table(y, X)
-
-
-def aligned_rows(table: Any, recipe: Recipe, row_subject: Ints, subject: Any) -> Any:
-    """The table's row for each of these positions among the subjects."""
     if subject is not None:
         table = as_frame(table, "table")
         positions = column_positions(table.columns, subject, "subject")
@@ -83,8 +78,33 @@ def aligned_rows(table: Any, recipe: Recipe, row_subject: Ints, subject: Any) ->
     people = recipe.subjects[row_subject]
     frame, rows = people_rows(table, recipe, people, "table")
     if isinstance(table, np.ndarray) or nw.dependencies.is_polars_dataframe(table):
-        return table[rows]
-    return frame.take(rows).set_axis(recipe.labels[people])
+        X = table[rows]
+    else:
+        X = frame.take(rows)
+        X.index = recipe.labels[people]
+    if len(people) > len(recipe.subjects) and not frame.index.is_unique:
+        _warn_if_periods_moved(X, y, frame.index, recipe)
+    return X, remember_table(y, X)
+
+
+def _warn_if_periods_moved(X: pd.DataFrame, y: Array, given: pd.Index, recipe: Recipe) -> None:
+    """A person's several rows are paired with those of `y` in order. Warn if that seems wrong.
+
+    `given` is the index of the whole table that `X` was taken from.
+    """
+    found = compare_follow_up(X, y["entry"], y["time"], y["event"], EVENT_NAMES)
+    contradiction, records = found.contradiction, recipe.records
+    if not found and records is not None and len(given) == len(records.owner):
+        # Sorting by time is harmless only if the outcome was in order of time.
+        goes_back = (y["subject"][1:] == y["subject"][:-1]) & (np.diff(y["time"]) < 0)
+        if goes_back.any() and not np.array_equal(find_labels(given, recipe.labels), records.owner):
+            contradiction = "its labels are in another order than when the outcome was given"
+    if contradiction:
+        warn(
+            f"Each person's rows of `table` seem to be in another order than their rows of `y`: "
+            f"{contradiction}. They are paired in order, so the results would be wrong. Sort the "
+            "table before `make_outcome`, and give `align` its rows in that same order."
+        )
 
 
 def people_rows(

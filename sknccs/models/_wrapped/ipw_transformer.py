@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, TransformerMixin, clone
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import FeatureUnion, Pipeline
@@ -14,7 +15,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, process_routing
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
-from sknccs._tables import as_frame
+from sknccs._tables import as_frame, warn_if_table_has_codes
 from sknccs._typing import Array
 from sknccs.models._formula.population import Population
 from sknccs.models._wrapped.routing import refuse_unrouted, weighting_router
@@ -89,6 +90,9 @@ class IPWTransformer(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         check_aligned(X if hasattr(X, "shape") else as_frame(X), y, outcome)
         if sample_weight is None:
             warn_if_no_design(outcome, type(self).__name__)
+        if not issparse(X):
+            # Once it is rescaled, a code such as -9 can no longer be recognised.
+            warn_if_table_has_codes(as_frame(X))
         routed = process_routing(self, "fit", **params).transformer.fit
         weight = Population(outcome).weights("cohort")
         self.transformer_ = clone(self.transformer).fit(X, y, sample_weight=weight, **routed)
