@@ -91,7 +91,8 @@ class UserSetTable:
         if twice.any():
             raise ValueError(
                 f"`sets` lists {examples(labels[person[twice]])} twice in one set "
-                f"({examples(self.set_labels[self.member_set[twice]])}). Drop the repeated rows."
+                f"({examples(self.set_labels[self.member_set[twice]])}). If the rows are exact "
+                "copies, keep one; if they differ, correct the table."
             )
         cases = person[self.is_case]
         if (twice := pd.Index(cases).duplicated()).any():
