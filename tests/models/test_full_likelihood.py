@@ -208,6 +208,15 @@ def test_disagreement_with_a_weighted_fit_warns():
         FullLikelihoodCox().fit(blank(table[["z", "x"]], y), y)
 
 
+def test_small_strata_warn_only_if_their_members_are_alike():
+    table, y = cohort()
+    X = blank(table[["z", "x"]].assign(practice=np.arange(len(y)) // 6), y)
+    FullLikelihoodCox(strata="practice").fit(X, y)
+    X["x"] += np.random.default_rng(2).normal(size=250)[X["practice"]]
+    with pytest.warns(DesignWarning, match="same stratum of 'practice' have similar markers"):
+        FullLikelihoodCox(strata="practice").fit(X, y)
+
+
 def test_scikit_learns_conventions(study):
     table, X, y, model = study
     before = X.copy()

@@ -315,3 +315,16 @@ def test_matched_sets_agree_with_a_plain_gibbs_sampler_and_smcfcs(shared_referen
     # The stored run lies three of its Monte Carlo errors from where a long chain settles, so this
     # run's own error, which is as large, has to be allowed for too.
     assert (np.abs(model.coef_ - coef) < 3 * np.sqrt(2) * monte_carlo).all()
+
+
+@pytest.mark.parametrize("shared", [0.0, 1.0])
+def test_small_strata_warn_only_if_their_members_are_alike(shared):
+    table, y, _ = cohort()
+    table["family"] = np.arange(len(table)) // 5
+    table["bmi"] += shared * np.random.default_rng(2).normal(size=500)[table["family"]]
+    design = sknccs.NCCSampler(3, match="family", random_state=0).fit(table, y).design_
+    X, y = design.align(blank(table, y)[["age", "bmi"]])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        pool(LangholzBorgan(), 2).fit(X, y)
+    assert sum("similar values of 'bmi'" in str(each.message) for each in caught) == shared

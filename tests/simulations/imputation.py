@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from _runner import arguments, calibration_of, intervals_of, print_table, repeat
 from scipy.special import expit
+from sklearn.base import clone
 
 from sknccs import (
     CaseCohortCox,
@@ -44,8 +45,8 @@ def make_cohort(rng, n=6_000, product=0.0, skewed=False, delayed=False):
 
 
 def blank(X, y, rng):
-    """About 19% of the cases and 36% of the controls lack each value, and more of the old."""
-    chance = expit(-0.75 - 1.1 * y["event"] + 0.4 * X["age"])
+    """About 20% of the cases and 36% of the controls lack each value, and more of the old."""
+    chance = expit(-0.6 - 1.1 * y["event"] + 0.4 * X["age"])
     return X.assign(**{c: X[c].mask(rng.random(len(X)) < chance) for c in ("bmi", "smoker")})
 
 
@@ -58,29 +59,34 @@ def study(seed, setting, n_imputations):
     if isinstance(model, CaseCohortCox):
         sampler = CaseCohortSampler(500, random_state=rng)
     design = sampler.fit(cohort, outcome).design_
-    table = blank(cohort, outcome, rng)
-    if at_index_dates:
+
+    def sample(table):
+        if not at_index_dates:
+            return design.align(table)
         members = design.sets[["set", "subject"]].join(table, on="subject")
-        blanked, y = design.align(members, subject="subject", set_column="set")
-    else:
-        blanked, y = design.align(table)
+        return design.align(members, subject="subject", set_column="set")
+
+    blanked, y = sample(blank(cohort, outcome, rng))
     pooled = MultipleImputation(model, n_imputations=n_imputations, random_state=rng)
     start = 2 if setting.get("delayed") else None
     rows = intervals_of(pooled.fit(blanked, y), PEOPLE, HORIZON, start=start)
     rows[: len(pooled.coef_), 2:] = np.log(pooled.summary()[["lower", "upper"]])
-    return rows, blanked[["bmi", "smoker"]].isna().to_numpy().mean()
+    plain = clone(model).fit(*sample(cohort))
+    missing = blanked[["bmi", "smoker"]].isna().to_numpy().mean()
+    return rows, intervals_of(plain, PEOPLE, HORIZON, start=start), missing
 
 
 def main():
     options = arguments(__doc__, 500, SETTINGS, imputations=10)
     for name in options.only:
-        results, missing = zip(
+        results, plain, missing = zip(
             *repeat(study, options, SETTINGS[name], options.imputations), strict=True
         )
         product = SETTINGS[name].get("product", 0.0)
         coef = pd.concat([COEF, pd.Series({"bmi:smoker": product})]) if product else COEF
         risks = -np.expm1(-RATE * HORIZON * np.exp(PEOPLE @ COEF + product * PEOPLE["bmi"]))
-        table = calibration_of(results, pd.concat([coef, risks]))
+        table, unblanked = (calibration_of(r, pd.concat([coef, risks])) for r in (results, plain))
+        table = table.join(unblanked.add_prefix("nothing missing: "))
         print_table(table, f"{name}: {np.mean(missing):.0%} missing, {len(results)} studies")
 
 

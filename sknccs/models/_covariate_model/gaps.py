@@ -9,10 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sknccs._tables import as_column, examples, missing_cells
-from sknccs._typing import Bools, Floats, Ints
-
-_MIN_IN_STRATUM = 5  # observed values, for a stratum to get a term of its own
-_MAX_STRATA = 100
+from sknccs._typing import Bools, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,21 +54,17 @@ class Gaps:
     def filled(self, donor: dict[int, Ints] | None = None) -> pd.DataFrame:
         """A copy in which each row of an incomplete column has the value of the row `donor` gives.
 
-        By default a missing cell gets the column's first value.
+        By default a missing cell gets the column's median, or its first value if it is no number.
         """
         frame = self.frame.copy(deep=False)
         for j, mask in self.missing.items():
-            rows = donor[j] if donor else np.where(mask, mask.argmin(), np.arange(len(mask)))
+            rows = donor[j] if donor else np.where(mask, self._typical(j), np.arange(len(mask)))
             frame.isetitem(j, frame.iloc[:, j].array.take(rows))
         return frame
 
-
-def stratum_indicators(stratum: Ints, observed: Bools) -> Floats:
-    """Indicators of the strata, as predictors, shape (n_indicators, n).
-
-    The strata with too few `observed` people to say anything share the reference level.
-    """
-    counts = np.bincount(stratum, observed)
-    large = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts >= _MIN_IN_STRATUM)]
-    large = large[:_MAX_STRATA]
-    return (large[int(len(large) == len(counts)) :, None] == stratum).astype(float)
+    def _typical(self, position: int) -> int:
+        observed = np.flatnonzero(~self.missing[position])
+        values = self.frame.iloc[observed, position]
+        if values.dtype.kind not in "iuf":
+            return int(observed[0])
+        return int(observed[values.array.argsort()[len(observed) // 2]])

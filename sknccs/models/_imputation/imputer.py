@@ -10,7 +10,8 @@ from sknccs._typing import Bools, Floats, Ints
 from sknccs._warnings import warn
 from sknccs.design._api import MatchedSetsView
 from sknccs.exceptions import DesignWarning
-from sknccs.models._covariate_model.gaps import Gaps, stratum_indicators
+from sknccs.models._covariate_model.gaps import Gaps
+from sknccs.models._covariate_model.strata import is_clustered, stratum_indicators
 from sknccs.models._cox.fit import CoxFit
 from sknccs.models._hazards.model import ProportionalHazardsModel
 from sknccs.models._imputation.column import ColumnImputer
@@ -18,7 +19,6 @@ from sknccs.models._imputation.hazards import Breslow, ConditionalHazard, Weight
 from sknccs.models._imputation.table import CompletedTable, Sample
 from sknccs.models._matched.fit import MatchedFit
 
-_MAX_UNMODELLED = 0.25  # the share of rows whose matching stratum is too small to predict anything
 _MAX_ORDERED_LEVELS = 100  # a number with more levels is an identifier, and no age or year
 
 
@@ -60,10 +60,11 @@ class Imputer:
 
         rows, complete = outcome.follow_up, ~np.any(list(gaps.missing.values()), axis=0)
         if isinstance(fit, MatchedFit):
-            context = _matching_predictors(fit.sets, complete)
+            context, stratum = _matching_predictors(fit.sets, complete), fit.sets.stratum
             weight = outcome.weight if _has_baseline(fit.sets) else 1.0 - rows.event
         else:
-            context, weight = stratum_indicators(fit.stratum, complete), outcome.weight
+            context, stratum = stratum_indicators(fit.stratum, complete), fit.stratum
+            weight = outcome.weight
         if outcome.has_delayed_entry:
             context = np.vstack([context, np.maximum(rows.entry, rows.start.min())])
         person = np.arange(len(outcome)) if outcome.person is None else outcome.person
@@ -86,6 +87,7 @@ class Imputer:
         drawn = self._hazard.draw(table.Z, coef, rng)
         self._columns = [ColumnImputer(sample, j, table, drawn) for j in gaps.missing]
         self._coef = drawn.estimate
+        _warn_if_clustered(gaps, table, stratum)
 
     def impute(self, n_rounds: int, rng: np.random.Generator) -> dict[int, Ints]:
         """The donors after this many rounds; each draws all parameters, and then all values."""
@@ -99,25 +101,35 @@ class Imputer:
         return table.donor
 
 
+def _warn_if_clustered(gaps: Gaps, table: CompletedTable, stratum: Ints) -> None:
+    sample, clustered = table.sample, []
+    for j, missing in gaps.missing.items():
+        rows = np.flatnonzero(~missing)
+        rows = rows[np.unique(sample.person[rows], return_index=True)[1]]
+        own, encoded = sample.source == j, table.encoded[rows].T
+        predictors = np.vstack([encoded[~own], sample.context[:, rows], sample.event[rows]])
+        if is_clustered(encoded[own], predictors, stratum[rows]):
+            clustered.append(j)
+    if clustered:
+        warn(
+            f"People in the same stratum have similar values of {gaps.names(clustered)}, as "
+            "relatives would, but the strata are too small for the imputations to follow that. "
+            "This biases those hazard ratios towards 1. Compare with a fit to the people who have "
+            "every value.",
+            DesignWarning,
+        )
+
+
 def _matching_predictors(sets: MatchedSetsView, complete: Bools) -> Floats:
     """What the members of a set share. Imputing without it would make them differ too much."""
     assert sets.matching is not None
     predictors, n = [sets.measures.T], len(complete)
-    for name, levels in sets.matching.levels.items():
+    for _, levels in sets.matching.levels.items():
         codes, values = pd.factorize(levels)
         predictors.append(indicators := stratum_indicators(codes[sets.stratum], complete))
-        if len(indicators) == len(values) - 1:
-            continue
-        if levels.dtype.kind in "iuf" and len(values) <= _MAX_ORDERED_LEVELS:
+        is_ordered = levels.dtype.kind in "iuf" and len(values) <= _MAX_ORDERED_LEVELS
+        if is_ordered and len(indicators) < len(values) - 1:
             predictors.append(levels.to_numpy(dtype=float)[None, sets.stratum])
-        elif indicators.sum() < (1 - _MAX_UNMODELLED) * n:
-            warn(
-                f"The study was matched on {name!r}, whose levels have too few people to inform "
-                "the imputation. If the incomplete columns are alike within those levels, as in "
-                "families, their hazard ratios are biased towards 1. Compare with a fit to the "
-                "people who have every value.",
-                DesignWarning,
-            )
     row, owner = np.r_[sets.case_row, sets.control_row], np.r_[sets.case_set, sets.control_set]
     if sets.case_level is not None and sets.control_level is not None:
         level = np.zeros(n, dtype=np.intp)

@@ -12,7 +12,7 @@ from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 from sknccs._numerics.indexing import group_sum
 from sknccs._tables import examples
 from sknccs._typing import Bools, Floats, Ints
-from sknccs.models._covariate_model.gaps import stratum_indicators
+from sknccs.models._covariate_model.strata import is_clustered, stratum_indicators
 from sknccs.models._cox.fit import windows_at_once
 from sknccs.models._hazards.baseline import Baseline
 from sknccs.models._hazards.strata import Strata
@@ -46,6 +46,8 @@ class FullLikelihoodFit:
     ----------
     disagreement : Disagreement
         With a weighted fit, for each column of `matrix`.
+    is_clustered : bool
+        Whether a marker is correlated within strata that are too small for its model.
     proxy_p_value : float
         Of the test that the proxies have no effect on the hazard, given the other columns.
     """
@@ -103,6 +105,14 @@ class FullLikelihoodFit:
         )
         found = weighted.disagreement(chain, point) if weighted else np.zeros((2, len(names)))
         self.disagreement = Disagreement(*(values @ self._to_coef for values in found))
+        self.is_clustered = any(
+            is_clustered(
+                cohort.columns[own][:, ~missing],
+                np.vstack([cohort.predictors[:, ~missing], cohort.event[~missing]]),
+                stratum[~missing],
+            )
+            for own, missing in zip(cohort.marker_columns, cohort.missing, strict=True)
+        )
         self.proxy_p_value = 1.0
         if markers and proxies.size:
             self.proxy_p_value = proxy_p_value(likelihood, point, proxies, cohort.event)

@@ -20,7 +20,7 @@ from sknccs.outcome._api import Outcome
 
 _MAX_MARKERS = 5
 _MIN_COMPLETE = 5  # cases, and other people, with every marker
-_FALSE_ALARMS = 0.003  # the level of each of the two checks, over all coefficients
+_FALSE_ALARMS = 0.003  # the level of the tests of the proxies, and of all coefficients together
 _NEGLIGIBLE = 0.5  # standard errors
 
 
@@ -65,7 +65,8 @@ class FullLikelihoodCox(IncompleteDataModel):
     DesignWarning
         If a coefficient differs by more than chance from that of a weighted fit, which needs no
         model of the markers. One of the assumptions below is then likely to be wrong. Also if a
-        score test finds that the proxies have an effect of their own.
+        score test finds that the proxies have an effect of their own, or if the markers are alike
+        within strata that are too small to model.
 
     Notes
     -----
@@ -137,7 +138,14 @@ class FullLikelihoodCox(IncompleteDataModel):
         )
         if outcome.is_sample:  # a perturbed replicate, for which the tests do not hold
             return fit
-        if fit.proxy_p_value < _FALSE_ALARMS:
+        if fit.is_clustered:
+            warn(
+                f"People in the same stratum of {gaps.names(keys)} have similar markers, but many "
+                "strata have too few measured people to model that, which biases the markers' "
+                "coefficients towards 0. Use `LangholzBorgan` or `IPWCoxRegressor` on the sample.",
+                DesignWarning,
+            )
+        elif fit.proxy_p_value < _FALSE_ALARMS:
             warn(
                 f"`proxies` ({gaps.names(proxies)}) predict the event even when the markers are "
                 f"allowed for (p = {fit.proxy_p_value:.1g}), which biases the markers' "
