@@ -112,9 +112,14 @@ def converge(
     return search
 
 
-def approach(evaluate: Callable[[Floats], E], start: Floats, penalty: Floats) -> tuple[Floats, E]:
-    """The maximum, to a small part of a standard error, and a point one short step from it."""
-    search = converge(evaluate, start, penalty, 0.03 * len(start))
+def approach(
+    evaluate: Callable[[Floats], E], start: Floats, penalty: Floats, is_large: bool = False
+) -> tuple[Floats, E]:
+    """The maximum, to a small part of a standard error, and the point before the last Newton step.
+
+    The log likelihood of a large sample is nearly quadratic, so that step may be longer.
+    """
+    search = converge(evaluate, start, penalty, (3.0 if is_large else 0.03) * len(start))
     return search.coef + search.step(penalty)[0].clip(-1, 1), search.point
 
 

@@ -94,12 +94,13 @@ class MarkerChain:
         return block_diag(*(model.penalty() for model in self.models), unpenalised)
 
     def blocks(
-        self, people: Ints, missing: Bools, parameters: Floats, hazard: Floats
+        self, people: Ints, missing: Bools, parameters: Floats, hazard: Floats, rough: bool = False
     ) -> Iterator[Block]:
         """Blocks of these people, as if `missing`, of shape (n_markers, len(people)), were so.
 
         Random rows are drawn from the model at `parameters`, with each cohort member's cumulative
-        baseline `hazard`. The seed is fixed, so a fit can be repeated exactly.
+        baseline `hazard`. The seed is fixed, so a fit can be repeated exactly. With `rough`, there
+        are few of them for everyone.
         """
         cohort, rng = self.cohort, np.random.default_rng(0)
         level = np.zeros(len(people), dtype=np.intp)
@@ -110,7 +111,7 @@ class MarkerChain:
             expected *= cohort.event.mean() / max(expected.mean(), 1e-300)
             level = np.searchsorted(_EXPECTED_EVENTS, expected)
             level[(cohort.event[people] > 0) | (missing[:-1] & ~missing[1:]).any(axis=0)] = 3
-            level *= missing[:-1].any(axis=0)
+            level = level.clip(max=1 if rough else None) * missing[:-1].any(axis=0)
         key = (2 ** np.arange(len(missing)) @ missing) * len(_N_ROWS) + level
         order = order_by(key, len(_N_ROWS) << len(missing))
         for group in np.split(order, run_starts(key[order])[1:]):

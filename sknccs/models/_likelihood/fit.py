@@ -25,7 +25,7 @@ from sknccs.outcome._api import Outcome
 
 # Twice the log likelihood left to gain, which is the squared distance to the maximum in standard
 # errors. One more Newton step is taken from there, and squares that distance again.
-_ROUGH, _CLOSE, _EXACT = 1.0, 1e-3, 1e-12
+_NEAR, _WITHIN_NOISE, _CLOSE, _EXACT = 10.0, 0.05, 1e-3, 1e-12
 
 
 class FullLikelihoodFit:
@@ -169,27 +169,39 @@ def _maximise(
     log_steps = np.log(n_events / sets.sum(cohort.weight * risk))
     chain = MarkerChain(cohort, coef, np.maximum(sets.accumulate(np.exp(log_steps)), 0))
     parameters = np.r_[chain.start, coef]
-    people, tolerances = np.arange(len(cohort.weight)), [_CLOSE if weighted else _EXACT]
-    if cohort.missing[:-1].any():
-        # Random rows are drawn again near the maximum, and must not depend on the table's order.
+    people, tolerance = np.arange(len(cohort.weight)), _CLOSE if weighted else _EXACT
+    if is_random := cohort.missing[:-1].any():
+        # Random rows must not depend on the table's order.
         people = np.lexsort([*cohort.columns, *cohort.predictors, sets.first, sets.stop])
-        tolerances.insert(0, _ROUGH)
-    for tolerance in tolerances:
+        tolerance = _WITHIN_NOISE
+
+    def draw_at(parameters: Floats, log_steps: Floats) -> tuple[FullLikelihood, Point]:
         hazard = np.maximum(sets.accumulate(np.exp(log_steps)), 0)
         blocks = chain.blocks(people, cohort.missing[:, people], parameters, hazard)
         likelihood = FullLikelihood(blocks, sets, cohort.weight, n_events, chain.penalty)
-        if (start := likelihood.at(parameters, log_steps)) is None:
+        if (point := likelihood.at(parameters, log_steps)) is None:
             raise _no_maximum()
-        point = climb(likelihood, start, tolerance)
-        parameters, log_steps = point.parameters, point.log_steps
-    runaway = np.abs(point.step[0][len(chain.start) :]) * np.ptp(cohort.columns, axis=1) > 0.5
+        return likelihood, point
+
+    def still_moving(point: Point) -> Bools:
+        return np.abs(point.step[0][len(chain.start) :]) * np.ptp(cohort.columns, axis=1) > 0.5
+
+    likelihood, point = draw_at(parameters, log_steps)
+    if is_random and point.gain > _NEAR:
+        # Random rows are accurate only near where they were drawn.
+        point = climb(likelihood, point, _NEAR)
+        likelihood, point = draw_at(point.parameters, point.log_steps)
+    point = climb(likelihood, point, tolerance)
+    if still_moving(point).any():
+        point = climb(likelihood, point, _CLOSE)
+    runaway = still_moving(point)
     if runaway.any():
         raise ValueError(
             f"The coefficient of {examples([names[j] for j in np.flatnonzero(runaway)])} runs to "
             "infinity: the likelihood has no maximum, because the events are separated from the "
             "others (a category with no events, or with nothing else). Merge or drop that column."
         )
-    if point.gain > _CLOSE or not point.information.is_positive:
+    if point.gain > max(tolerance, _CLOSE) or not point.information.is_positive:
         raise _no_maximum()
     return chain, likelihood, point
 

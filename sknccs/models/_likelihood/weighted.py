@@ -98,7 +98,7 @@ class WeightedFit:
         by_model = np.zeros(len(bread))
         for sign in (1, -1):
             missing = np.full((len(chain.models), len(people)), sign < 0)
-            for block in chain.blocks(people, missing, parameters, hazard):
+            for block in chain.blocks(people, missing, parameters, hazard, rough=True):
                 own, at = np.searchsorted(people, block.people), (parameters, hazard[block.people])
                 if (part := block.derivatives(*at, np.zeros(len(own)))) is not None:
                     surprise[own] += sign * part.score.T
