@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from sknccs._tables._messages import count, examples, show
-from sknccs._typing import Floats
+from sknccs._typing import Floats, Ints
 from sknccs._warnings import warn
 
 _NINES = [10**digits - 1 for digits in range(1, 10)]
@@ -129,7 +129,7 @@ def _is_code(value: float) -> bool:
     return value in _CODES or float(f"{value:.7g}") in _CODES
 
 
-def _n_codes_at_top(values: Floats, counts: Floats, sign: int) -> int:
+def _n_codes_at_top(values: Floats, counts: Ints, sign: int) -> int:
     """How many of the largest of these rising values are codes; `sign` -1 if they are negated."""
     n_codes = 0
     for k in range(1, min(len(values) - 1, 6)):
@@ -149,7 +149,7 @@ def _n_codes_at_top(values: Floats, counts: Floats, sign: int) -> int:
     return n_codes
 
 
-def _is_apart_below(value: float, n: int, rest: Floats, counts: Floats) -> bool:
+def _is_apart_below(value: float, n: int, rest: Floats, counts: Ints) -> bool:
     if value > 0 or (n == 1 and value > -90):
         return False
     if rest[0] >= 0 and value <= -7:
@@ -163,7 +163,7 @@ def _is_apart_below(value: float, n: int, rest: Floats, counts: Floats) -> bool:
     return _is_beyond_tail(-value, n, -rest[::-1], counts[::-1])
 
 
-def _is_beyond_tail(value: float, n: int, rest: Floats, counts: Floats) -> bool:
+def _is_beyond_tail(value: float, n: int, rest: Floats, counts: Ints) -> bool:
     """Whether `n` copies of `value` are too far above the rising values `rest` to be their tail."""
     if value - rest[-1] < 3 * np.diff(rest[-5:]).max():
         return False
@@ -176,7 +176,7 @@ def _is_beyond_tail(value: float, n: int, rest: Floats, counts: Floats) -> bool:
     return bool(gap >= decay and n * gap >= _SURPRISE * decay)
 
 
-def _spikes(values: Floats, counts: Floats) -> list[float]:
+def _spikes(values: Floats, counts: Ints) -> list[float]:
     """Codes in the upper tail, which a few real values exceed: far commoner than those nearby."""
     spikes = []
     for k in np.flatnonzero(np.isin(values[:-1], _SPIKES) & (counts[:-1] >= 5)).tolist():

@@ -77,4 +77,5 @@ def with_note(y: Array, name: str, value: Any) -> Array:
 
 def read_note(y: Array, name: str) -> Any:
     """The value that `with_note` stored under this name, or None."""
-    return (y.dtype.metadata or {}).get(_KEY, {}).get(name)
+    metadata = y.dtype.metadata
+    return metadata[_KEY].get(name) if metadata and _KEY in metadata else None

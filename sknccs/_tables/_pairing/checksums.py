@@ -89,8 +89,8 @@ class Checksums:
         """
         if len(frame) != self.n_rows or self.n_rows < FEWEST_ROWS:
             return NO_EVIDENCE
-        for _, values, known in self._paired_columns(frame):
-            if np.array_equal(values, known) and _shows_order(values[:1000]):
+        for _, values, held in self._paired_columns(frame):
+            if np.array_equal(values, held) and _shows_order(values[:1000]):
                 return CONFIRMED
         evidence, sums, summer = NO_EVIDENCE, self.sums, _Summer(self.n_rows)
         for name, column in leading_columns(frame) if sums else ():
@@ -168,7 +168,7 @@ def _shows_order(values: Array) -> bool:
     """False for a sorted column with ties, which stays the same when rows move within the ties."""
     rises = np.count_nonzero(values[1:] > values[:-1])
     falls = np.count_nonzero(values[1:] < values[:-1])
-    return min(rises, falls) >= FEWEST_ROWS // 4 or rises + falls == len(values) - 1
+    return bool(min(rises, falls) >= FEWEST_ROWS // 4 or rises + falls == len(values) - 1)
 
 
 def _numbers(column: Array | pd.Series) -> Floats:

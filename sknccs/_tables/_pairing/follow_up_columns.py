@@ -68,7 +68,7 @@ def _time_columns(frame: pd.DataFrame) -> Iterator[tuple[Any, Array | pd.Series]
     """The columns of numbers, durations, dates, or text whose first cell is an ISO date."""
     for name, column in leading_columns(frame):
         kind = column.dtype.kind
-        if kind in "iufmM" or (kind == "O" and _ISO_DATE.match(str(column.array[0]))):
+        if kind in "iufmM" or (kind == "O" and _ISO_DATE.match(str(*column.take([0])))):
             yield name, column
 
 

@@ -34,7 +34,10 @@ class MatchingColumn(NamedTuple):
     numbers: Floats | None
 
     def take(self, rows: Array) -> MatchingColumn:
-        return MatchingColumn(self.name, *(None if v is None else v[rows] for v in self[1:]))
+        codes = None if self.codes is None else self.codes[rows]
+        return MatchingColumn(
+            self.name, codes, None if self.numbers is None else self.numbers[rows]
+        )
 
 
 def compare_matching(
@@ -81,7 +84,10 @@ def _compare(whole: pd.Series, rows: Ints, known: MatchingColumn) -> Evidence:
         counts = [np.sort(c[c > 0]) for c in map(np.bincount, (codes, known.codes))]
         if (n_unlike := len(codes) - max(c[-1] for c in counts)) == 0:
             return NO_EVIDENCE
-        agreement, same_counts = _agreement(codes, known.codes), np.array_equal(*counts)
+        agreement, same_counts = (
+            _agreement(codes, known.codes),
+            np.array_equal(counts[0], counts[1]),
+        )
     if numbers is not None and known.numbers is not None:
         if not (np.ptp(numbers) > 0 and np.ptp(known.numbers) > 0):
             return NO_EVIDENCE

@@ -49,13 +49,18 @@ def matching_columns(recipe: Recipe, people: Ints) -> list[MatchingColumn]:
     """These people's values of the variables that the first study matched or stratified on."""
     study = recipe.study
     # A person with several rows may have other values in each.
-    if (np.diff(people) <= 0).any() or recipe.records is None or recipe.records.person is not None:
+    if (
+        recipe.records is None
+        or recipe.records.person is not None
+        or (people[1:] <= people[:-1]).any()
+    ):
         return []
-    if recipe.parts[0].members is not None or people.max() >= len(study.stratum):
+    if recipe.parts[0].members is not None or people[-1] >= len(study.stratum):
         return []
     stratum, columns = study.stratum[people], []
-    for name, levels in study.levels.items():
-        numbers = levels.to_numpy(dtype=float)[stratum] if levels.dtype.kind in "biuf" else None
+    for name, levels in zip(study.levels.columns.tolist(), study.levels.to_numpy().T, strict=True):
+        is_number = pd.api.types.infer_dtype(levels) in ("integer", "floating", "boolean")
+        numbers = levels.astype(float)[stratum] if is_number else None
         columns.append(MatchingColumn(name, pd.factorize(levels)[0][stratum], numbers))
     if study.measures.shape[1]:
         try:

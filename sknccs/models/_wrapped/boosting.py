@@ -15,11 +15,10 @@ import numpy as np
 from sklearn.model_selection import train_test_split
 from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils import check_random_state
-from sksurv.ensemble import GradientBoostingSurvivalAnalysis
+from sksurv.ensemble import GradientBoostingSurvivalAnalysis as Booster
 
 from sknccs._typing import Array, Floats, Ints
 
-Booster = GradientBoostingSurvivalAnalysis
 _TREE_PARAMETERS = (
     "max_depth",
     "min_samples_split",
@@ -95,7 +94,8 @@ def _fit_stages(model: Booster, X: Array, y: Array, weight: Floats, monitor: Any
         model.oob_scores_, model.oob_improvement_ = np.zeros((2, n_stages))
     options = {name: getattr(model, name) for name in _TREE_PARAMETERS}
     X_train, loss = X[train], WeightedCoxLoss(y[train], weight[train])
-    score, held_out_losses = np.zeros(len(y)), []
+    score = np.zeros(len(y))
+    held_out_losses: list[float] = []
 
     def loss_of(rows: Ints) -> float:
         return WeightedCoxLoss(y[rows], weight[rows])(score[rows])
@@ -133,9 +133,8 @@ def _fit_stages(model: Booster, X: Array, y: Array, weight: Floats, monitor: Any
         if len(held_out):
             recent = held_out_losses[-model.n_iter_no_change :]
             held_out_losses.append(loss_of(held_out))
-            if len(recent) == model.n_iter_no_change and held_out_losses[-1] + model.tol >= max(
-                recent
-            ):
+            has_waited = len(recent) == model.n_iter_no_change
+            if has_waited and held_out_losses[-1] + model.tol >= max(recent):
                 break
     return stage + 1
 
