@@ -14,6 +14,7 @@ MAX_ITERATIONS = 100
 _MAX_HALVINGS = 30
 _STEP_TOLERANCE = 1e-5  # convergence is quadratic: the error after such a step is near 1e-10
 _SINGULAR = 1e-10
+_FLAT = 1e-13  # a curvature, relative to the log likelihood
 
 
 class Evaluation(Protocol):
@@ -105,7 +106,12 @@ def maximise(
         except np.linalg.LinAlgError:
             break
         if np.abs(step).max() < _STEP_TOLERANCE:
-            return search.coef + step, evaluate(search.coef + step)
+            # One long step can land where the likelihood is flat, and its slope lost in rounding.
+            curvature, axes = np.linalg.eigh(search.point.information + penalty)
+            if curvature[0] > _FLAT * abs(search.point.value):
+                return search.coef + step, evaluate(search.coef + step)
+            step = axes[:, 0]
+            break
         # Long steps that gain nothing: the likelihood has flattened out towards infinity.
         if gain < search.rounding and np.abs(step).max() > 1e-2:
             break
