@@ -201,10 +201,14 @@ def _fit_with(indicators: Floats, model: Any, X: Any, y: Array) -> tuple[Floats,
     for j in range(n):
         name = f"risk group {j + 1}"
         while name in frame.columns:
-            name += "'"
+            name += "+"
         frame[name] = indicators[:, j]
+    names = frame.columns[-n:]
+    if (formula := settings.get("formula")) is not None:
+        extended.set_params(formula=formula + "".join(f" + `{name}`" for name in names))
     extended.fit(frame, y)
-    return extended.coef_[-n:], extended.covariance_[-n:, -n:]
+    added = [extended.coef_names_.tolist().index(name) for name in names]
+    return extended.coef_[added], extended.covariance_[np.ix_(added, added)]
 
 
 def _observed_and_expected(
@@ -219,7 +223,8 @@ def _observed_and_expected(
             np.r_[sets.case_row, sets.control_row],
             np.r_[sets.case_set, sets.control_set],
         )
-        hazard = np.exp(score[row] - score[sets.case_row[sets.first_case]][member_set])
+        predictor = score[row] + np.r_[sets.case_offset, sets.control_offset]
+        hazard = np.exp(predictor - score[sets.case_row[sets.first_case]][member_set])
         per_hazard = np.bincount(sets.case_set, sets.case_weight) / np.bincount(member_set, hazard)
         expected = np.bincount(row, hazard * per_hazard[member_set], n)
         return np.bincount(sets.case_row, sets.case_weight, n), expected  # type: ignore[return-value]

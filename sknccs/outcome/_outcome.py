@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from sknccs._numerics.censoring import CensoringCurve
-from sknccs._numerics.indexing import group_sum, place_in_run
+from sknccs._numerics.indexing import by_row, group_sum, place_in_run
 from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs.outcome._censoring.subgroup import looks_random
 from sknccs.outcome._design_base import DesignBase
 from sknccs.outcome._follow_up import FollowUp, Units
+
+_COLUMNS_AT_ONCE = 24  # a covariance matrix costs the square of its size
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,11 +114,59 @@ class Outcome:
         A bootstrap's rows are no longer the design's draw, so they get the robust variance.
         """
         if self.design is None or robust or self.has_repeats:
-            if self.person is not None:
-                contributions = group_sum(self.person, contributions, self.person.max() + 1)
-            return contributions.T @ contributions
+            totals = self._by_person(contributions)
+            return totals.T @ totals
+        totals = self._by_subject(contributions)
+        covariance = self.design._covariance(totals)
+        # In a tiny sample the estimate of what sampling adds can fall below 0, which it never is.
+        floor = self._subject_inclusion @ np.square(totals)
+        return covariance + np.diag(np.maximum(floor - np.diag(covariance), 0))
+
+    def sandwiches(
+        self, contributions: Floats, design_covariance: Callable[[Floats], Floats] | None = None
+    ) -> tuple[Floats, Floats, Floats]:
+        """The design covariance with no floor, the robust one, and the whole cohort's.
+
+        `contributions` has shape (n, n_estimates), or (n, n_fits, n_estimates) for a batch of
+        fits. `design_covariance` replaces the design's own rule, and takes the rows' contributions.
+        """
+        shape, flat = contributions.shape[1:], contributions.reshape(len(self), -1)
+        if self.design is None or self.has_repeats:
+            totals = np.moveaxis(self._by_person(flat).reshape(-1, *shape), 0, -1)
+            robust = totals @ totals.swapaxes(-1, -2)
+            return robust, robust, np.zeros_like(robust)
+        by_subject = self._by_subject(flat)
+        if design_covariance is None:
+            design_covariance, flat = self.design._covariance, by_subject
+        totals = by_subject.reshape(-1, *shape)
+        in_cohort = by_row(self._subject_inclusion, by_subject).reshape(-1, *shape)
+        robust, cohort = (
+            np.moveaxis(v, 0, -1) @ np.moveaxis(totals, 0, -2) for v in (totals, in_cohort)
+        )
+        design = _diagonal_blocks(design_covariance, flat, shape[-1]).reshape(robust.shape)
+        return design, robust, cohort
+
+    def _by_person(self, values: Floats) -> Floats:
+        person = self.person
+        return values if person is None else group_sum(person, values, person.max() + 1)
+
+    def _by_subject(self, values: Floats) -> Floats:
+        """Sum the rows' values for each of the design's subjects, present in these rows or not."""
+        return group_sum(self.subject, values, len(self._subject_inclusion))
+
+    @cached_property
+    def _subject_inclusion(self) -> Floats:
+        """One over each of the design's subjects' weights, and at most 1."""
+        assert self.design is not None
         person = self.design._row_person
-        return self.design._covariance(group_sum(person[self.row], contributions, person.max() + 1))
+        inclusion = np.ones(person.max() + 1)
+        inclusion[person] = 1 / np.maximum(self.design._row_weights, 1)
+        return inclusion
+
+    @property
+    def is_replicate(self) -> bool:
+        """Whether the weights were perturbed by `replicate`."""
+        return self.design is not None and self.design._is_replicate
 
     def replicate(self, rng: np.random.Generator) -> Outcome:
         """These rows under one perturbed copy of the design, with that copy's weights."""
@@ -150,3 +201,12 @@ class Outcome:
             and np.array_equal(mine.event, designed.event[self.row])
             and np.array_equal(mine.entry, designed.entry[self.row])
         )
+
+
+def _diagonal_blocks(covariance: Callable[[Floats], Floats], columns: Floats, size: int) -> Floats:
+    """The covariance matrix of each run of `size` columns."""
+    blocks, step = [], size * max(_COLUMNS_AT_ONCE // size, 1)
+    for begin in range(0, columns.shape[1], step):
+        joint = covariance(np.ascontiguousarray(columns[:, begin : begin + step]))
+        blocks += [joint[j : j + size, j : j + size] for j in range(0, len(joint), size)]
+    return np.array(blocks)

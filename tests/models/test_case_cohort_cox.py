@@ -83,7 +83,8 @@ def test_agrees_with_cch_on_the_light_chain_cohort(name, method, strata):
         strata=strata and "old",
         cohort_size=dict(enumerate(sizes)) if strata else sum(sizes),
     )
-    model = CaseCohortCox(method).fit(*design.align(d[["age", "male", "log_kappa"]]))
+    model = CaseCohortCox(method, variance="large-sample")
+    model.fit(*design.align(d[["age", "male", "log_kappa"]]))
     assert_allclose(model.coef_, stored["fits"][name]["coef"], rtol=1e-6)
     assert_allclose(model.standard_errors_, stored["fits"][name]["se"], rtol=0.05)
 
@@ -232,7 +233,8 @@ def test_another_outcome_needs_all_its_cases(study):
         X, other, X.index.isin(design.subcohort), strata="group"
     )
     added, expected = (
-        CaseCohortCox().fit(*d.align(X[COLUMNS])) for d in (reused.add_cases(other["event"]), fresh)
+        CaseCohortCox(variance="large-sample").fit(*d.align(X[COLUMNS]))
+        for d in (reused.add_cases(other["event"]), fresh)
     )
     assert_allclose(estimates(added), estimates(expected), rtol=1e-7)
 

@@ -79,6 +79,7 @@ def model(cohort, design):
 
 
 @pytest.mark.parametrize("fit", R["fits"], ids=lambda f: f"{f['stratified']}-{f['delayed']}")
+@pytest.mark.filterwarnings("ignore:.*handful of people")
 def test_agrees_with_multi_state_coxph(fit):
     rows, new = pd.DataFrame(R["rows"]), pd.DataFrame(R["new"])
     entry = rows["age"] if fit["delayed"] else None
@@ -118,6 +119,7 @@ def test_one_cause_is_the_cox_model_and_warns(cohort, design):
     assert_allclose(model.predict_risk_interval(X[:70], [0, 3, 9]), expected, rtol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*handful of people")
 def test_interval_is_the_infinitesimal_jackknife():
     X, y = simulate(45, seed=1)
     rng = np.random.default_rng(0)

@@ -28,7 +28,8 @@ def fitted(request):
     else:
         y = make_outcome(data.event, data.time)
     weight = data.weight if answer["weighted"] else np.ones(len(data))
-    model = IPWCoxRegressor(ties=answer["ties"], strata="male" if answer["stratified"] else None)
+    strata = "male" if answer["stratified"] else None
+    model = IPWCoxRegressor(ties=answer["ties"], strata=strata, variance="robust")
     if answer["clustered"]:
         return model.fit(data[COLUMNS], sknccs.with_weights(y, weight, subject=data.person)), answer
     return model.fit(data[COLUMNS], y, sample_weight=weight), answer

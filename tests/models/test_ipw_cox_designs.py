@@ -27,7 +27,7 @@ def test_the_weights_travel_in_y(study):
     plain = sknccs.make_outcome(y["event"], y["time"])
     extra = 1 + np.arange(len(y)) % 2
     robust = IPWCoxRegressor(variance="robust").fit(X, y, extra)
-    expected = IPWCoxRegressor().fit(X, plain, y["weight"] * extra)
+    expected = IPWCoxRegressor(variance="robust").fit(X, plain, y["weight"] * extra)
     assert_allclose(robust.summary(), expected.summary())
     assert_allclose(robust.predict_risk_interval(X, 1), expected.predict_risk_interval(X, 1))
 
@@ -35,7 +35,7 @@ def test_the_weights_travel_in_y(study):
 def test_design_variance_credits_the_matching(study):
     cohort, _, design = study
     X, y = design.align(cohort)
-    model = pickle.loads(pickle.dumps(IPWCoxRegressor().fit(X, y)))
+    model = pickle.loads(pickle.dumps(IPWCoxRegressor(variance="large-sample").fit(X, y)))
     robust = IPWCoxRegressor(variance="robust").fit(X, y)
     assert_allclose(model.coef_, robust.coef_)
     assert model.standard_errors_[2] < robust.standard_errors_[2]

@@ -223,7 +223,8 @@ def test_a_caliper_counts_the_stratum_and_holds_its_coefficient():
     people, outcome = cohort()
     design = draw(people, outcome, match="sex", caliper={"age": 2})
     X, y = design.align(people)
-    model, weighted = LangholzBorgan().fit(X, y), IPWCoxRegressor(strata="sex").fit(X, y)
+    model = LangholzBorgan().fit(X, y)
+    weighted = IPWCoxRegressor(strata="sex", variance="large-sample").fit(X, y)
     sets, held = slow_sets(design, X), weighted.coef_[1]
     best = minimize(lambda b: slow_loss(sets, [b[0], held]), [0])
     assert_allclose(model.coef_[:2], [best.x[0], held], atol=1e-5)

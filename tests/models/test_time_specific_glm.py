@@ -85,6 +85,7 @@ def test_maximises_the_doubly_weighted_likelihood(seed, link):
 @pytest.mark.parametrize(
     ("link", "closes"), [("logit", True), ("cloglog", False), ("probit", False)]
 )
+@pytest.mark.filterwarnings("ignore:.*handful of people")
 def test_variance_is_that_of_the_numerical_influence(link, closes):
     X, y = make_cohort(70, 3)
     end = 0.8 if closes else np.inf

@@ -81,6 +81,37 @@ class PartialLikelihood:
         """Evaluate at the linear predictor ``X @ coef + offset``."""
         return LikelihoodPoint(self, X, X @ coef if offset is None else X @ coef + offset)
 
+    def sum(self, values: Floats, risk_sets: RiskSets | None = None) -> Floats:
+        """Sum rows' values over each term's denominator."""
+        terms = self.terms
+        total = terms.from_sets((risk_sets or self.risk_sets).sum(values))
+        if terms.departed is None:
+            return total
+        tied = group_sum(self.event_set, values[self.event_row], terms.n_sets)
+        return total - by_row(terms.departed, terms.from_sets(tied))
+
+    def accumulate(self, values: Floats, risk_sets: RiskSets | None = None) -> Floats:
+        """Sum terms' values over the denominators that hold each row: `sum` transposed."""
+        terms = self.terms
+        total = (risk_sets or self.risk_sets).accumulate(terms.to_sets(values))
+        if terms.departed is not None:
+            gone = terms.to_sets(by_row(terms.departed, values))
+            total[self.event_row] -= gone[self.event_set]
+        return total
+
+    def mean_by_event(self, values: Floats) -> Floats:
+        """For each event, the mean of the values of its set's terms."""
+        terms = self.terms
+        if terms.owner is not None:
+            values = by_row(1 / np.bincount(terms.owner), terms.to_sets(values))
+        return values[self.event_set]
+
+    def score_contributions(self, event_deviations: Floats, compensator: Floats) -> Floats:
+        """Each row's term of the score: its event's part less its part in the denominators."""
+        contributions = -compensator
+        contributions[self.event_row] += by_row(self.event_weight, event_deviations)
+        return contributions
+
 
 @dataclass(frozen=True)
 class _Terms:
@@ -129,22 +160,10 @@ class LikelihoodPoint:
         return bool(self._denominator.max() > limit * self._denominator.min())
 
     def _sum(self, values: Floats) -> Floats:
-        """Sum rows' values over each term's denominator."""
-        likelihood, terms = self.likelihood, self._terms
-        total = terms.from_sets(self._risk_sets.sum(values))
-        if terms.departed is None:
-            return total
-        tied = group_sum(likelihood.event_set, values[likelihood.event_row], terms.n_sets)
-        return total - by_row(terms.departed, terms.from_sets(tied))
+        return self.likelihood.sum(values, self._risk_sets)
 
-    def _accumulate(self, values: Floats, risk_sets: RiskSets | None = None) -> Floats:
-        """Sum terms' values over the denominators that hold each row: `_sum` transposed."""
-        likelihood, terms = self.likelihood, self._terms
-        total = (risk_sets or self._risk_sets).accumulate(terms.to_sets(values))
-        if terms.departed is not None:
-            gone = terms.to_sets(by_row(terms.departed, values))
-            total[likelihood.event_row] -= gone[likelihood.event_set]
-        return total
+    def _accumulate(self, values: Floats) -> Floats:
+        return self.likelihood.accumulate(values, self._risk_sets)
 
     def _at_events(self, values: Floats) -> Floats:
         """Share each set's total of the terms' values among its events, by weight."""
@@ -182,13 +201,22 @@ class LikelihoodPoint:
     def information(self) -> Floats:
         return _gram(self.X, np.maximum(self.expected, 0)) - _gram(self._means, self._terms.weight)
 
+    @cached_property
+    def event_deviations(self) -> Floats:
+        """Each event's covariates, less the risk-weighted mean of its set."""
+        return self.X[self.likelihood.event_row] - self.likelihood.mean_by_event(self._means)
+
+    @cached_property
+    def compensator(self) -> Floats:
+        """Each row's `expected` events times its covariates' deviations from its sets' means."""
+        compensator = self._accumulate(self._hazard[:, None] * self._means)
+        compensator *= -self.risk[:, None]
+        compensator += self.expected[:, None] * self.X
+        return compensator
+
     def score_contributions(self) -> Floats:
         """Each row's weight times its influence on the score."""
-        return (
-            self.residuals[:, None] * self.X
-            - self._at_events(self._terms.weight[:, None] * self._means)
-            + self.risk[:, None] * self._accumulate(self._hazard[:, None] * self._means)
-        )
+        return self.likelihood.score_contributions(self.event_deviations, self.compensator)
 
     @property
     def increments(self) -> Floats:
@@ -206,7 +234,9 @@ class LikelihoodPoint:
         risk_sets = self.likelihood.risk_sets
         if self._spread_exceeds(_MAX_SQUARED_SPREAD):
             risk_sets = risk_sets.without_subtraction
-        through_denominators = self._accumulate(steps / self._denominator[:, None], risk_sets)
+        through_denominators = self.likelihood.accumulate(
+            steps / self._denominator[:, None], risk_sets
+        )
         return self._at_events(steps) - self.risk[:, None] * through_denominators
 
 

@@ -85,10 +85,7 @@ class WeightChain:
         if len(self.recipe.unmeasured):
             sampled = np.zeros((len(self.recipe.sampled), contributions.shape[1]))
             sampled[self.recipe.measured] = contributions
-        covariance = self.weighting.covariance(sampled)
-        # In a tiny sample the estimate of what sampling adds can fall below 0, which it never is.
-        floor = (1 / np.maximum(self.weights, 1)) @ np.square(contributions)
-        return covariance + np.diag(np.maximum(floor - np.diag(covariance), 0))
+        return self.weighting.covariance(sampled)
 
     def perturb(self, rng: np.random.Generator) -> Perturbation:
         recipe = self.recipe

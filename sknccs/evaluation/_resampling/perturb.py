@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from sknccs.evaluation._resampling.refitting import (
 )
 from sknccs.evaluation._resampling.replicates import Perturber, check_responds, replicate
 from sknccs.evaluation._resampling.statistics import evaluate, read_statistics
-from sknccs.models._api import normal_quantile
+from sknccs.models._api import UnseenError, is_penalised, normal_quantile
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,7 +107,8 @@ def perturb(
 
     Each replicate gives every person a random positive multiplier, and recomputes from those the
     design's weights, the censoring curve, the fit and the statistics (Zhou et al. 2022). Unlike
-    a bootstrap of the rows, this allows for how the sample was drawn.
+    a bootstrap of the rows, this allows for how the sample was drawn. The replicates of a weighted
+    regression model also get the allowance for a small study that its own standard errors have.
 
     Scores are computed on the rows that the model was fitted to, so those of a flexible model
     are optimistic. `incremental_value` gives out-of-fold scores with intervals.
@@ -163,13 +165,15 @@ def perturb(
         check_takes_design(estimator, "perturb")
         estimator = seeded(estimator, rng)
         perturber = Perturber.of(designed_outcome(X, y, "perturb"))
-        values = evaluate(scorers, refit(estimator, X, perturber.y), X, perturber.y)
+        fitted = refit(estimator, X, perturber.y)
+        _warn_if_penalised(fitted)
+        values = evaluate(scorers, fitted, X, perturber.y)
         check_responds(estimator, X, perturber)
         estimate = pd.Series(values, name="estimate", dtype=float).rename_axis("statistic")
-        compute = _Statistics(estimator, X, scorers, list(values))
+        compute = _Statistics(estimator, X, scorers, list(values), UnseenError(fitted))
         replicates, kept = replicate(
             compute,
-            perturber,
+            partial(_draw, perturber),
             estimate.to_numpy(),
             n_resamples,
             rng,
@@ -181,16 +185,34 @@ def perturb(
     return PerturbationResult(estimate, frame, n_resamples - len(kept))
 
 
+def _draw(perturber: Perturber, rng: np.random.Generator) -> tuple[Array, np.random.Generator]:
+    """One replicate of `y`, and the generator for the rest of that replicate's draws."""
+    return perturber.draw(rng), rng
+
+
 @dataclass(frozen=True, eq=False)
 class _Statistics:
     estimator: Any
     X: Any
     scorers: dict[str | None, Any]
     labels: list[str]
+    unseen: UnseenError
 
-    def __call__(self, y: Array) -> Floats:
-        values = evaluate(self.scorers, refit(self.estimator, self.X, y), self.X, y)
+    def __call__(self, drawn: tuple[Array, np.random.Generator]) -> Floats:
+        y, rng = drawn
+        model = refit(self.estimator, self.X, y)
+        self.unseen.add_to(model, rng)
+        values = evaluate(self.scorers, model, self.X, y)
         return np.array([values.get(label, np.nan) for label in self.labels])
+
+
+def _warn_if_penalised(model: Any) -> None:
+    if is_penalised(model):
+        warn(
+            "The model is penalised, and the intervals from `perturb` ignore the bias that "
+            "shrinkage brings: they show how its estimates vary, and may miss the true "
+            "coefficients and risks. For intervals that hold them, fit with `alpha=0`."
+        )
 
 
 def _check_variation(estimate: pd.Series, replicates: Floats) -> None:

@@ -30,6 +30,7 @@ from sknccs.models._competing.cohort_data import (
 from sknccs.models._competing.early_steps import CompletedBaseline
 from sknccs.models._competing.joint_hazards import Gradients, JointHazards
 from sknccs.models._covariate_model.model import IncompleteDataModel
+from sknccs.models._cox.fit import CoxFit
 from sknccs.models._cox.ipw_cox import IPWCoxRegressor
 from sknccs.models._hazards.baseline import warn_if_eventless, warn_if_no_hazard
 from sknccs.models._hazards.curves import as_curves
@@ -196,7 +197,13 @@ class CompetingRisks(SurvivalEstimator):
         self._note_columns(X)
         self.causes_, self._sampled_cause, self.estimators_ = causes, cause, estimators
         self._completed = self._complete_baselines(X, outcome) if self._link is None else {}
+        self._completed_from = (X, outcome) if self._completed else None
         return self
+
+    def _follow_fits(self) -> None:
+        """Recompute what depends on the causes' coefficients, after `UnseenError` moved them."""
+        if self._completed_from is not None:
+            self._completed = self._complete_baselines(*self._completed_from)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "estimators_")
@@ -464,7 +471,12 @@ class CompetingRisks(SurvivalEstimator):
             in_steps, added = completed.split(gradients[position][0])
             gradients[position] = in_steps, gradients[position][1]
             of_early_steps += added
-        return self._variance_of_fits(gradients) + of_early_steps
+        small_study = sum(
+            model._hazard.added_variance(*gradient)
+            for model, gradient in zip(self._models, gradients, strict=True)
+            if isinstance(model._hazard, CoxFit)
+        )
+        return self._variance_of_fits(gradients) + of_early_steps + small_study
 
     def _variance_of_fits(self, gradients: Gradients) -> Floats:
         fits = [model._hazard for model in self._models]

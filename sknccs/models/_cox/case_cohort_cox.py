@@ -49,6 +49,9 @@ class CaseCohortCox(RakingModel, ProportionalHazardsModel):
         event time, and warns of that.
     ties : {"breslow", "efron"}, default="breslow"
         How tied event times are handled, in the likelihood and in the baseline.
+    variance : {"design", "large-sample"}, default="design"
+        "large-sample" is the sandwich estimator, allowing for the subcohort's fixed size in each
+        stratum. "design" adds an allowance for small studies, as in `IPWCoxRegressor`.
     formula : str, optional
         The right-hand side of a model formula, as in `IPWCoxRegressor`. By default every column
         of `X` is a covariate.
@@ -59,9 +62,8 @@ class CaseCohortCox(RakingModel, ProportionalHazardsModel):
         Log hazard ratios.
     coef_names_ : ndarray of shape (n_coefficients,)
     covariance_ : ndarray of shape (n_coefficients, n_coefficients)
-        The sandwich estimator, allowing for the subcohort's fixed size in each stratum. R's
-        ``survival::cch`` takes the cohort's share of the variance from the information matrix,
-        so its standard errors differ a little.
+        R's ``survival::cch`` takes the cohort's share of the variance from the information
+        matrix, so its standard errors differ a little from the "large-sample" ones.
     standard_errors_ : ndarray of shape (n_coefficients,)
     reference_time_ : float
     unique_times_ : ndarray
@@ -96,16 +98,26 @@ class CaseCohortCox(RakingModel, ProportionalHazardsModel):
     """
 
     def __init__(
-        self, method: str = "prentice", *, ties: str = "breslow", formula: str | None = None
+        self,
+        method: str = "prentice",
+        *,
+        ties: str = "breslow",
+        variance: str = "design",
+        formula: str | None = None,
     ) -> None:
         self.method = method
         self.ties = ties
+        self.variance = variance
         self.formula = formula
 
     def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> CoxFit:
+        return self._fit_by_method(X, y, sample_weight).warn_if_few()
+
+    def _fit_by_method(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> CoxFit:
         owner = type(self).__name__
         method = self._check_option("method", _METHODS)
         efron = self._check_option("ties", ("breslow", "efron")) == "efron"
+        small_study = self._check_option("variance", ("design", "large-sample")) == "design"
         X = as_frame(X)
         if (given := training_outcome(X, y)) is not None:
             require_case_cohort(read_outcome(given, need_weights=False).design, owner)
@@ -115,22 +127,24 @@ class CaseCohortCox(RakingModel, ProportionalHazardsModel):
             owner, "Wrap it in `CompetingRisks`, or make the other causes censored."
         )
         if is_full_cohort(outcome.design):
-            return CoxFit(matrix, names, outcome, efron=efron)
+            return CoxFit(matrix, names, outcome, efron=efron, small_study=small_study)
         subcohort = SubcohortView(outcome)
         subcohort.require_every_case(owner)
         if method == "borgan-ii":
-            return CoxFit(matrix, names, outcome, efron=efron)
+            return CoxFit(matrix, names, outcome, efron=efron, small_study=small_study)
         if subcohort.adjustment:
             raise ValueError(
                 f"`method={method!r}` weighs by the subcohort's sampling fraction alone, but this "
                 f"design has {subcohort.adjustment}. Use `method='borgan-ii'`, which follows the "
                 "design's weights."
             )
-        return _SubcohortFit(matrix, names, outcome, subcohort, method, efron)
+        return _SubcohortFit(matrix, names, outcome, subcohort, method, efron, small_study)
 
 
 class _SubcohortFit(CoxFit):
     """A fit in which a case outside the subcohort is at risk only at the moment it fails."""
+
+    _cases_are_sampled = True
 
     def __init__(
         self,
@@ -140,6 +154,7 @@ class _SubcohortFit(CoxFit):
         subcohort: SubcohortView,
         method: str,
         efron: bool,
+        small_study: bool,
     ) -> None:
         self._subcohort, follow_up = subcohort, outcome.follow_up
         own, scaled = subcohort.weights()
@@ -183,6 +198,7 @@ class _SubcohortFit(CoxFit):
             rows=rows(failing_weight),
             baseline_rows=baseline_rows,
             efron=efron,
+            small_study=small_study,
         )
 
     @property
@@ -191,6 +207,9 @@ class _SubcohortFit(CoxFit):
 
     def covariance_of(self, contributions: Floats) -> Floats:
         return self._subcohort.covariance(contributions)
+
+    def sandwiches(self, contributions: Floats) -> tuple[Floats, Floats, Floats]:
+        return self.outcome.sandwiches(contributions, self._subcohort.covariance)
 
 
 def _warn_if_tied(share: Floats) -> None:

@@ -4,23 +4,28 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from sknccs._numerics.fitting.elastic_net import maximise_elastic_net
 from sknccs._numerics.fitting.newton import Scaling, maximise
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
+from sknccs._numerics.fitting.small_study import ScoreTerms
 from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.risk_sets import SetTimes
 from sknccs._typing import Floats, Ints
+from sknccs.models._cox.roles import Roles
 from sknccs.models._hazards.baseline import Baseline
 from sknccs.models._hazards.penalty import Penalty
 from sknccs.models._hazards.strata import Strata
+from sknccs.models._small_study import warn_if_few
 from sknccs.models._windows import Span
 from sknccs.outcome._api import Outcome
 
 _CELLS_AT_ONCE = 2_000_000  # training rows times windows
 _MAX_WINDOWS_AT_ONCE = 48  # a batch's covariance matrix costs the square of its size
+_CONDITIONAL = " If the study has matched sets, `LangholzBorgan` copes better."
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +82,12 @@ class CoxFit:
         The rows that estimate the baseline, if they are not `rows`.
     penalty : Penalty, optional
     efron, robust : bool
+    small_study : bool
+        Whether the design variance allows for a small study.
     """
+
+    # Whether a case's time before the event is weighted like anyone else's.
+    _cases_are_sampled = False
 
     def __init__(
         self,
@@ -91,8 +101,10 @@ class CoxFit:
         penalty: Penalty | None = None,
         efron: bool = False,
         robust: bool = False,
+        small_study: bool = True,
     ) -> None:
         self.outcome, self._robust = outcome, robust
+        self._small_study = small_study and not robust
         self._rows = rows = rows or LikelihoodRows.weighted(outcome)
         self._baseline_rows = baseline_rows or rows
         self.strata, self.stratum = Strata.learn(matrix, strata_columns, outcome.weight > 0)
@@ -107,13 +119,14 @@ class CoxFit:
         self.penalised = self._selects or bool(self._ridge.any())
 
         likelihood, self._steps = rows.likelihood(self.stratum, efron)
-        free_names = [names[j] for j in free]
+        self._free_names = free_names = [names[j] for j in free]
         if self._selects:
             coef, self._point = maximise_elastic_net(likelihood, Z, free_names, lasso, self._ridge)
         else:
             coef, self._point = maximise(lambda b: likelihood.at(Z, b), free_names, self._ridge)
         self.coef = np.full(len(names), np.nan)
         self.coef[free] = coef / scale
+        self._scaled_coef = coef
 
         self._baseline_point = self._point
         if baseline_rows is not None:
@@ -132,12 +145,21 @@ class CoxFit:
     def exit_times(self) -> Floats:
         return self._baseline_rows.time
 
+    @property
+    def n_free(self) -> int:
+        """The number of coefficients that are estimated."""
+        return len(self._free)
+
+    @cached_property
+    def _scaled_contributions(self) -> Floats:
+        """Contributions to the coefficients of the standardised columns."""
+        bread = np.linalg.inv(self._point.information + np.diag(self._ridge))
+        return self._to_training_rows(self._point.score_contributions() @ bread, self._rows)
+
     @cached_property
     def coef_contributions(self) -> Floats:
         """Contributions to `coef`, shape (n, n_columns); 0 where it is NaN."""
-        bread = np.linalg.inv(self._point.information + np.diag(self._ridge))
-        contributions = self._point.score_contributions() @ (bread / self._scaling.scale)
-        return self._widen(self._to_training_rows(contributions, self._rows))
+        return self._widen(self._scaled_contributions / self._scaling.scale)
 
     def step_contributions(self, factors: Floats) -> Floats:
         """Contributions to ``factors.T @ baseline.increments``, for factors of shape (n_steps, m).
@@ -150,14 +172,79 @@ class CoxFit:
         )
 
     def covariance_of(self, contributions: Floats) -> Floats:
-        """The covariance of any estimates, by the variance that this fit was asked for."""
+        """The robust or design covariance of any estimates, without `added_variance`."""
         return self.outcome.covariance(contributions, robust=self._robust)
+
+    def sandwiches(self, contributions: Floats) -> tuple[Floats, Floats, Floats]:
+        """`Outcome.sandwiches`, by this fit's rule for the design covariance."""
+        return self.outcome.sandwiches(contributions)
+
+    @cached_property
+    def roles(self) -> Roles:
+        person, source = self.outcome.person, self._rows.source
+        person = None if person is None else person[source]
+        return Roles(self._point.likelihood, person, self._cases_are_sampled)
+
+    @property
+    def allows_for_small_study(self) -> bool:
+        """Whether that was asked for, and a control stands for more people than a case does."""
+        return self._small_study and self.roles.has_sparse_controls
+
+    @cached_property
+    def _terms(self) -> ScoreTerms | None:
+        if self.penalised or not self.n_free or not len(self.roles.inclusion):
+            return None
+        point = self._point
+        parts = point.event_deviations, point.expected, point.compensator
+        return self.roles.terms(*parts, self._scaled_coef, point.information)
+
+    def warn_if_few(self) -> Self:
+        """Warn of coefficients that rest on a handful of people."""
+        if not self.outcome.is_replicate and self._terms is not None:
+            other_way = _CONDITIONAL if self.outcome.is_sample else ""
+            warn_if_few(self._terms, self.outcome, self._free_names, other_way)
+        return self
+
+    @cached_property
+    def _scaled_covariances(self) -> tuple[Floats, Floats] | None:
+        """The design covariance for the standardised columns, and what a small study adds."""
+        if not self.allows_for_small_study or self._terms is None:
+            return None
+        design, robust, cohort = self.sandwiches(self._scaled_contributions)
+        return design, self._terms.added_covariance(design, robust, cohort)
+
+    @property
+    def unseen(self) -> Floats | None:
+        """What a small study adds to the covariance for the standardised columns, if anything."""
+        return None if self._scaled_covariances is None else self._scaled_covariances[1]
+
+    @cached_property
+    def added_covariance(self) -> Floats:
+        """The part of `covariance` that is the allowance for a small study."""
+        unseen = self.unseen
+        return self._unscaled(np.zeros((self.n_free, self.n_free)) if unseen is None else unseen)
+
+    def added_variance(self, factors: Floats, slopes: Floats) -> Floats:
+        """What that adds to the variances of ``factors.T @ increments + slopes.T @ coef``."""
+        gradient = self._increment_slopes.T @ factors + slopes
+        return np.einsum("jm,jm->m", self.added_covariance @ gradient, gradient)
+
+    def move(self, step: Floats) -> None:
+        """Add a step, for the standardised columns, to `coef` in place, and refit the baseline."""
+        self._scaled_coef = coef = self._scaled_coef + step
+        self.coef[self._free] = coef / self._scaling.scale
+        point = self._baseline_point
+        self._baseline_point = point.likelihood.at(point.X, coef)
+        for name in ("baseline", "_increment_slopes"):
+            self.__dict__.pop(name, None)
 
     @cached_property
     def covariance(self) -> Floats:
         if self._selects:
             return np.full((len(self.coef), len(self.coef)), np.nan)
-        return self.covariance_of(self.coef_contributions)
+        if self._scaled_covariances is None:
+            return self.covariance_of(self.coef_contributions)
+        return self._unscaled(np.add(*self._scaled_covariances))
 
     @property
     def windows_at_once(self) -> int:
@@ -169,7 +256,14 @@ class CoxFit:
         joint = self.covariance_of(
             np.hstack([self.step_contributions(factors), self.coef_contributions])
         )
-        return np.diag(joint)[: len(first)], joint[: len(first), len(first) :]
+        slopes = factors.T @ self._increment_slopes
+        added = slopes @ self.added_covariance
+        variance = np.diag(joint)[: len(first)] + np.einsum("mj,mj->m", added, slopes)
+        return variance, joint[: len(first), len(first) :] + added
+
+    def _unscaled(self, covariance: Floats) -> Floats:
+        scale = self._scaling.scale
+        return self._widen(self._widen(covariance / np.outer(scale, scale)).T)
 
     @cached_property
     def _increment_slopes(self) -> Floats:

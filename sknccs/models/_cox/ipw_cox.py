@@ -38,9 +38,11 @@ class IPWCoxRegressor(RakingModel, ProportionalHazardsModel):
         How tied event times are handled, in the likelihood and in the baseline.
     strata : column name or position, or a list of them, optional
         Columns of `X` whose combinations each get a baseline hazard, and no coefficient.
-    variance : {"design", "robust"}, default="design"
-        "robust" is the sandwich estimator, clustered by person. "design" also allows for how the
-        sample was drawn, which under matching gives narrower intervals.
+    variance : {"design", "large-sample", "robust"}, default="design"
+        "robust" is the sandwich estimator, clustered by person, as in R. "large-sample" also
+        allows for how the sample was drawn, which under matching gives narrower intervals. Both
+        are too small when a few controls must stand for a skewed or rare covariate. "design"
+        adds what they miss, which is nothing in a full cohort and fades as a study grows.
     formula : str, optional
         The model's terms, such as ``"spline(marker) + age * sex"``; see
         :doc:`/how_to/formulas`. Other columns of `X` are then ignored, except `strata`. By
@@ -102,7 +104,7 @@ class IPWCoxRegressor(RakingModel, ProportionalHazardsModel):
 
     def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> CoxFit:
         ties = self._check_option("ties", ("breslow", "efron"))
-        variance = self._check_option("variance", ("design", "robust"))
+        variance = self._check_option("variance", ("design", "large-sample", "robust"))
         X = as_frame(X)
         _, outcome = self._read_outcome(X, y, sample_weight)
         keys = column_positions(X.columns, self.strata, "strata")
@@ -119,4 +121,5 @@ class IPWCoxRegressor(RakingModel, ProportionalHazardsModel):
             penalty=Penalty.read(self.alpha, self.l1_ratio, self._covariates),
             efron=ties == "efron",
             robust=variance == "robust",
-        )
+            small_study=variance == "design",
+        ).warn_if_few()

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from sknccs._numerics.fitting.binomial import BinomialPoint
+from sknccs._numerics.fitting.binomial import LINKS, BinomialPoint
 from sknccs._numerics.fitting.newton import Scaling, maximise
+from sknccs._numerics.fitting.small_study import ScoreTerms, Terms, are_sparser
 from sknccs._numerics.indexing import by_row, group_sum
 from sknccs._numerics.risk_sets import RiskSets
 from sknccs._numerics.ties import just_after
 from sknccs._typing import Bools, Floats, Ints
+from sknccs.models._small_study import warn_if_few
 from sknccs.outcome._api import Outcome, status_at
 
 
@@ -52,6 +54,45 @@ class HorizonFit:
             ) from None
         self.center, self._scale = scaling.center, np.r_[1.0, scaling.scale]
         self.params = coef / self._scale
+        self.n_free = len(coef)
+        self._link, self._Z, self._weight = link, Z, weight
+
+    @cached_property
+    def _terms(self) -> ScoreTerms | None:
+        """The score, split into the parts of those with and without the event by the horizon."""
+        event, weight, Z = self._horizon.event[self._known], self._weight, self._Z
+        if event.all():
+            return None
+        predictor = Z @ (self.params * self._scale)
+        loss = _loss(self._link, predictor)
+        sampling_weight = self._outcome.weight[self._horizon.rows[self._known]]
+        return ScoreTerms(
+            Terms(weight[event], Z[event].T, np.log(loss[event])),
+            Terms((weight * loss)[~event], Z[~event].T, np.log(loss[~event])),
+            sampling_weight.min() / sampling_weight[~event],
+            self._point.information,
+            partial(_controls_per_case, self._link, predictor[event]),
+            weight.min(),
+            are_sparser(sampling_weight[~event], sampling_weight[event]),
+        )
+
+    def warn_if_few(self, names: list[str]) -> None:
+        """Warn of coefficients that rest on a handful of people."""
+        if not self._outcome.is_replicate and self._terms is not None:
+            other_way = " A Cox model also uses the events after the horizon."
+            warn_if_few(self._terms, self._outcome, [None, *names], other_way)
+
+    @cached_property
+    def unseen(self) -> Floats | None:
+        """What a small study adds to the covariance for the standardised columns, if anything."""
+        if self._terms is None or not self._terms.has_sparse_controls:
+            return None
+        sandwiches = self._outcome.sandwiches(self.contributions * self._scale)
+        return self._terms.added_covariance(*sandwiches)
+
+    def move(self, step: Floats) -> None:
+        """Add a step, for the standardised columns, to `params`."""
+        self.params = self.params + step / self._scale
 
     @property
     def status(self) -> tuple[Ints, Bools]:
@@ -68,7 +109,12 @@ class HorizonFit:
 
     @cached_property
     def covariance(self) -> Floats:
-        """The covariance of `params`, allowing for the estimation of the censoring curve G."""
+        """The covariance of `params`."""
+        added = 0.0 if self.unseen is None else self.unseen / np.outer(self._scale, self._scale)
+        return self._sandwich() + added
+
+    def _sandwich(self) -> Floats:
+        """The design covariance of `params`, allowing for the estimated censoring curve G."""
         outcome, direct = self._outcome, self.contributions
         if outcome.cohort_censoring_curve() is None:
             through_curve = by_row(outcome.weight, self._curve_influence(outcome, direct))
@@ -109,3 +155,15 @@ class HorizonFit:
         influence[first] = -at_risk.accumulate(by_row(n_lost / n_at_risk, effect))
         influence[first[lost]] += effect[step]
         return influence
+
+
+def _loss(link: str, predictor: Floats) -> Floats:
+    """Minus the slope of the log likelihood, in the predictor, of someone with no event."""
+    no_event = np.zeros(len(predictor), dtype=bool)
+    return np.maximum(-LINKS[link].terms(predictor, no_event)[1], 1e-300)
+
+
+def _controls_per_case(link: str, predictor: Floats, _: Floats, margin: Floats) -> Floats:
+    """`ScoreTerms.controls_per_case`, for cases with these linear predictors."""
+    risk = np.maximum(LINKS[link].probability(predictor - margin), 1e-300)
+    return _loss(link, predictor - margin) * (1 - risk) / risk

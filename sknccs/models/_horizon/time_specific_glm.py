@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from sknccs._numerics.fitting.binomial import LINKS
 from sknccs._tables import as_frame, examples
 from sknccs._typing import Floats, Ints
+from sknccs._warnings import warn_once
 from sknccs.design._api import RakingModel
 from sknccs.models._horizon.entry_times import EntryTimes
 from sknccs.models._horizon.fit import HorizonFit
@@ -121,12 +122,19 @@ class TimeSpecificGLM(RakingModel, RegressionModel):
         _, outcome = self._read_outcome(X, y, sample_weight)
         matrix, names = self._read_covariates(X), self._covariates.names
         self._fits = [HorizonFit(matrix, names, outcome, t, link, self.cause) for t in times]
+        with warn_once():
+            for fit in self._fits:
+                fit.warn_if_few(names)
         self._scalar, self._delayed = np.ndim(self.times) == 0, outcome.has_delayed_entry
         self._entries = EntryTimes.learn(matrix[outcome.units.first], outcome.units.follow_up.start)
         self.times_, self.coef_names_ = times, np.array(names, dtype=object)
+        self._follow_fits()
+        return self
+
+    def _follow_fits(self) -> None:
+        """Set `coef_` and `intercept_` from the fits."""
         self.coef_ = self._stacked([fit.params[1:] for fit in self._fits])
         self.intercept_ = self._stacked([_uncentering(fit)[0] @ fit.params for fit in self._fits])
-        return self
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fits")

@@ -1,0 +1,204 @@
+"""The variance that a sandwich estimator misses when there are few controls.
+
+The sandwich learns the sampling variance from the controls. The tail of a skewed covariate, or the
+carriers of a rare one, may be seen only among the cases, and it then comes out far too small. Under
+the model each case shows how many people like it the controls could have held, which gives a second
+estimate of what that tail adds. The excess of the second over the first is added.
+
+The *tail* is defined by leverage, so it does not depend on how the columns are coded, and it
+empties as the study grows. Every array may have leading axes, for a batch of fits.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import exprel
+
+from sknccs._typing import Floats
+
+# A person of leverage h counts towards the tail by 1 - exp(-(h / _TAIL_LEVERAGE)^2).
+_TAIL_LEVERAGE = 0.2
+_SPARSER = 1.5  # the least ratio of the controls' mean weight to the cases' that needs an allowance
+_MAX_EXPONENT = 100.0
+_ROUNDING = 1e-9  # in the deviation of a standardised column
+
+
+class Terms(NamedTuple):
+    """The terms ``weight * deviation`` of a score, for the cases or for the controls.
+
+    Attributes
+    ----------
+    weight : array of shape (..., n)
+        A case's weight, or a control's weighted expected number of events.
+    deviation : array of shape (..., n_columns, n)
+        The person's covariates, less the mean of those that they are compared with.
+    log_risk : array of shape (..., n)
+        The log of the person's expected number of events, but for the length of follow-up.
+    """
+
+    weight: Floats
+    deviation: Floats
+    log_risk: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreTerms:
+    """A weighted score, split into what the cases add and what the controls subtract.
+
+    Attributes
+    ----------
+    cases, controls : Terms
+    inclusion : array of shape (n_controls,)
+        Each control's chance of being sampled.
+    information : array of shape (..., n_columns, n_columns)
+    controls_per_case : callable
+        Among people who each expect H events: the number who could be controls, per case, times
+        H. It is 1 for a rare event. It takes each case's H, and by how much to lower its log.
+    unit : float
+        The weight of someone who was certain to be sampled.
+    has_sparse_controls : bool
+        See `are_sparser`.
+    """
+
+    cases: Terms
+    controls: Terms
+    inclusion: Floats
+    information: Floats
+    controls_per_case: Callable[[Floats, Floats], Floats]
+    unit: float
+    has_sparse_controls: bool
+
+    def head_counts(self, columns: slice) -> tuple[Floats, Floats]:
+        """On how many cases, and how many controls, each of these columns' coefficients rests.
+
+        A person counts by their squared deviation, adjusted for the other columns, over the typical
+        one in the information, and for no more than 1. The count is also at most the number of
+        people on either side of the column's mean: for a rare binary covariate, its carriers.
+        """
+        bread = np.linalg.inv(self.information)[..., columns, :]
+        squares, total, total_square = [], 0.0, 0.0
+        for side in (self.cases, self.controls):
+            square = bread @ side.deviation
+            squares.append(np.square(square, out=square))
+            weighted = square * side.weight[..., None, :]
+            total = total + weighted.sum(axis=-1)
+            total_square = total_square + np.einsum("...n,...n->...", weighted, square)
+        size = np.asarray(total_square / np.maximum(total, 1e-300))
+        counts = []
+        for side, square in zip((self.cases, self.controls), squares, strict=True):
+            count = np.minimum(square, size[..., None], out=square).sum(axis=-1)
+            own = side.deviation[..., columns, :]
+            either_side = np.minimum((own > _ROUNDING).sum(-1), (own < -_ROUNDING).sum(-1))
+            counts.append(np.minimum(count / np.maximum(size, 1e-300), either_side))
+        return counts[0], counts[1]
+
+    def added_covariance(self, design: Floats, robust: Floats, cohort: Floats) -> Floats:
+        """What to add to `design`: a positive semi-definite matrix, as is the sum.
+
+        The arguments are three sandwich covariances of the coefficients: with what matching and
+        calibration save, without it, and for the whole cohort.
+        """
+        root = self._root
+        inverse = np.linalg.inv(root)
+        sampling, unsaved = (inverse @ (v - cohort) @ _transpose(inverse) for v in (design, robust))
+        # In a tiny sample the estimate of what sampling adds can fall below 0, which it never is.
+        shortfall = _positive_part(-sampling)
+        unseen = self._unseen()
+        kept = _root_of_ratio(sampling + shortfall + unseen, unsaved + unseen, self.unit)
+        added = root @ (shortfall + kept @ unseen @ _transpose(kept)) @ _transpose(root)
+        return (added + _transpose(added)) / 2
+
+    @cached_property
+    def _root(self) -> Floats:
+        """A root of the inverse information. In its coordinates the information is the identity."""
+        values, vectors = np.linalg.eigh(self.information)
+        return vectors / np.sqrt(np.maximum(values, 1e-14 * values[..., -1:]))[..., None, :]
+
+    def _unseen(self) -> Floats:
+        """The tail's sampling variance as the cases show it, beyond what the controls show."""
+        case, control = (_transpose(self._root) @ s.deviation for s in (self.cases, self.controls))
+        weighted, sampled = self._as_controls(case, control)
+        case_size, control_size = (np.einsum("...pn,...pn->...n", v, v) for v in (case, control))
+        # A tail with no controls makes its risk look so high that nobody could have survived.
+        # So survival is judged at a log risk that is lower by its standard error.
+        per_case = self.controls_per_case(sampled / self.unit, np.sqrt(case_size * self.unit))
+        from_cases = self.cases.weight * np.maximum(weighted - sampled, 0) * per_case
+        expected = self.controls.weight
+        from_controls = (1 - self.inclusion) * expected**2
+        return _positive_part(
+            _gram(case, from_cases * _in_tail(case_size * weighted))
+            - _gram(control, from_controls * _in_tail(control_size * expected))
+        )
+
+    def _as_controls(self, case: Floats, control: Floats) -> tuple[Floats, Floats]:
+        """Each case's expected events had it been a control, with and without a control's weight.
+
+        Matching, and the length of follow-up, make these depend on the covariates by more than
+        the risk does. That rest is fitted to the controls by log-linear regression.
+        """
+        exposure = self.controls.weight * _exp(-self.controls.log_risk)
+        share = exposure / exposure.sum(axis=-1, keepdims=True)
+        mean = control @ share[..., None]
+        centered = control - mean
+        # One case's worth of ridge settles the directions in which no control varies.
+        ridge = np.eye(case.shape[-2]) / (self.cases.weight.sum() * case.shape[-1])
+        targets = np.stack([exposure, exposure * self.inclusion], axis=-2)
+        moments = (share[..., None, :] * np.log(np.maximum(targets, 1e-300))) @ _transpose(centered)
+        slopes = moments @ np.linalg.inv(_gram(centered, share) + ridge)
+        fitted = slopes @ centered
+        low, high = fitted.min(axis=-1, keepdims=True), fitted.max(axis=-1, keepdims=True)
+        level = (targets @ share[..., None]) / (_exp(fitted) @ share[..., None])
+        exponent = np.clip(slopes @ (case - mean), low, high) + self.cases.log_risk[..., None, :]
+        expected = level * _exp(exponent)
+        return expected[..., 0, :], expected[..., 1, :]
+
+
+def are_sparser(control_weight: Floats, case_weight: Floats) -> bool:
+    """Whether controls were sampled so much more thinly than cases that the cases reveal more."""
+    return bool(len(control_weight) and control_weight.mean() > _SPARSER * case_weight.mean())
+
+
+def survivors_per_case(hazard: Floats, margin: Floats) -> Floats:
+    """`controls_per_case` when the controls are the people with no event: ``H / (e^H - 1)``."""
+    return 1 / exprel(np.minimum(hazard * _exp(-margin), _MAX_EXPONENT))
+
+
+def members_per_case(hazard: Floats, margin: Floats) -> Floats:
+    """`controls_per_case` when a subcohort stands for everyone, each up to their event."""
+    hazard = np.clip(hazard * _exp(-margin), 1e-6, None)
+    return 2 * (1 - 1 / exprel(np.minimum(hazard, _MAX_EXPONENT))) / hazard
+
+
+def _in_tail(leverage: Floats) -> Floats:
+    return -np.expm1(-np.square(np.minimum(leverage / _TAIL_LEVERAGE, 10)))
+
+
+def _root_of_ratio(part: Floats, whole: Floats, unit: float) -> Floats:
+    """The matrix K for which ``K whole K' = part``, shrinking but never stretching."""
+    values, vectors = np.linalg.eigh(whole)
+    scale = np.sqrt(np.maximum(values, 1e-10 * unit))[..., None, :]
+    down, up = vectors / scale, vectors * scale
+    ratios, axes = np.linalg.eigh(_transpose(down) @ part @ down)
+    return ((up @ axes) * np.sqrt(ratios.clip(0, 1))[..., None, :]) @ _transpose(down @ axes)
+
+
+def _positive_part(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return _gram(vectors, np.maximum(values, 0))
+
+
+def _gram(columns: Floats, weight: Floats) -> Floats:
+    return (columns * weight[..., None, :]) @ _transpose(columns)
+
+
+def _transpose(matrix: Floats) -> Floats:
+    return matrix.swapaxes(-1, -2)
+
+
+def _exp(exponent: Floats) -> Floats:
+    return np.exp(np.clip(exponent, -_MAX_EXPONENT, _MAX_EXPONENT))

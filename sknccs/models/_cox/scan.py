@@ -1,0 +1,69 @@
+"""Weighted Cox fits of many markers at once, each adjusted for the same covariates."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sknccs._numerics.fitting.added_columns import AddedColumns
+from sknccs._numerics.fitting.newton import Scaling
+from sknccs._typing import Bools, Floats
+from sknccs.models._cox.fit import CoxFit
+from sknccs.models._small_study import describe_few, rests_on_few
+
+_CELLS_AT_ONCE = 400_000  # rows times columns times markers, to stay in the processor's cache
+_MIN_AT_ONCE = 4
+
+
+class WeightedScan:
+    """Puts one marker at a time in the place of one column of an unpenalised `CoxFit`.
+
+    Parameters
+    ----------
+    fit : CoxFit
+    column : int
+        The position in ``fit.coef`` of the column that the markers replace.
+    """
+
+    def __init__(self, fit: CoxFit, column: int) -> None:
+        self._fit, point = fit, fit._point
+        shared = fit._free != column
+        self._solver = AddedColumns(point.likelihood, point.X[:, shared], fit._scaled_coef[shared])
+        self._at_once = max(_CELLS_AT_ONCE // point.X.size, _MIN_AT_ONCE)
+
+    def fit(self, markers: Floats) -> tuple[Floats, Floats, Bools, list[str]]:
+        """Each marker's coefficient and standard error, whether it failed, and a note or "".
+
+        A marker that failed has NaN for both. The single fit may yet succeed, or says why not.
+        """
+        coef, error = np.full((2, markers.shape[1]), np.nan)
+        notes = np.full(markers.shape[1], "", dtype=object)
+        for begin in range(0, markers.shape[1], self._at_once):
+            batch = slice(begin, begin + self._at_once)
+            scaling, added = Scaling.standardise(markers[self._fit._rows.source, batch])
+            solved, estimates = self._solver.solve(added)
+            if solved.any():
+                variance, remarks = self._variances(added.compress(solved, axis=1), estimates)
+                place, scale = begin + np.flatnonzero(solved), scaling.scale[solved]
+                coef[place], error[place] = estimates[:, -1] / scale, np.sqrt(variance) / scale
+                notes[place] = remarks
+        return coef, error, np.isnan(error), notes.tolist()
+
+    def _variances(self, added: Floats, coef: Floats) -> tuple[Floats, list[str]]:
+        fit, likelihood = self._fit, self._fit._point.likelihood
+        point, (k, p) = self._solver.at(added, coef), coef.shape
+        scores = np.negative(point.compensator, order="C")
+        scores[likelihood.event_row] += (
+            likelihood.event_weight[:, None, None] * point.event_deviations
+        )
+        scores = fit._to_training_rows(scores.reshape(len(scores), -1), fit._rows).reshape(-1, k, p)
+        bread, notes = np.linalg.inv(point.information), [""] * k
+        if len(fit.roles.inclusion):
+            terms = fit.roles.terms(*point)
+            few, cases, controls = rests_on_few(terms, fit.outcome, slice(-1, None))
+            for j in np.flatnonzero(few).tolist():
+                who = describe_few(cases[j, 0], controls[j, 0])
+                notes[j] = f"unreliable: the values that decide it are found in {who}"
+            if fit.allows_for_small_study:
+                design, robust, cohort = (bread @ v @ bread for v in fit.sandwiches(scores))
+                return (design + terms.added_covariance(design, robust, cohort))[:, -1, -1], notes
+        return np.diag(fit.covariance_of(np.einsum("nkp,kp->nk", scores, bread[:, -1]))), notes
