@@ -1,0 +1,241 @@
+"""One fit for each marker of a panel."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import false_discovery_control
+from sklearn.base import clone
+from sklearn.utils import gen_batches
+
+from sknccs._parallel import run
+from sknccs._tables import as_frame, column_positions, examples, read_numbers
+from sknccs._typing import Array, Floats
+from sknccs._warnings import collected, warn, warn_once
+from sknccs.models import CaseCohortCox, IPWCoxRegressor, LangholzBorgan
+from sknccs.models._api import (
+    ConditionalScan,
+    CoxFit,
+    FittedHazards,
+    Population,
+    WeightedScan,
+    coefficient_table,
+    normal_quantile,
+)
+from sknccs.outcome._api import check_aligned, read_outcome, training_outcome
+
+_MARKERS_IN_BLOCK = 256
+_CELLS_IN_BLOCK = 2_000_000
+
+
+def scan_markers(
+    estimator: Any,
+    X: Any,
+    markers: Any,
+    y: Array,
+    *,
+    per_sd: bool = True,
+    confidence: float = 0.95,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Fit one model for each marker of a panel, adjusted for the same covariates.
+
+    Each row is what `estimator` gives when that marker alone is added to `X`, standard error
+    included. The markers are fitted in blocks, many times faster than in a loop, and a block is
+    all that is held in memory beside the panel.
+
+    Parameters
+    ----------
+    estimator : IPWCoxRegressor, CaseCohortCox or LangholzBorgan
+        With no penalty. If it has a `formula`, that describes the adjustment, and each marker is
+        added to it as a linear term.
+    X : DataFrame or array of shape (n, n_features), or None
+        The covariates to adjust for.
+    markers : DataFrame or array of shape (n, n_markers)
+        Numbers, row for row with `X` and `y`.
+    y : structured array of shape (n,)
+        A design's `y`: use ``design.align``.
+    per_sd : bool, default=True
+        Whether effects are per standard deviation of the marker in the cohort, as the weights
+        estimate it; or among the controls, if the design has no weights. If not, per unit.
+    confidence : float, default=0.95
+    n_jobs : int, optional
+        The number of joblib workers. Neither it nor the backend changes the result.
+    progress : bool, default=True
+        Whether to show a progress bar once the run has taken a few seconds.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by `marker`, with the columns of the model's `summary`, the Benjamini-Hochberg
+        `q_value` among the markers that have a p-value, and `note`. A marker that is constant,
+        incomplete, collinear with `X` or separates the cases has a note in place of numbers. One
+        that rests on a handful of people has both. Other notes are empty.
+
+    Examples
+    --------
+    >>> from sknccs import IPWCoxRegressor, NCCSampler, scan_markers
+    >>> from sknccs.datasets import load_flchain
+    >>> X, y = NCCSampler(random_state=0).fit_resample(*load_flchain())
+    >>> markers = X[["log_kappa", "log_lambda"]]
+    >>> table = scan_markers(IPWCoxRegressor(), X[["age", "sex"]], markers, y)
+    >>> table["q_value"].lt(0.05).to_dict()
+    {'log_kappa': True, 'log_lambda': True}
+    """
+    normal_quantile(confidence)
+    _check_estimator(estimator)
+    markers = as_frame(markers, "markers")
+    if not markers.shape[1]:
+        raise ValueError("`markers` has no columns. Give one for each marker.")
+    X = markers.iloc[:, :0] if X is None else as_frame(X)
+    with warn_once():
+        y = training_outcome(X, y)
+        outcome = read_outcome(y, need_weights=False)
+        check_aligned(X, y, outcome)
+        # A few columns are enough to compare, and a whole panel would take long.
+        check_aligned(markers.iloc[:, :8], y, outcome, "markers")
+        scan = _Scan.prepare(estimator, X, y, Population(outcome).weights("cohort"), per_sd)
+        size = int(np.clip(_CELLS_IN_BLOCK // len(y), 1, _MARKERS_IN_BLOCK))
+        blocks = [markers.iloc[:, batch] for batch in gen_batches(markers.shape[1], size)]
+        results = run(scan, blocks, n_jobs=n_jobs, progress=progress, noun="blocks", tolerate=())
+    coef, error, notes = (np.concatenate(parts) for parts in zip(*results, strict=True))
+    table = coefficient_table(markers.columns.rename("marker"), coef, error, confidence)
+    tested, q_value = table["p_value"].notna().to_numpy(), np.full(len(table), np.nan)
+    q_value[tested] = false_discovery_control(table["p_value"][tested]) if tested.any() else []
+    table = table.assign(q_value=q_value, note=notes.tolist())
+    table.attrs["per_sd"] = bool(per_sd)
+    if not tested.any():
+        warn(f"No marker could be fitted. The first, {examples(table.index[:1])}: {notes[0]}")
+    return table
+
+
+def _check_estimator(estimator: Any) -> None:
+    if not isinstance(estimator, IPWCoxRegressor | CaseCohortCox | LangholzBorgan):
+        raise TypeError(
+            "`estimator` must be an `IPWCoxRegressor()`, `CaseCohortCox()` or `LangholzBorgan()`, "
+            f"not {estimator!r}. To transform the covariates, give it a `formula`."
+        )
+    alpha = getattr(estimator, "alpha", 0.0)
+    if np.any(list(alpha.values()) if isinstance(alpha, dict) else alpha):
+        raise ValueError(
+            "`estimator` is penalised, so it has no standard errors or p-values. Scan with "
+            "`alpha=0`."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _SingleFit:
+    """The estimator, and `X` with room for one marker in the column `name`."""
+
+    estimator: Any
+    X: pd.DataFrame
+    y: Array
+    name: str
+
+    @classmethod
+    def prepare(cls, estimator: Any, X: pd.DataFrame, y: Array) -> _SingleFit:
+        name, settings = "marker", estimator.get_params()
+        while name in X.columns:
+            name += "_"
+        # Settings that count columns from the end, or list one value for each, must not shift.
+        changes: dict[str, Any] = {"alpha": 0.0} if "alpha" in settings else {}
+        if not isinstance(settings.get("strata"), str | None):
+            changes["strata"] = list(column_positions(X.columns, settings["strata"], "strata"))
+        if settings["formula"] is not None:
+            changes["formula"] = f"{settings['formula']} + {name}"
+        return cls(clone(estimator).set_params(**changes), X, y, name)
+
+    def fit(self, marker: Floats) -> tuple[Any, int]:
+        """The fitted model, and the position of the marker's coefficient."""
+        model = clone(self.estimator).fit(self.X.assign(**{self.name: marker}), self.y)
+        return model, model.coef_names_.tolist().index(self.name)
+
+    def row(self, marker: Floats) -> tuple[float, float, str]:
+        """The marker's coefficient, standard error and note."""
+        with collected() as messages:
+            try:
+                model, j = self.fit(marker)
+            except ValueError as error:
+                return np.nan, np.nan, _reason(str(error))
+            coef, standard_error = model.coef_[j], model.standard_errors_[j]
+        if np.isnan(coef):
+            return coef, np.nan, "constant within the matched sets"
+        few = any("handful" in text and repr(self.name) in text for text in messages.values())
+        return coef, standard_error, "unreliable: it rests on a handful of people" * few
+
+
+def _reason(error: str) -> str:
+    if "runs to infinity" in error:
+        return "separates the cases from the others: the coefficient is infinite"
+    if "constant among" in error:
+        return "constant among the people who are compared"
+    return "collinear with the covariates" if "are collinear" in error else error
+
+
+@dataclass(frozen=True, eq=False)
+class _Scan:
+    """Fits a block of markers: together where that succeeds, and the rest one by one."""
+
+    single: _SingleFit
+    together: ConditionalScan | WeightedScan
+    share: Floats | None  # of each row in the standard deviation; None for effects per unit
+
+    @classmethod
+    def prepare(
+        cls, estimator: Any, X: pd.DataFrame, y: Array, weight: Floats, per_sd: bool
+    ) -> _Scan:
+        single = _SingleFit.prepare(estimator, X, y)
+        together: ConditionalScan | WeightedScan
+        if isinstance(estimator, LangholzBorgan):
+            together = ConditionalScan(estimator, X, y)
+        else:
+            # Noise stands in for a marker, so that any error or warning here is about the rest.
+            model, column = single.fit(np.random.default_rng(0).uniform(size=len(y)))
+            fit = FittedHazards(model).fit
+            assert isinstance(fit, CoxFit)
+            together = WeightedScan(fit, column)
+        return cls(single, together, weight / weight.sum() if per_sd else None)
+
+    def __call__(self, block: pd.DataFrame) -> tuple[Floats, Floats, Array]:
+        values, notes = _read_block(block)
+        usable = np.flatnonzero(notes == "")
+        values = values.take(usable, axis=1)
+        coef, error = np.full((2, len(notes)), np.nan)
+        coef[usable], error[usable], failed, *remarks = self.together.fit(values)
+        if remarks:
+            notes[usable] = remarks[0]
+        for j in np.flatnonzero(failed).tolist():
+            coef[usable[j]], error[usable[j]], notes[usable[j]] = self.single.row(values[:, j])
+        if self.share is not None:
+            sd = np.sqrt(self.share @ np.square(values - self.share @ values))
+            notes[usable[(sd == 0) & ~np.isnan(coef[usable])]] = "constant among the controls"
+            sd[sd == 0] = np.nan
+            coef[usable] *= sd
+            error[usable] *= sd
+        return coef, error, notes
+
+
+def _read_block(block: pd.DataFrame) -> tuple[Floats, Array]:
+    """The markers as a matrix, and for each the reason why it cannot be fitted, or ""."""
+    notes = np.full(block.shape[1], "", dtype=object)
+    if all(isinstance(kind, np.dtype) and kind.kind in "fiub" for kind in set(block.dtypes)):
+        values = block.to_numpy(dtype=float)
+    else:
+        values = np.zeros(block.shape)
+        for j in range(block.shape[1]):
+            try:
+                values[:, j] = read_numbers(block.iloc[:, j], "it")
+            except (TypeError, ValueError) as error:
+                notes[j] = str(error)
+    unread, n_absent = notes != "", len(values) - np.isfinite(values).sum(axis=0)
+    notes[~unread & (values == values[0]).all(axis=0)] = "constant"
+    for j in np.flatnonzero(n_absent).tolist():
+        notes[j] = (
+            f"missing or infinite in {n_absent[j]:,} of {len(values):,} rows: use "
+            "`design.drop_unmeasured` or `MultipleImputation`"
+        )
+    return values, notes

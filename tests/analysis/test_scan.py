@@ -1,0 +1,178 @@
+"""`scan_markers`, against one fit for each marker."""
+
+import tracemalloc
+from functools import cache
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
+
+import sknccs
+from sknccs import CaseCohortCox, IPWCoxRegressor, LangholzBorgan, NCCSampler, make_outcome
+from sknccs.analysis._scan import scan_markers
+from sknccs.exceptions import SknccsWarning
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*handful of people")
+RNG, N = np.random.default_rng(0), 1500
+COHORT = pd.DataFrame(
+    {"age": RNG.normal(size=N), "sex": RNG.integers(0, 2, N), "site": RNG.choice(list("abc"), N)}
+)
+ENTRY = RNG.integers(0, 4, N).astype(float)
+TIME = np.ceil(20 * RNG.exponential(170 / np.exp(0.6 * COHORT["age"].to_numpy()))) / 20
+END = RNG.uniform(4, 14, N)
+Y = make_outcome(TIME <= END, ENTRY + np.minimum(TIME, END), ENTRY)
+
+
+def draw(**options):
+    return NCCSampler(2, match="sex", random_state=0, **options).fit(COHORT, Y).design_
+
+
+def subcohort():
+    return sknccs.CaseCohortSampler(0.15, random_state=0).fit(COHORT, Y).design_
+
+
+def split():
+    half = (Y["time"] + ENTRY) / 2
+    rows = make_outcome(
+        np.r_[np.zeros(N, bool), Y["event"]], np.r_[half, Y["time"]], np.r_[ENTRY, half]
+    )
+    table = pd.concat([COHORT, COHORT])
+    return draw().with_outcome(rows, subject=table.index).align(table)
+
+
+@cache
+def nested():
+    return draw().align(COHORT)
+
+
+def panel(y, seed=0):
+    rng, n = np.random.default_rng(seed), len(y)
+    return pd.DataFrame(
+        {
+            "normal": 2000 + rng.normal(y["event"] / 2),
+            "skewed": 1e-4 * rng.lognormal(y["event"] / 2, 1.5),
+            "rare": rng.random(n) < 0.05 + 0.05 * y["event"],
+        }
+    )
+
+
+def assert_equals_single_fits(model, X, markers, y):
+    table = scan_markers(model, X, markers, y, per_sd=False)
+    formula = model.formula and f"{model.formula} + m"
+    for name, marker in markers.items():
+        try:
+            fit = clone(model).set_params(formula=formula).fit(X.assign(m=marker.to_numpy()), y)
+        except ValueError:
+            assert table.loc[name].drop("note").isna().all()
+            continue
+        expected = fit.summary().loc["m", ["coefficient", "standard_error"]].astype(float)
+        assert_allclose(table.loc[name, expected.index].astype(float), expected, rtol=1e-6)
+
+
+SETTINGS = {
+    "plain": (IPWCoxRegressor(), nested),
+    "robust": (IPWCoxRegressor(variance="robust"), nested),
+    "large-sample": (IPWCoxRegressor(variance="large-sample"), nested),
+    "efron, strata": (IPWCoxRegressor(ties="efron", strata="site"), nested),
+    "formula": (IPWCoxRegressor(formula="spline(age) + sex"), nested),
+    "calibrated": (IPWCoxRegressor(), lambda: draw().calibrate(COHORT[["age"]]).align(COHORT)),
+    "some events": (IPWCoxRegressor(), lambda: draw(case_fraction=0.7).align(COHORT)),
+    "several rows": (IPWCoxRegressor(), split),
+    "full cohort": (IPWCoxRegressor(), lambda: (COHORT, sknccs.full_cohort(Y))),
+    "prentice": (CaseCohortCox(), lambda: subcohort().align(COHORT)),
+    "self-prentice": (CaseCohortCox("self-prentice"), lambda: subcohort().align(COHORT)),
+    "conditional": (LangholzBorgan(), nested),
+    "conditional formula": (LangholzBorgan(formula="spline(age)"), nested),
+}
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_each_row_is_the_single_fit(name):
+    model, sample = SETTINGS[name]
+    X, y = sample()
+    assert_equals_single_fits(model, X, panel(y).set_axis(X.index), y)
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 10_000), st.floats(0.5, 3), st.floats(0.005, 0.05))
+def test_wild_markers_are_the_single_fit_too(seed, skew, prevalence):
+    (X, y), rng = nested(), np.random.default_rng(seed)
+    markers = {"a": rng.lognormal(0, skew, len(y)), "b": rng.random(len(y)) < prevalence}
+    assert_equals_single_fits(IPWCoxRegressor(), X, pd.DataFrame(markers, X.index), y)
+
+
+@pytest.mark.parametrize("model", [IPWCoxRegressor(), LangholzBorgan()], ids=repr)
+def test_effects_per_sd_and_q_values(model):
+    X, y = nested()
+    markers = panel(y).to_numpy(dtype=float)
+    table = scan_markers(model, X[["age"]].to_numpy(), markers, y)
+    sd = np.sqrt(np.diag(np.cov(markers.T, aweights=y["weight"], ddof=0)))
+    per_unit = scan_markers(model, X[["age"]], markers, y, per_sd=False)
+    assert_allclose(table["coefficient"], per_unit["coefficient"] * sd)
+    assert_allclose(table["p_value"], per_unit["p_value"])
+    p = table["p_value"].to_numpy()
+    slow = [min(3 * other / (p <= other).sum() for other in p[p >= own]) for own in p]
+    assert_allclose(table["q_value"], slow)
+
+
+@pytest.mark.parametrize("model", [IPWCoxRegressor(), LangholzBorgan()], ids=repr)
+def test_a_marker_that_cannot_be_fitted_gets_a_note_and_leaves_the_others_alone(model):
+    X, y = nested()
+    good = panel(y).set_axis(X.index)
+    bad = {
+        "constant": 3.0,
+        "missing or infinite in 2 of": np.r_[np.nan, np.inf, good["normal"][2:]],
+        "separates": 1.0 * y["event"],
+        "collinear": 2 * X["age"],
+        "<LOD": ["<LOD", *good["normal"][1:]],
+    }
+    table = scan_markers(model, X, good.assign(**bad), y)
+    assert_frame_equal(table[:3], scan_markers(model, X, good, y))
+    for words in bad:
+        assert words in table.loc[words, "note"]
+        assert table.loc[words].drop("note").isna().all()
+    with pytest.warns(SknccsWarning, match="No marker could be fitted.*constant"):
+        scan_markers(model, None, good.assign(**bad)[["constant"]], y)
+
+
+def test_a_marker_that_few_people_decide_has_numbers_and_a_note():
+    X, y = nested()
+    carriers = np.r_[np.flatnonzero(y["event"])[:5], np.flatnonzero(~y["event"])[0]]
+    markers = panel(y).assign(few=np.isin(np.arange(len(y)), carriers)).set_axis(X.index)
+    table = scan_markers(IPWCoxRegressor(), None, markers, y)
+    assert "about 1 control" in table.loc["few", "note"]
+    assert table["q_value"].notna().all()
+    assert table.loc["normal", "note"] == ""
+
+
+def test_workers_change_nothing_and_memory_stays_below_the_panels_own():
+    _, y = nested()
+    markers = np.random.default_rng(0).normal(size=(len(y), 12_000))
+    tracemalloc.start()
+    table = scan_markers(LangholzBorgan(), None, markers, y)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < markers.nbytes / 2
+    with joblib.parallel_config("threading"):
+        shared = scan_markers(LangholzBorgan(), None, markers[:, :600], y, n_jobs=2)
+    assert_frame_equal(shared.drop(columns="q_value"), table[:600].drop(columns="q_value"))
+
+
+def test_refusals():
+    X, y = nested()
+    markers = panel(y).set_axis(X.index)
+    with pytest.raises(TypeError, match="give it a `formula`"):
+        scan_markers(make_pipeline(IPWCoxRegressor()), X, markers, y)
+    with pytest.raises(ValueError, match="penalised"):
+        scan_markers(IPWCoxRegressor(alpha={"age": 1.0}), X, markers, y)
+    with pytest.raises(ValueError, match="no columns"):
+        scan_markers(IPWCoxRegressor(), X, markers[[]], y)
+    with pytest.raises(ValueError, match="`markers`"):
+        scan_markers(IPWCoxRegressor(), X, markers[::-1], y)
