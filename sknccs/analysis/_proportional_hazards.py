@@ -40,8 +40,8 @@ def proportional_hazards_test(
 
     For each term, and for all together, this is the score test of adding the term's product with
     a function g of time (Grambsch and Therneau 1994). A weighted model's score is compared with
-    its design variance, and that of `LangholzBorgan` with the conditional likelihood's
-    information. On a full cohort it is R's ``cox.zph``.
+    its design variance, corrected for leverage, and that of `LangholzBorgan` with the conditional
+    likelihood's information. On a full cohort it is R's ``cox.zph``.
 
     Parameters
     ----------

@@ -8,11 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from sknccs._numerics.indexing import by_row
+from sknccs._numerics.indexing import by_row, group_sum
 from sknccs._typing import Floats, Ints
 from sknccs.models._cox.fit import CoxFit
 from sknccs.models._hazards.model import HazardFit
 from sknccs.models._matched.fit import MatchedFit
+
+_MOST_LEVERAGE = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,13 +128,29 @@ class _CoxScores(TimeScores):
         likelihood = replace(fit._point.likelihood, event_weight=self.weight * factor)
         point = likelihood.at(fit._point.X, fit.coef[fit._free] * self._scale)
         contributions = fit._to_training_rows(point.score_contributions(), fit._rows)
+        if fit.allows_for_small_study:
+            contributions = by_row(1 / np.sqrt(1 - self._leverage), contributions)
         padding = ((0, (self._n_blocks - 1) * len(contributions)), (0, 0))
         return _Score(point.score, point.information, np.pad(contributions, padding))
 
+    @cached_property
+    def _leverage(self) -> Floats:
+        """For each training row, its person's share of the information.
+
+        The fit shrinks a person's residual by about the root of 1 minus this, so with a skewed
+        covariate and few controls the plain sandwich is too small. Dividing by it is HC2.
+        """
+        fit, point = self._fit, self._fit._point
+        totals = fit._to_training_rows(np.c_[point.expected, point.compensator], fit._rows)
+        if (person := fit.outcome.person) is not None:
+            totals = group_sum(person, totals, person.max() + 1)[person]
+        expected, compensator = np.maximum(totals[:, 0], 1e-300), totals[:, 1:]
+        inverse = np.linalg.inv(point.information)
+        leverage = np.einsum("ij,ij->i", compensator @ inverse, compensator) / expected
+        return np.minimum(leverage, _MOST_LEVERAGE)
+
     def _schoenfeld_residuals(self) -> Floats:
-        point = self._fit._point
-        means = -by_row(1 / point.increments, point.increment_slopes)
-        return point.X[point.likelihood.event_row] - means[point.likelihood.event_set]
+        return self._fit._point.event_deviations
 
 
 class _MatchedScores(TimeScores):

@@ -21,6 +21,7 @@ SETTINGS = {
     "matched": Setting(300, sknccs.NCCSampler(2, match="sex"), delayed=True),
     "caliper": Setting(300, sknccs.NCCSampler(2, match="sex", caliper={"age": 0.3})),
     "case-cohort": Setting(300, sknccs.CaseCohortSampler(600)),
+    "counter-matched": Setting(150, sknccs.NCCSampler(3, counter_match="smoker"), delayed=True),
     "small skewed": Setting(80, sknccs.NCCSampler(1), skewed=True),
     "small skewed matched": Setting(80, sknccs.NCCSampler(1, match="sex"), True, True),
 }
