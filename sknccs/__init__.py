@@ -6,6 +6,7 @@ from sknccs.analysis import (
     baseline_table,
     cumulative_incidence,
     proportional_hazards_test,
+    scan_markers,
     solve_power,
 )
 from sknccs.design import (
@@ -88,6 +89,7 @@ __all__ = [
     "predict_cumulative_risk",
     "predict_risk_interval",
     "proportional_hazards_test",
+    "scan_markers",
     "solve_power",
     "validate",
     "with_weights",
