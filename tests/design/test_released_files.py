@@ -1,4 +1,4 @@
-"""Files of version 1 keep opening, and keep giving the results that they gave."""
+"""Files of every version keep opening, and keep giving the results that they gave."""
 
 import json
 
@@ -7,37 +7,59 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sknccs import load_design
-from tests.design.every_design import designs
-from tests.design.fixtures.make_v1 import FOLDER, labels_of_every_type, results
+from tests.design.every_design import cohort, designs, extras
+from tests.design.fixtures.record import (
+    FIXTURES,
+    FOLDER,
+    SETS_ALONE,
+    labels_of_every_type,
+    results,
+)
+
+FILES = sorted(
+    str(path.relative_to(FIXTURES).with_suffix("")) for path in FIXTURES.glob("*/*.json")
+)
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.json")))
-def test_results_are_as_they_were(name):
-    design = load_design(FOLDER / f"{name}.ncc")
-    record = json.loads((FOLDER / f"{name}.json").read_text())
+@pytest.mark.parametrize("file", FILES)
+def test_results_are_as_they_were(file, tmp_path):
+    path = FIXTURES / f"{file}.ncc"
+    design, record = load_design(path), json.loads(path.with_suffix(".json").read_text())
     assert type(design).__name__ == record["class"]
-    assert design.subjects.tolist() == record["subjects"] and design.subjects.name in (
-        "id",
-        "subject",
-    )
-    found = results(name, design, record["marker"])
+    assert design.subjects.tolist() == record["subjects"]
+    found = results(path.stem, design, record["marker"])
     for key, expected in record["results"].items():
         assert_allclose(found[key], expected, rtol=1e-6, err_msg=key)
 
+    today = (designs() | extras())[path.stem]
+    assert design.subjects.equals(today.subjects)
+    assert design.subjects.name in (today.subjects.name, "subject")
+    if path.stem not in SETS_ALONE:
+        assert_allclose(design.weights, today.weights, rtol=1e-6)
+    if path.parent != FOLDER:
+        design.save(tmp_path / "again.ncc")
+        assert load_design(tmp_path / "again.ncc") == design
 
-def test_labels_are_as_they_were():
+
+def test_every_design_has_a_file_of_the_current_version():
+    assert {path.stem for path in FOLDER.glob("*.json")} == set(designs() | extras())
+
+
+def test_version_2_keeps_the_time_scale_and_the_identifiers():
+    follow_up = load_design(FIXTURES / "v2" / "ages.ncc")._row_follow_up
+    assert (follow_up.unit, follow_up.is_age) == ("years", True)
+    design, markers = load_design(FIXTURES / "v2" / "row_numbers.ncc"), cohort()["marker"]
+    X, _ = design.align(markers[::-1].reset_index())
+    assert X["marker"].tolist() == markers.iloc[design.subjects].tolist()
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_labels_are_as_they_were(version):
     pytest.importorskip("pyarrow")
-    found, expected = load_design(FOLDER / "labels.ncc").subjects, labels_of_every_type()
+    found, expected = (
+        load_design(FIXTURES / version / "labels.ncc").subjects,
+        labels_of_every_type(),
+    )
     assert found.tolist() == expected.tolist()
     for level, wanted in zip(found.levels, expected.levels, strict=True):
         pd.testing.assert_index_equal(level, wanted)
-
-
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.json")), ids=lambda path: path.stem)
-def test_a_version_1_design_is_the_one_drawn_today_and_saves_whole(path, tmp_path):
-    design, today = load_design(path.with_suffix(".ncc")), designs()[path.stem]
-    assert design.subjects.equals(today.subjects)
-    if path.stem != "matched_only":
-        assert_allclose(design.weights, today.weights, rtol=1e-6)
-    design.save(tmp_path / "again.ncc")
-    assert load_design(tmp_path / "again.ncc") == design
