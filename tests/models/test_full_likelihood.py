@@ -259,7 +259,7 @@ def test_refusals(study):
         fit(np.tile(X, (2, 1)), full_cohort(twice, subject=np.tile(X.index, 2)))
     with pytest.raises(ValueError, match="no value at all in 'x'"):
         fit(X.assign(x=np.nan), y)
-    with pytest.raises(ValueError, match="Only 0 people without the event"):
+    with pytest.raises(ValueError, match="Only 0 rows without the event"):
         fit(blank(table, y, share=0), y)
     with pytest.raises(ValueError, match="collinear"):
         fit(X.assign(double=2 * X["x"]), y)

@@ -245,6 +245,8 @@ def test_refusals(study):
         pool(IPWCoxRegressor(strata="smoking")).fit(X, y)
     with pytest.raises(ValueError, match=r"matching must be known for everyone.*'sex'"):
         pool(LangholzBorgan()).fit(blank(complete, y, ["sex"]), y)
+    with pytest.raises(ValueError, match="Only 0 rows with the event have 'bmi'"):
+        pool().fit(X.assign(bmi=X["bmi"].mask(y["event"])), y)
     table, outcome, _ = cohort()
     bare = sknccs.NCCDesign.from_matched(design.sets)
     with pytest.raises(ValueError, match=r"from_matched.*have in common"):
@@ -328,3 +330,20 @@ def test_small_strata_warn_only_if_their_members_are_alike(shared):
         warnings.simplefilter("always")
         pool(LangholzBorgan(), 2).fit(X, y)
     assert sum("similar values of 'bmi'" in str(each.message) for each in caught) == shared
+
+
+def test_correlated_columns_that_are_missing_together_forget_their_start(completed):
+    table, _, design = cohort(1500)
+    X, y = design.align(table[["bmi", "waist"]])
+    gaps = np.arange(len(y)) % 4 == 0
+    pool(n_imputations=2).fit(X.mask(np.c_[gaps, gaps]), y)
+    first, second = (each[gaps] for each in completed[-2:])
+    assert first["bmi"].corr(first["waist"]) > 0.9
+    assert first["bmi"].corr(second["bmi"]) < 0.45  # 0.1 comes from the event, and the SE is 0.12
+
+
+@pytest.mark.parametrize("term", ["bmi ** 2", "bmi * age"])
+def test_a_column_computed_from_an_incomplete_one_warns(study, term):
+    _, X, y, _ = study
+    with pytest.warns(sknccs.DesignWarning, match="'extra' is all but determined by 'bmi'"):
+        pool(n_imputations=2).fit(X[["age", "bmi"]].assign(extra=X.eval(term)), y)

@@ -11,6 +11,8 @@ import pandas as pd
 from sknccs._tables import as_column, examples, missing_cells
 from sknccs._typing import Bools, Ints
 
+_MIN_OBSERVED = 5
+
 
 @dataclass(frozen=True, eq=False)
 class Gaps:
@@ -50,6 +52,21 @@ class Gaps:
                 f"The columns in {argument} must be known for everyone, but "
                 f"{self.names(incomplete)} has missing values. {way_out}"
             )
+
+    def require_observed(self, positions: Sequence[int], event: Bools) -> None:
+        """Refuse incomplete columns that too few of the cases, or of the others, have all of.
+
+        Their hazard ratios would then come from the starting values alone.
+        """
+        observed = ~np.any([self.missing[j] for j in positions], axis=0)
+        for group, noun in ((event, "with"), (~event, "without")):
+            n = np.count_nonzero(observed & group)
+            if n < min(_MIN_OBSERVED, np.count_nonzero(group)):
+                raise ValueError(
+                    f"Only {n} rows {noun} the event have {self.names(positions)}, and at least "
+                    f"{_MIN_OBSERVED} are needed to estimate an effect. Check how the measurements "
+                    "were joined to `X`, or drop a column."
+                )
 
     def filled(self, donor: dict[int, Ints] | None = None) -> pd.DataFrame:
         """A copy in which each row of an incomplete column has the value of the row `donor` gives.

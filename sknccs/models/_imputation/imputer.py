@@ -16,6 +16,7 @@ from sknccs.models._cox.fit import CoxFit
 from sknccs.models._hazards.model import ProportionalHazardsModel
 from sknccs.models._imputation.column import ColumnImputer
 from sknccs.models._imputation.hazards import Breslow, ConditionalHazard, WeightedHazard
+from sknccs.models._imputation.mixing import derived_pair, n_rounds
 from sknccs.models._imputation.table import CompletedTable, Sample
 from sknccs.models._matched.fit import MatchedFit
 
@@ -35,6 +36,11 @@ class Imputer:
     kept, auxiliary : arrays of int
         Positions in `X`.
     rng : Generator
+
+    Attributes
+    ----------
+    n_rounds : int
+        How many rounds one imputation needs.
     """
 
     def __init__(
@@ -86,19 +92,31 @@ class Imputer:
             self._hazard = WeightedHazard(fit, person)
         drawn = self._hazard.draw(table.Z, coef, rng)
         self._columns = [ColumnImputer(sample, j, table, drawn) for j in gaps.missing]
-        self._coef = drawn.estimate
+        self._coef, self.n_rounds = drawn.estimate, n_rounds(table)
         _warn_if_clustered(gaps, table, stratum)
+        _warn_if_derived(gaps, table)
 
-    def impute(self, n_rounds: int, rng: np.random.Generator) -> dict[int, Ints]:
+    def impute(self, rounds: int, rng: np.random.Generator) -> dict[int, Ints]:
         """The donors after this many rounds; each draws all parameters, and then all values."""
         table, coef = self._table.copy(), self._coef
         estimates = [column.start for column in self._columns]
-        for _ in range(n_rounds):
+        for _ in range(rounds):
             hazard = self._hazard.draw(table.Z, coef, rng)
             coef = hazard.estimate
             for k, column in enumerate(self._columns):
                 estimates[k] = column.update(table, hazard, estimates[k], rng)
         return table.donor
+
+
+def _warn_if_derived(gaps: Gaps, table: CompletedTable) -> None:
+    if pair := derived_pair(table):
+        derived, source = (gaps.names([j]) for j in pair)
+        warn(
+            f"The column {derived} is all but determined by {source} and the other columns, and "
+            "shares its gaps. The two cannot be imputed separately, so their hazard ratios are "
+            "unreliable. Drop one from `X`, and write any derived term in the `formula`.",
+            DesignWarning,
+        )
 
 
 def _warn_if_clustered(gaps: Gaps, table: CompletedTable, stratum: Ints) -> None:

@@ -77,6 +77,12 @@ class MultipleImputation(IncompleteDataModel):
     feature_names_in_ : ndarray of shape (n_features,)
         Defined when the columns of `X` have names that are all strings.
 
+    Warns
+    -----
+    DesignWarning
+        If one incomplete column seems to be computed from another, or if people are alike within
+        strata that are too small for the imputations to follow.
+
     Notes
     -----
     Values must be *missing at random*: whether one is missing may depend on the follow-up and on
@@ -145,7 +151,7 @@ class MultipleImputation(IncompleteDataModel):
         gaps, auxiliary = self._read_gaps(X, outcome)
         analysis = Analysis(estimator, gaps, self._kept, y, sample_weight)
         if gaps.missing:
-            job = prepare(analysis, auxiliary, outcome, rng)
+            job = prepare(analysis, auxiliary, rng)
             options = {"n_jobs": self.n_jobs, "progress": self.progress, "noun": "imputations"}
             self._fits = run(job, spawn_seeds(rng, n_imputations), tolerate=(), **options)
         else:
@@ -175,6 +181,8 @@ class MultipleImputation(IncompleteDataModel):
             self._kept, used = everything, np.union1d(formula_columns(estimator.formula, X), keys)
         gaps = Gaps.find(X, np.union1d(used, auxiliary).astype(np.intp))
         gaps.require_complete(keys, "`strata`", 'Give those people a stratum such as "unknown".')
+        for j in gaps.missing:
+            gaps.require_observed([j], outcome.follow_up.event)
         if isinstance(estimator, LangholzBorgan) and gaps.missing:
             matching = MatchedSetsView(outcome, type(estimator).__name__).matching
             if matching is None:

@@ -19,7 +19,6 @@ from sknccs.models._likelihood.fit import FullLikelihoodFit
 from sknccs.outcome._api import Outcome
 
 _MAX_MARKERS = 5
-_MIN_COMPLETE = 5  # cases, and other people, with every marker
 _FALSE_ALARMS = 0.003  # the level of the tests of the proxies, and of all coefficients together
 _NEGLIGIBLE = 0.5  # standard errors
 
@@ -192,13 +191,7 @@ def _check_markers(gaps: Gaps, event: Bools) -> None:
             "column. For more, use `IPWCoxRegressor` on the sample, within `MultipleImputation` if "
             "the sample has gaps too."
         )
-    complete = ~np.any(list(gaps.missing.values()), axis=0)
-    for group, noun in ((event, "cases"), (~event, "people without the event")):
-        if (n := np.count_nonzero(complete & group)) < min(_MIN_COMPLETE, np.count_nonzero(group)):
-            raise ValueError(
-                f"Only {n} {noun} have every one of {names}, and FullLikelihoodCox needs at least "
-                f"{_MIN_COMPLETE}. Check how the measurements were joined to the cohort."
-            )
+    gaps.require_observed(list(gaps.missing), event)
 
 
 def _warn_of_disagreement(fit: FullLikelihoodFit, names: list[str], has_proxies: bool) -> None:
