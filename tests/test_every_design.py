@@ -10,7 +10,10 @@ import sknccs
 from sknccs import metrics
 from tests.design.every_design import cohort, designs, visits
 
-pytestmark = pytest.mark.filterwarnings("ignore::sknccs.ExtrapolationWarning")
+# The controls alone have only a few events.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::sknccs.ExtrapolationWarning", "ignore:.*handful of people"
+)
 
 WEIGHTED = sorted(set(designs()) - {"matched_only", "combined_no_outcome"})
 WITH_SETS = {
