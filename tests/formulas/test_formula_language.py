@@ -24,6 +24,7 @@ from sknccs import (
     SknccsWarning,
     TimeSpecificGLM,
     full_cohort,
+    gronnesby_borgan_test,
     make_outcome,
     perturb,
 )
@@ -50,6 +51,7 @@ def matrix(formula, X, y, **options):
         "scale(age) + center(marker) + np.clip(noise, -1, 1) + marker.clip(1, 2)",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*handful of people")
 def test_columns_are_those_of_formulaic(cohort, formula):
     table, y = cohort
     expected = model_matrix(formula, table).to_numpy()[:, 1:]
@@ -113,6 +115,7 @@ def test_transforms_learn_from_the_cohort_or_the_controls(study):
         assert_allclose(np.average(groups, axis=1, weights=weight), 0.25, atol=0.005)
 
 
+@pytest.mark.filterwarnings("ignore:.*handful of people")
 def test_a_person_counts_once_however_follow_up_is_split(cohort, design):
     table, y = cohort
     ids = np.r_[table.index, table.index[table["marker"] > 1]]
@@ -284,3 +287,12 @@ def test_weights_are_calibrated_for_the_formulas_terms(cohort, design):
     by_formula = design.calibrate(table, estimator=IPWCoxRegressor(formula="age + I(age ** 2)"))
     by_hand = design.calibrate(table[["age"]].assign(square=table["age"] ** 2))
     assert_allclose(by_formula.y["weight"], by_hand.y["weight"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("model", [IPWCoxRegressor(strata="sex"), LangholzBorgan()], ids=repr)
+def test_the_test_of_fit_adds_its_groups_to_the_formula(study, model):
+    X, y = study
+    ready = X[["age", "marker", "sex"]].assign(both=X["age"] * X["marker"])
+    expected = gronnesby_borgan_test(model, ready, y).statistic
+    found = gronnesby_borgan_test(clone(model).set_params(formula="age * marker"), X, y).statistic
+    assert found == pytest.approx(expected)
