@@ -22,11 +22,19 @@ class CensoringCurve:
 
     def at(self, times: Floats | float) -> Floats:
         """G(t)."""
-        return self.values[search(self.times, just_after(times), "right")]
+        return self.values[self.step_at(times)]
 
     def before(self, times: Floats | float) -> Floats:
         """G(t-)."""
-        return self.values[search(self.times, -just_after(-times), "left")]
+        return self.values[self.step_before(times)]
+
+    def step_at(self, times: Floats | float) -> Ints:
+        """The position of G(t) in `values`."""
+        return search(self.times, just_after(times), "right")
+
+    def step_before(self, times: Floats | float) -> Ints:
+        """The position of G(t-) in `values`."""
+        return search(self.times, -just_after(-times), "left")
 
 
 class CensoringTable:

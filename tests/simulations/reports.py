@@ -45,7 +45,8 @@ def cohort(rng, setting, n):
     if setting.get("subgroup"):
         lost = np.where(sex == 1, rng.uniform(4, 14, n), np.inf)
     # A published score that is a little too high, and too extreme.
-    X["published"] = -np.expm1(-TIME * 0.005 * np.exp(0.8 * z + 0.3 * sex + 0.5 * marker))
+    score = 0.8 * z + 0.3 * sex + 0.5 * marker
+    X["published"] = np.minimum(-np.expm1(-TIME * 0.005 * np.exp(score)), 0.99)
 
     def outcome(end):
         time = np.minimum(np.minimum(onset, death), end)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sknccs._typing import Floats
+from sknccs._warnings import silenced
 from sknccs.evaluation._report.layout import p_phrase
 from sknccs.outcome._api import (
     CensoringCovariates,
@@ -17,7 +18,8 @@ from sknccs.outcome._api import (
     inverse_weights,
 )
 
-_LEVEL = 0.01
+# The test has little power in a small study, so weaker evidence will do for a large bias.
+_LEVEL, _LENIENT_LEVEL, _MATERIAL = 0.01, 0.05, 0.05
 _MOST_COLUMNS = 30  # a joint test of more has little power
 _IMPUTED = (
     "Censoring goes with {what}, so one censoring curve would bias the measures at the horizon. "
@@ -74,21 +76,29 @@ def allow_for_censoring(
     scores = np.log(-np.log1p(-np.clip(chance, 1e-9, 1 - 1e-9)))
     columns = [matrix[rows] for matrix in covariates if matrix.shape[1] <= _MOST_COLUMNS]
     what = "the covariates" if columns else "risk"
-    columns = columns or [scores] * (len(risks) > 1)
+    columns = columns or [scores]
     if outcome.has_delayed_entry:
         columns.append(outcome.follow_up.start[rows, None])
         what += " or entry"
-    # The test of risk alone has more power where it matters most.
-    tests = [censoring_score_test(status, scores[:, :1])]
-    if columns:
-        tests.append(censoring_score_test(status, np.hstack(columns)))
-    p_value = min(len(tests) * min(test.p_value for test in tests), 1.0)
+    # The bias comes from losing people at high risk, so the risk itself gets a test of its own.
+    of_risk, joint = (censoring_score_test(status, Z) for Z in (chance[:, :1], np.hstack(columns)))
+    p_value = min(2 * min(of_risk.p_value, joint.p_value), 1.0)
 
-    if censoring == "auto" and p_value >= _LEVEL:
-        fact = f"one curve; no clear link to {what} ({p_phrase(p_value)})"
-        return Censoring(inverse_weights(status, None), fact, is_one_curve=True)
-    horizon = ImputedStatus(status, np.column_stack([scores, tests[-1].score])).checked()
+    def imputed() -> ImputedStatus:
+        return ImputedStatus(status, np.column_stack([scores, joint.score]))
+
     if censoring == "dependent":
-        return Censoring(horizon, f"allowed to go with {what} ({p_phrase(p_value)})")
-    fact = f"goes with {what} ({p_phrase(p_value)}), and is allowed for"
-    return Censoring(horizon, fact, (_IMPUTED.format(what=what),))
+        return Censoring(imputed().checked(), f"allowed to go with {what} ({p_phrase(p_value)})")
+    if p_value < _LEVEL or (p_value < _LENIENT_LEVEL and _matters(imputed())):
+        fact = f"goes with {what} ({p_phrase(p_value)}), and is allowed for"
+        return Censoring(imputed().checked(), fact, (_IMPUTED.format(what=what),))
+    fact = f"one curve; no clear link to {what} ({p_phrase(p_value)})"
+    return Censoring(inverse_weights(status, None), fact, is_one_curve=True)
+
+
+def _matters(adjustment: ImputedStatus) -> bool:
+    """Whether its overall risk differs materially from that under one censoring curve."""
+    status = adjustment.status
+    with silenced():
+        plain = inverse_weights(status, None).observed_risk
+    return abs(adjustment.weigh(status.outcome).observed_risk / plain - 1) > _MATERIAL

@@ -123,8 +123,9 @@ def incremental_value(
         How the measures at the horizon treat people who are censored before it. "independent"
         weights up the others by one censoring curve, as `sknccs.metrics` does. "dependent" lets
         censoring go with the models' covariates: each such person counts as an event by their
-        chance of one in the time left. "auto" does so if a test finds such a link at the 1% level.
-        The report says which was used.
+        chance of one in the time left. "auto" does so if a test finds such a link: at the 1%
+        level, or at 5% if that changes the overall risk by over a twentieth. The report says which
+        was used. A small study can miss a real link, so choose "dependent" if you expect one.
     censoring_covariates : column or list of columns, optional
         Weigh by a Cox model of censoring on these columns of `X` instead, as in the metrics. Give
         them if people leave for a reason that predicts the event and is in neither model.
@@ -153,11 +154,11 @@ def incremental_value(
     its knots and groups. Any other estimator is refitted in every fold, which is far slower.
 
     This is internal validation. A refitted model's observed over expected risk is near 1 by
-    construction, and a slope below 1 shows overfitting; neither says how
-    the model would fare in another population.
+    construction, and a slope below 1 shows overfitting; neither says how the model would fare in
+    another population.
 
-    Hazard ratios come from one fit to all the rows, and are per unit of the column
-    that reaches the model, after any scaling.
+    Hazard ratios come from one fit to all the rows, and are per unit of the column that reaches
+    the model, after any scaling.
 
     Examples
     --------

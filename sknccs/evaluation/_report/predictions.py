@@ -17,7 +17,7 @@ from sknccs._typing import Array, Floats, Ints
 from sknccs.evaluation._kfold import Folds
 from sknccs.evaluation._resampling.refitting import is_fixed, refit
 from sknccs.metrics._api import Entries
-from sknccs.models import CompetingRisks, IPWCoxRegressor
+from sknccs.models import CompetingRisks, IPWCoxRegressor, IPWTransformer
 from sknccs.models._api import FittedHazards
 from sknccs.outcome._api import Outcome, rewrite
 
@@ -101,7 +101,8 @@ def _has_influence_values(estimator: Any) -> bool:
 
 def _is_unsupervised(steps: Pipeline) -> bool:
     parts = [part for part in steps.get_params().values() if hasattr(part, "fit")]
-    return all(type(part).__module__.startswith(_UNSUPERVISED) for part in parts)
+    kinds = {type(part) for part in parts} - {IPWTransformer}  # its transformer is among the parts
+    return all(kind.__module__.startswith(_UNSUPERVISED) for kind in kinds)
 
 
 class _Fold:

@@ -36,6 +36,7 @@ _CAUTION = (
     "for the NRI and IDI, are not reliable when the marker adds nothing: read them as the size of "
     "a gain, not as tests."
 )
+_CURVE = "A spline has no single hazard ratio: draw it with `DoseResponseDisplay`."
 _FINE_MEASURES = ("brier_score", "net_benefit", "idi")  # small when the event is rare
 
 
@@ -61,7 +62,8 @@ def describe_study(measures: Measures, censoring: str) -> dict[str, str]:
     """The lines of a report's heading that do not depend on its models."""
     outcome, horizon = measures.outcome, measures.horizon
     follow_up, weight = outcome.follow_up, horizon.sampling_weight
-    facts = {
+    facts = {"Time scale": "age"} if follow_up.is_age else {}
+    facts |= {
         "Horizon": format_time(horizon.time, follow_up.unit)
         + " from entry" * outcome.has_delayed_entry
         + f", cause {measures.cause}" * (len(outcome.causes()) > 1)
@@ -261,10 +263,12 @@ class IncrementalValueReport(Report):
     def _evidence(self) -> list[Block]:
         blocks: list[Block] = []
         if (table := self.hazard_ratios) is not None:
-            values = table[["hazard_ratio", "lower", "upper"]].to_numpy()
-            cells = interval_cells([(values, _ratio_format(values))])
-            columns = zip(map(str, table.index), cells, map(p_text, table["p_value"]), strict=True)
-            blocks.append(Table(["", "Hazard ratio", "p"], list(map(list, columns))))
+            notes = table.get("note", [""] * len(table))
+            in_curve = np.array(["part of a curve" in note for note in notes])
+            if not in_curve.all():
+                blocks.append(_ratio_table(table[~in_curve]))
+            if in_curve.any():
+                blocks.append(_CURVE)
         if self.wald_test is None:
             return [*blocks, self._why_no_test]
         statistic, df, p_value = self.wald_test
@@ -283,6 +287,13 @@ class IncrementalValueReport(Report):
             else "by how the extended model moves their risk"
         )
         return [f"Estimated people in the cohort, {how}.", Table(["", *table.columns], rows)]
+
+
+def _ratio_table(summary: pd.DataFrame) -> Table:
+    values = summary[["hazard_ratio", "lower", "upper"]].to_numpy()
+    cells = interval_cells([(values, _ratio_format(values))])
+    rows = zip(map(str, summary.index), cells, map(p_text, summary["p_value"]), strict=True)
+    return Table(["", "Hazard ratio", "p"], list(map(list, rows)))
 
 
 def _ratio_format(values: Floats) -> str:

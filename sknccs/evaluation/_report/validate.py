@@ -25,6 +25,11 @@ from sknccs.outcome._api import (
     warn_if_no_design,
 )
 
+_FROM_ENTRY = (
+    "Each risk counts from the person's own entry, so it also reflects when they entered, which "
+    "blurs the C-index. The AUC compares people from entry, as most published C-indices do."
+)
+
 
 def validate(
     y: Array,
@@ -78,9 +83,8 @@ def validate(
     Examples
     --------
     >>> import numpy as np
-    >>> from sknccs import NCCSampler
+    >>> from sknccs import NCCSampler, validate
     >>> from sknccs.datasets import make_salim_cohort, salim_risk
-    >>> from sknccs.evaluation import validate
     >>> cohort, y = make_salim_cohort(20_000, random_state=0)
     >>> X, y_ncc = NCCSampler(n_controls=2, random_state=0).fit_resample(cohort, y)
     >>> too_high = np.minimum(2 * salim_risk(X, 10), 0.99)
@@ -108,6 +112,8 @@ def validate(
     facts = describe_study(measures, allowed.fact)
     facts["Intervals"] = f"{100 * confidence:g}%, from the design's variance, for fixed risks"
     notes = [f"{label} is missing. {reason}" for label, reason in scores.failures.items()]
+    if outcome.has_delayed_entry:
+        notes.append(_FROM_ENTRY)
     table = with_limits(measures.labels, scores.values, errors, z, columns)
     return ValidationReport(
         Contents(table, measures.labels, curves, facts, [*allowed.notes, *notes])

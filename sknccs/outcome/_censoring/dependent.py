@@ -23,6 +23,7 @@ from sknccs.outcome._censoring.status import Adjustment, Gradient, Horizon, Stat
 from sknccs.outcome._outcome import Outcome
 
 _FEWEST_LOST = 10  # with fewer, censoring cannot be tested and hardly matters
+_LOST_PER_GROUP = 10
 _EVENTS_PER_PERIOD, _MOST_PERIODS = 150, 3
 _EVENTS_FOR_SPLINE = 40
 _RIDGE = 0.1  # keeps a separated column finite; an event carries about 1 unit of information
@@ -43,12 +44,11 @@ def censoring_score_test(status: Status, columns: Floats) -> CensoringTest:
     Z, n = _orthonormal(columns, status), len(columns)
     if np.count_nonzero(status.lost) < _FEWEST_LOST or not Z.shape[1]:
         return CensoringTest(1.0, np.zeros(n))
+    lost, event_weight = _evened_weights(status), np.zeros(n)
+    event_weight[status.lost] = lost
+    stratum, entry = np.zeros(n, dtype=np.intp), np.full(n, -np.inf)
     likelihood, _ = PartialLikelihood.of_cox(
-        np.zeros(n, dtype=np.intp),
-        np.full(n, -np.inf),
-        status.censoring_exit,
-        status.weight * status.lost,
-        status.weight,
+        stratum, entry, status.censoring_exit, event_weight, status.weight
     )
     point = likelihood.at(Z, np.zeros(Z.shape[1]))
     # The robust variance is slightly too large, and unlike the design's is never indefinite.
@@ -56,9 +56,20 @@ def censoring_score_test(status: Status, columns: Floats) -> CensoringTest:
     statistic = point.score @ np.linalg.pinv(variance, hermitian=True) @ point.score
     direction = np.linalg.pinv(point.information, hermitian=True) @ point.score
     # The robust variance is too small for a rare group with nobody lost; the model's is not.
-    lost = status.weight[status.lost]
     statistic = min(statistic, point.score @ direction * lost.sum() / (lost @ lost))
     return CensoringTest(float(chdtrc(Z.shape[1], statistic)), Z @ direction)
+
+
+def _evened_weights(status: Status) -> Floats:
+    """The lost units' sampling weights, each over the mean of those lost at about the same time.
+
+    A score test may weigh the times as it likes. In a nested study the people who leave first have
+    the largest weights, and at full weight a few of them would take away most of its power.
+    """
+    time, weight = status.duration[status.lost], status.weight[status.lost]
+    cuts = np.sort(time)[_LOST_PER_GROUP:-_LOST_PER_GROUP:_LOST_PER_GROUP]
+    group = np.searchsorted(cuts, time)
+    return weight * np.bincount(group)[group] / np.bincount(group, weight)[group]
 
 
 class ImputedStatus(Adjustment):

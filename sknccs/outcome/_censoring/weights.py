@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from sknccs._numerics.censoring import CensoringCurve
 from sknccs._numerics.fitting.newton import Scaling
 from sknccs._numerics.fitting.reweighted_cox import CoxRows, ReweightedCox
 from sknccs._numerics.indexing import by_row, group_sum
@@ -17,18 +18,33 @@ from sknccs.outcome._outcome import Outcome
 class CurveWeights(Adjustment):
     """An event at T weighs 1 / G(T-), and a survivor 1 / G(t), or 1 / G(t-) if the study closes."""
 
+    def __init__(self, status: Status) -> None:
+        super().__init__(status)
+        # Replicates change the heights of the curve's steps, but not their times or its source.
+        cohort_curve = status.outcome.cohort_censoring_curve()
+        self._from_cohort = cohort_curve is not None
+        curve = cohort_curve or self._curve(status.outcome)
+        last = curve.step_before if status.closes else curve.step_at
+        self._step = np.where(status.survived, last(status.time), 0)
+        self._step[status.ended] = curve.step_before(status.duration[status.ended])
+
     def weigh(self, outcome: Outcome) -> Horizon:
-        status, curve = self.status, outcome.censoring_curve()
-        at_horizon = curve.before(status.time) if status.closes else curve.at(status.time)
-        followed = np.where(status.survived, at_horizon, 1.0)
-        followed[status.ended] = curve.before(status.duration[status.ended])
-        return self._inverse_weighted(outcome, followed)
+        return self._inverse_weighted(outcome, self._curve(outcome).values[self._step])
+
+    def _curve(self, outcome: Outcome) -> CensoringCurve:
+        if not self._from_cohort:
+            table = self.status.outcome.units.follow_up.censoring(True)
+            return table.curve(outcome.weight[self.status.rows])
+        assert outcome.design is not None
+        curve = outcome.design._censoring_curve(True)
+        assert curve is not None
+        return curve
 
     def covariance(self, horizon: Horizon, gradient: Gradient) -> Floats:
         outcome = self.status.outcome
         weighted, unweighted = horizon.through_weights(gradient)
         direct = self.status.to_rows(weighted + unweighted)
-        if outcome.cohort_censoring_curve() is None:
+        if not self._from_cohort:
             through_curve = by_row(outcome.weight, self._curve_influence(outcome, weighted))
             return outcome.covariance(direct + through_curve)
         # G comes from the whole cohort, so it changes the cohort's share of the variance and not
