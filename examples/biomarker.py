@@ -18,8 +18,8 @@ design = NCCSampler(n_controls=2, match="sex", random_state=0).fit(cohort, y).de
 X, y_ncc = design.align(cohort[base + markers])
 
 # %%
-# Both models are scored out of fold. The old often die of something else, which is censoring here,
-# so we let censoring depend on age. For a paper, keep the default of 500 replicates.
+# Both models are scored out of fold. The old often die of something else, which is censoring here;
+# the report finds that link and allows for it. For a paper, keep the default of 500 replicates.
 report = incremental_value(
     base,
     base + markers,
@@ -27,9 +27,8 @@ report = incremental_value(
     y_ncc,
     time=10,
     cutoffs=(0.05, 0.20),
-    censoring_covariates="age",
     cv=3,
-    n_resamples=20,
+    n_resamples=50,
     random_state=0,
     progress=False,
 )
@@ -37,9 +36,8 @@ print(report)
 
 # %%
 # The Wald test answers the question: the light chains carry information. The other measures say
-# how much, and it is modest, since age alone ranks these people well. Observed over expected is
-# below 1, as it is in the whole cohort: one Cox model of censoring only partly captures how other
-# deaths remove the oldest. The example on competing risks deals with those deaths.
+# how much, and it is modest, since age alone ranks these people well. These are the risks if
+# nobody died of anything else; the example on competing risks counts those deaths.
 #
 # ``report.to_html("report.html")`` saves the tables and the figure as one page.
 report.plot()

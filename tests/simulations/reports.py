@@ -1,6 +1,6 @@
 """Coverage of `validate` and `incremental_value`, and the latter's errors against refitting.
 
-The true values are those of a cohort of 500,000, in which nobody is censored before the horizon
+The true values are those of a cohort of 1,500,000, in which nobody is censored before the horizon
 (except for the C-index, which is defined by the censoring).
 """
 
@@ -13,7 +13,6 @@ from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 
 import sknccs
-from sknccs.evaluation import validate
 
 TIME, CUTOFFS, BASE, EXTENDED = 8, (0.05, 0.15), ["z", "sex"], ["z", "sex", "marker"]
 SETTINGS = {
@@ -22,6 +21,7 @@ SETTINGS = {
     "censoring-model": {"link": 0.7, "options": True},
     "competing": {"competing": True, "link": 0.7},
     "subgroup": {"subgroup": True, "n": 10_000},
+    "similar-subgroup": {"subgroup": True, "similar": True},
     "small": {"n": 1800, "skewed": True, "delayed": True},
 }
 
@@ -42,7 +42,9 @@ def cohort(rng, setting, n):
     onset = rng.exponential(1 / hazard)
     death = rng.exponential(40 * np.exp(-0.5 * z)) if setting.get("competing") else np.inf
     lost = rng.exponential(25 * np.exp(-setting.get("link", 0) * z))
-    if setting.get("subgroup"):
+    if setting.get("similar"):  # a difference that is often too small to notice
+        lost = lost * np.where(sex == 1, 0.75, 1.25)
+    elif setting.get("subgroup"):
         lost = np.where(sex == 1, rng.uniform(4, 14, n), np.inf)
     # A published score that is a little too high, and too extreme.
     score = 0.8 * z + 0.3 * sex + 0.5 * marker
@@ -69,29 +71,33 @@ def study(seed, setting):
 
 
 def validated(X, y, **options):
-    return validate(y, X["published"], TIME, cutoffs=CUTOFFS, cause=1, **options).to_frame()
+    report = sknccs.validate(y, X["published"], TIME, cutoffs=CUTOFFS, cause=1, **options)
+    return report.to_frame(), report
 
 
 def reported(X, y, base=BASE, extended=EXTENDED, **options):
-    """A row of estimate, standard error and limits for each model and measure."""
-    table = sknccs.incremental_value(
+    """A row of estimate, standard error and limits for each model and measure; and the report."""
+    report = sknccs.incremental_value(
         base, extended, X, y, time=TIME, cutoffs=CUTOFFS, cause=1, progress=False, **options
-    ).to_frame()
-    names = ("base", "extended", "difference")
+    )
+    table, names = report.to_frame(), ("base", "extended", "difference")
     parts = [table.filter(like=name).set_axis(range(4), axis=1) for name in names]
-    return pd.concat(parts, keys=names, names=["model"]).dropna(subset=0)
+    return pd.concat(parts, keys=names, names=["model"]).dropna(subset=0), report
 
 
 def truth(setting, function):
-    X, y, complete = chosen(setting, *cohort(np.random.default_rng(2**40), setting, 500_000))
+    X, y, complete = chosen(setting, *cohort(np.random.default_rng(2**40), setting, 1_500_000))
     y, complete = sknccs.full_cohort(y), sknccs.full_cohort(complete)
     if function == "validate":
-        censored, values = (validated(X, v)["estimate"] for v in (y, complete))
+        censored, values = (
+            validated(X, v, censoring="independent")[0]["estimate"] for v in (y, complete)
+        )
     else:
         model = sknccs.IPWCoxRegressor()
         model = sknccs.CompetingRisks(model) if setting.get("competing") else model
         fits = [FrozenEstimator(clone(model).fit(X[columns], y)) for columns in (BASE, EXTENDED)]
-        censored, values = (reported(X, v, *fits, cv=None, n_resamples=0)[0] for v in (y, complete))
+        options = {"cv": None, "n_resamples": 0, "censoring": "independent"}
+        censored, values = (reported(X, v, *fits, **options)[0][0] for v in (y, complete))
     return values.mask(values.index.get_level_values("measure") == "c_index", censored)
 
 
@@ -100,14 +106,15 @@ def one_study(seed, setting, function, n_resamples):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         if function == "validate":
-            table = validated(
+            table, report = validated(
                 X, y, censoring_covariates=X[["z"]] if setting.get("options") else None
             )
         else:
             given = "z" if setting.get("options") else None
             options = {"n_resamples": n_resamples, "random_state": seed}
-            table = reported(X, y, censoring_covariates=given, **options)
-    return table.to_numpy(), any("handful of people" in str(w.message) for w in caught)
+            table, report = reported(X, y, censoring_covariates=given, **options)
+    warned = any("handful of people" in str(w.message) for w in caught)
+    return table.to_numpy(), warned, "is allowed for" in repr(report)
 
 
 def against_refitting(seed, setting, _, n_resamples):
@@ -118,7 +125,7 @@ def against_refitting(seed, setting, _, n_resamples):
         models = [kind(formula=formula) for formula in formulas]
         if setting.get("competing"):
             models = [sknccs.CompetingRisks(model) for model in models]
-        errors.append(reported(X, y, *models, n_resamples=n_resamples, random_state=seed)[1])
+        errors.append(reported(X, y, *models, n_resamples=n_resamples, random_state=seed)[0][1])
     return errors[0] / errors[1]
 
 
@@ -134,9 +141,10 @@ def main():
             table = ratios.agg(["min", "mean", "max"], axis=1)
             print_table(table, f"{name}: standard errors over those from refitting")
             continue
-        results, warned = zip(*repeat(one_study, *arguments_), strict=True)
+        results, warned, linked = zip(*repeat(one_study, *arguments_), strict=True)
         table = calibration_of(results, truth(setting, function))
-        print_table(table, f"{function}, {name}: {sum(warned)} of {len(warned)} studies warned")
+        counts = f"{sum(warned)} warned, and {sum(linked)} found that censoring goes with risk"
+        print_table(table, f"{function}, {name}: of {len(warned)} studies, {counts}")
 
 
 if __name__ == "__main__":

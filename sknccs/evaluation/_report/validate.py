@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import expit, logit
 
 from sknccs._typing import Array
 from sknccs._warnings import warn_once
@@ -47,7 +50,8 @@ def validate(
 
     It gives the C-index, AUC, Brier score, observed over expected risk, calibration slope and net
     benefit, weighted by the design so that they describe the cohort. The intervals come from each
-    measure's influence values and the design's variance, with no resampling.
+    measure's influence values and the design's variance, with no resampling. They are symmetric
+    on the log scale for observed over expected, and on the logit scale for C, AUC and Brier score.
 
     The risks are taken as fixed. For a model fitted to these rows use `incremental_value` or
     `perturb`, which allow for the fit.
@@ -115,6 +119,20 @@ def validate(
     if outcome.has_delayed_entry:
         notes.append(_FROM_ENTRY)
     table = with_limits(measures.labels, scores.values, errors, z, columns)
+    _keep_limits_in_range(table, z)
     return ValidationReport(
         Contents(table, measures.labels, curves, facts, [*allowed.notes, *notes])
     )
+
+
+def _keep_limits_in_range(table: pd.DataFrame, z: float) -> None:
+    """Make the bounded measures' limits symmetric on the logit or the log scale, in place."""
+    for key in ("c_index", "auc", "brier_score", "observed_expected_ratio"):
+        value, error = table.at[key, "estimate"], table.at[key, "standard_error"]
+        if key == "observed_expected_ratio":
+            limits = value * np.exp(np.array([-z, z]) * error / value)
+        elif 0 < value < 1:
+            limits = expit(logit(value) + np.array([-z, z]) * error / (value * (1 - value)))
+        else:
+            continue
+        table.at[key, "lower"], table.at[key, "upper"] = limits

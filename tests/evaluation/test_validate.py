@@ -1,0 +1,149 @@
+import pickle
+import re
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import sknccs
+from sknccs import full_cohort, make_outcome, metrics, validate, with_weights
+from sknccs.evaluation._report.layout import interval_cells
+from sknccs.evaluation._report.measures import Measures, ModelScores
+from sknccs.evaluation._report.predictions import Predictions
+from sknccs.outcome import _api as outcomes
+from tests.metrics import twins
+
+
+def published(X):
+    return -np.expm1(-0.05 * np.exp(0.5 * X["z"] + 0.5 * X["b"]))
+
+
+@pytest.fixture(scope="module")
+def report(study):
+    return validate(study[1], published(study[0]), 1)
+
+
+@pytest.mark.parametrize("data", ["study", "aged_study", "split_study"])
+def test_estimates_are_the_metrics(request, data):
+    X, y = request.getfixturevalue(data)
+    risk = published(X)
+    expected = {
+        "c_index": metrics.weighted_concordance_index(y, risk),
+        "auc": metrics.time_dependent_auc(y, risk, 1),
+        "brier_score": metrics.brier_score(y, risk, 1),
+        "observed_expected_ratio": metrics.observed_expected_ratio(y, risk, 1),
+        "calibration_slope": metrics.calibration_slope(y, risk, 1),
+        "net_benefit[0.1]": metrics.net_benefit(y, risk, 1, thresholds=[0.1])["model"][0.1],
+    }
+    table = validate(y, risk, 1, cutoffs=[0.1]).to_frame()
+    assert list(table) == ["estimate", "standard_error", "lower", "upper"]
+    assert table.estimate.to_dict() == pytest.approx(expected)
+    assert_allclose(table.upper - table.lower, 2 * 1.96 * table.standard_error, rtol=0.02)
+
+
+@pytest.mark.parametrize("censoring", ["curve", "cox", "imputed"])
+def test_errors_are_those_of_numerical_influence_values(censoring):
+    """With ties, delayed entry and a competing cause; the censoring model is reweighted too."""
+    d = twins.draw(3, n=60, delayed=censoring == "cox", n_causes=2)
+    weight, cutoffs = d.weight + 1, np.array([0.3])
+
+    def scores(weight):
+        outcome = outcomes.read_outcome(with_weights(d.y, weight))
+        status = outcomes.Status.of(outcome, 7, 1)
+        if censoring == "imputed":
+            horizon = adjustment.weigh(outcome)
+        else:
+            given = outcomes.CensoringCovariates(["base"], d.base[:, None])
+            horizon = outcomes.inverse_weights(status, given if censoring == "cox" else None)
+        return ModelScores(
+            Measures(outcome, horizon, 1, None, cutoffs), Predictions(d.risk, d.risk)
+        )
+
+    status = outcomes.Status.of(outcomes.read_outcome(with_weights(d.y, weight)), 7, 1)
+    adjustment = outcomes.ImputedStatus(status, d.risk[:, None])
+    original = scores(weight)
+    slopes = [(scores(weight * (1 + 1e-5 * e)).values - original.values) / 1e-5 for e in np.eye(60)]
+    found, expected = original.standard_errors(), np.linalg.norm(slopes, axis=0)
+    assert_allclose(found[1:], expected[1:], rtol=2e-3)
+    # The error of C takes the censoring weights of the competing events as known.
+    assert found[0] == pytest.approx(expected[0], rel=0.03)
+
+
+@pytest.mark.parametrize("sampler", [sknccs.NCCSampler(1), sknccs.CaseCohortSampler(0.2)])
+def test_errors_are_those_of_perturbation(cohort, sampler):
+    X, y = sampler.set_params(random_state=0).fit_resample(*cohort)
+    score = sknccs.IPWCoxRegressor().fit(X, y).to_risk_equation([1])
+    options = {"cv": None, "n_resamples": 300, "random_state": 0}
+    perturbed = sknccs.incremental_value(score, score, X, y, time=1, **options).to_frame()
+    table = validate(y, score.predict_cumulative_risk(X, 1), 1).to_frame()
+    assert_allclose(table.standard_error, perturbed.base_se[table.index], rtol=0.15)
+
+
+def test_limits_stay_in_range():
+    y = full_cohort(make_outcome(np.arange(20) < 4, np.arange(1, 21)))
+    risk = np.linspace(0.5, 0.01, 20)[np.r_[0, 1, 2, 11, 4:11, 3, 12:20]]
+    table = validate(y, risk, 10).to_frame()
+    auc, error, _, upper = table.loc["auc"]
+    assert auc < upper < 1 < auc + 1.96 * error
+    assert (table.lower[:4] > 0).all()
+
+
+def test_an_undefined_measure_leaves_the_others(study):
+    report = validate(study[1], np.full(len(study[1]), 0.1), 1)
+    assert report.to_frame().estimate.isna().tolist() == [0, 0, 0, 0, 1, 0, 0]
+    assert "Calibration slope is missing" in report.notes[0]
+
+
+def test_it_prints_plots_and_saves(report, tmp_path):
+    auc, _, lower, upper = report.to_frame().loc["auc"]
+    report.to_html(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    for text in (repr(report), report._repr_html_(), page):
+        assert f"{auc:.3f} ({lower:.3f}, {upper:.3f})" in text
+    figure = report.plot()
+    plt.close(figure)
+    assert_allclose(figure.axes[1].lines[0].get_ydata(), report.calibration.observed)
+    assert b"sknccs.design" not in pickle.dumps(report)
+
+
+def test_reports_name_the_unit_and_the_age_scale(cohort):
+    X, y = cohort
+    age_in = pd.Series(np.random.default_rng(0).uniform(50, 51, len(y)), name="age_in")
+    aged = make_outcome(y["event"], (age_in + y["time"]).rename("age_out"), age_in, unit="years")
+    X, y = sknccs.NCCSampler(random_state=0).fit_resample(X, aged)
+    added = sknccs.incremental_value("z", "z + b", X, y, time=1, cv=None, n_resamples=0, tau=52)
+    for report in (added, validate(y, published(X), 1, tau=52)):
+        text = " ".join(repr(report).split())
+        for phrase in ("Time scale age", "1 year from entry", "C-index, same age", "age 52 years"):
+            assert phrase in text
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(st.lists(st.floats(-30, 30) | st.floats(-1e-4, 0), min_size=12, max_size=12))
+def test_numbers_line_up_and_none_is_minus_zero(numbers):
+    coarse, fine = np.reshape(numbers, (2, 2, 3))
+    cells = interval_cells([(coarse, ".3f"), (fine, ".4f")])
+    assert len({(len(cell), cell.index(".")) for cell in cells}) == 1
+    assert cells[0].index(",") == cells[1].index(",")
+    assert not re.search(r"-0\.0+\b", " ".join(cells))
+
+
+def test_bad_input(study):
+    X, y = study
+    risk = published(X)
+    with pytest.raises(ValueError, match="divide percentages"):
+        validate(y, 100 * risk, 1)
+    with pytest.raises(ValueError, match="`risk` has 10 values"):
+        validate(y, risk[:10], 1)
+    with pytest.raises(ValueError, match="`risk`"):
+        validate(y, risk.sort_values(), 1)
+    with pytest.raises(ValueError, match="`censoring` must be"):
+        validate(y, risk, 1, censoring="age")
+    with pytest.raises(ValueError, match="contradicts"):
+        validate(y, risk, 1, censoring="independent", censoring_covariates=X)
+    with pytest.warns(sknccs.NoDesignWarning):
+        validate(make_outcome(y["event"], y["time"]), risk.to_numpy(), 1)
