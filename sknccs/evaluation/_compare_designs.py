@@ -140,7 +140,7 @@ def compare_designs(
         estimate, errors = reference["estimate"].to_numpy(), reference["standard_error"].to_numpy()
         if (unknown := np.isnan(errors) & np.isfinite(estimate)).any():
             compute = _Analysis(estimator, X, estimands, reference.index.tolist())
-            replicates, _ = replicate(compute, cohort, estimate, n_resamples, rng, **options)
+            replicates, _ = replicate(compute, cohort.draw, estimate, n_resamples, rng, **options)
             reference["standard_error"] = np.where(unknown, replicates.std(axis=0, ddof=1), errors)
 
         tables, troubles = {}, []

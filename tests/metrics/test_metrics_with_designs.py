@@ -51,7 +51,7 @@ def test_splitting_follow_up_changes_nothing(seed, delayed, n_causes, tied):
 def test_horizons_use_the_first_rows_risk_and_covariates():
     d = twins.draw(0, n=200)
     y, person, later = split(d, np.random.default_rng(0))
-    risk, Z = np.where(later, 0.99, d.risk[person]), np.where(later, 1 - d.base[person], d.base[person])
+    risk, Z = np.where(later, 0.99, d.risk[person]), np.abs(later - d.base[person])
     found = metrics.brier_score(full_cohort(y, subject=person), risk, 6, censoring_covariates=Z)
     assert found == pytest.approx(metrics.brier_score(d.y, d.risk, 6, censoring_covariates=d.base))
 

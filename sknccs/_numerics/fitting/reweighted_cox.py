@@ -74,10 +74,10 @@ class ReweightedCox:
         bread = np.linalg.inv(point.information + np.diag(penalty))
         return cls(rows, event, weight, coef, point.score_contributions() @ bread, targets)
 
-    def at(self, weight: Floats) -> Floats:
-        """The targets' cumulative hazards under these training weights."""
+    def at(self, weight: Floats, step: Floats | float = 0.0) -> Floats:
+        """The targets' cumulative hazards under these weights, with `step` added to `coef`."""
         likelihood = self._likelihood
-        coef = self._coef + self._influence @ (weight - self._weight)
+        coef = self._coef + step + self._influence @ (weight - self._weight)
         at_risk = likelihood.risk_sets.sum(weight * _exp(self._Z @ coef))
         events = np.bincount(likelihood.event_set, weight[likelihood.event_row], len(at_risk))
         baseline = self._windows.accumulate(events / np.maximum(at_risk, 1e-300))
@@ -102,6 +102,13 @@ def _exp(predictor: Floats) -> Floats:
     return np.exp(np.minimum(predictor, 300.0))
 
 
-def first_cause_chance(own: Floats, total: Floats) -> Floats:
-    """The chance of one cause, from its cumulative hazard and all causes', if they keep a ratio."""
-    return -np.expm1(-total) * own / np.maximum(total, 1e-300)
+def first_cause_chance(hazards: Floats) -> Floats:
+    """Each row's chance of the first cause, from cumulative hazards by cause, period and row.
+
+    Within a period, the causes' hazards are taken to keep their ratio.
+    """
+    total = hazards.sum(axis=0)
+    earlier = np.zeros_like(total)
+    np.cumsum(total[:-1], axis=0, out=earlier[1:])
+    share = hazards[0] / np.maximum(total, 1e-300)
+    return (np.exp(-earlier) * -np.expm1(-total) * share).sum(axis=0)

@@ -214,7 +214,7 @@ def incremental_value(
             job = _Replicate(measures, scores, [f.replicator(outcome, *rest) for f, *rest in parts])
             replicates, kept = replicate(
                 job,
-                perturber.draw_outcome,
+                perturber.draw_with_seed,
                 estimate.ravel(),
                 n_resamples,
                 rng,
@@ -257,9 +257,10 @@ class _Replicate:
     scores: list[ModelScores]
     replicators: list[Replicator]
 
-    def __call__(self, outcome: Outcome) -> Floats:
+    def __call__(self, drawn: tuple[Outcome, int]) -> Floats:
+        outcome, seed = drawn
         horizon = self.measures.horizon.adjustment.weigh(outcome)
-        predictions = [replicator(outcome) for replicator in self.replicators]
+        predictions = [replicator(outcome, seed) for replicator in self.replicators]
         pairs = zip(self.scores, predictions, strict=True)
         values = [scores.replicate(outcome.weight, horizon, each) for scores, each in pairs]
         return _arrange(values, self.measures.of_pair(horizon, *predictions)).ravel()

@@ -14,13 +14,15 @@ from sknccs._numerics.fitting.reweighted_cox import CoxRows, ReweightedCox, firs
 from sknccs._numerics.ties import just_after
 from sknccs._predict import layers, predict_score, unwrap
 from sknccs._typing import Array, Floats, Ints
+from sknccs._warnings import collected, warn
 from sknccs.evaluation._kfold import Folds
 from sknccs.evaluation._resampling.refitting import is_fixed, refit
 from sknccs.metrics._api import Entries
 from sknccs.models import CompetingRisks, IPWCoxRegressor, IPWTransformer
-from sknccs.models._api import FittedHazards
+from sknccs.models._api import FittedHazards, UnseenError
 from sknccs.outcome._api import Outcome, rewrite
 
+_COMPETING_PERIODS = 4
 # Transformers from these modules learn nothing from the outcome or its weights.
 _UNSUPERVISED = tuple(
     f"sklearn.{name}"
@@ -42,8 +44,9 @@ class Predictions(NamedTuple):
     score: Floats | None
 
 
-# Gives a model's predictions in a perturbed replicate of the outcome.
-Replicator = Callable[[Outcome], Predictions]
+# Gives a model's predictions in a perturbed replicate of the outcome. The integer seeds the draw of
+# its `UnseenError`. All folds get the same draw, since they lack the same unsampled controls.
+Replicator = Callable[[Outcome, int], Predictions]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +59,15 @@ class CrossFitter:
     entries: Entries
     time: float
 
-    def __call__(self, replicate: Outcome) -> Predictions:
-        """The `Replicator` that suits any estimator: it clones and refits."""
-        y = rewrite(self.y, design=replicate.design, weight=replicate.weight)
-        return self.predict(self.fit(y))
-
     def fit(self, y: Array) -> list[Any]:
         estimator, X = self.arm
-        return [refit(estimator, _safe_indexing(X, train), y[train]) for train, _ in self.folds]
+        with collected() as warned:
+            fits = [refit(estimator, _safe_indexing(X, train), y[train]) for train, _ in self.folds]
+        for (category, _), message in warned.items():
+            # The report's hazard ratios are not the folds', and their own fit warns if need be.
+            if "on a handful of people: the values" not in message:
+                warn(message, category)
+        return fits
 
     def predict(self, models: list[Any]) -> Predictions:
         *_, final = layers(self.arm.estimator)
@@ -83,9 +87,24 @@ class CrossFitter:
         if is_fixed(self.arm.estimator):
             return _Reweighted(original, [])
         if not _has_influence_values(self.arm.estimator):
-            return self
+            return _Refitted(self, [UnseenError(model) for model in models])
         folds = zip(self.folds, models, strict=True)
         return _Reweighted(original, [_Fold(self, outcome, *rows, fit) for rows, fit in folds])
+
+
+@dataclass(frozen=True, eq=False)
+class _Refitted:
+    """The `Replicator` that suits any estimator: it clones and refits in every fold."""
+
+    fitter: CrossFitter
+    unseen: list[UnseenError]
+
+    def __call__(self, replicate: Outcome, seed: int) -> Predictions:
+        fitter = self.fitter
+        models = fitter.fit(rewrite(fitter.y, design=replicate.design, weight=replicate.weight))
+        for error, model in zip(self.unseen, models, strict=True):
+            error.add_to(model, np.random.default_rng(seed))
+        return fitter.predict(models)
 
 
 def _has_influence_values(estimator: Any) -> bool:
@@ -125,39 +144,55 @@ class _Fold:
             by_cause = [(*unwrap(model.estimators_[k], X), rows.cause == k) for k in causes]
 
         start = np.zeros(len(test)) if entries.start is None else entries.start[test]
-        origin = np.full(len(test), -np.inf)
-        after = np.r_[origin if entries.start is None else just_after(start), origin]
-        until = just_after(np.r_[start + fitter.time, np.full(len(test), model.reference_time_)])
-        target, weight = np.r_[entries.first[test], test], outcome.weight[train]
-        self._models = []
+        begin = np.r_[start, np.zeros(len(test))]
+        end = np.r_[start + fitter.time, np.full(len(test), model.reference_time_)]
+        n_periods = _COMPETING_PERIODS if self.is_competing else 1
+        edges = just_after(np.linspace(begin, end, n_periods + 1))
+        edges[0, 0 if entries.start is None else len(test) :] = -np.inf  # events at 0 count
+        after, until = edges[:-1].ravel(), edges[1:].ravel()
+        target, weight = np.tile(np.r_[entries.first[test], test], n_periods), outcome.weight[train]
+        self._models, roots = [], []
         for cox, table, event in by_cause:
             hazards = FittedHazards(cox)
             matrix = hazards.matrix(table)
             stratum, Z = hazards.strata(matrix, table), matrix - matrix.mean(axis=0)
+            fit: Any = hazards.fit
+            roots.append(_root(fit.added_covariance, Z[train].std(axis=0)))
             self._models.append(
                 ReweightedCox(
                     CoxRows(Z[train], stratum[train], rows.entry, rows.time),
                     event,
                     weight,
                     np.nan_to_num(cox.coef_),
-                    hazards.fit.coef_contributions,  # type: ignore[attr-defined]
+                    fit.coef_contributions,
                     CoxRows(Z[target], stratum[target], after, until),
                 )
             )
-        self._original = self._chance(weight)
+        self._roots, self.shape = roots, (len(roots), max(map(len, roots)))
+        self._original = self._chance(weight, np.zeros(self.shape)) + 1e-300
 
-    def factors(self, weight: Floats) -> tuple[Floats, Floats]:
-        ratio = (self._chance(weight[self.train]) + 1e-300) / (self._original + 1e-300)
+    def factors(self, weight: Floats, normal: Floats) -> tuple[Floats, Floats]:
+        """`normal`, of at least `shape`, holds standard normal draws for the unseen error."""
+        ratio = (self._chance(weight[self.train], normal) + 1e-300) / self._original
         return ratio[: len(self.test)], ratio[len(self.test) :]
 
-    def _chance(self, weight: Floats) -> Floats:
-        """Exact for one cause. For several it takes their hazards as proportional in time."""
-        own, *others = (model.at(weight) for model in self._models)
+    def _chance(self, weight: Floats, normal: Floats) -> Floats:
+        """Exact for one cause. Several are taken as proportional within each of a few periods."""
+        parts = zip(self._models, self._roots, normal, strict=False)
+        own, *others = (model.at(weight, root @ draw[: len(root)]) for model, root, draw in parts)
         if self.is_competing:
-            return first_cause_chance(own, sum(others, own))
+            hazards = np.array([own, *others])
+            return first_cause_chance(hazards.reshape(len(hazards), _COMPETING_PERIODS, -1))
         n = len(self.test)
         own[:n] = -np.expm1(-own[:n])  # the score is on the scale of the log hazard
         return own
+
+
+def _root(covariance: Floats, scale: Floats) -> Floats:
+    """A square root that is symmetric for the standardised columns, as `UnseenError`'s is."""
+    scale = np.where(scale > 0, scale, 1)[:, None]
+    values, vectors = np.linalg.eigh(covariance * scale * scale.T)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T / scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,12 +202,14 @@ class _Reweighted:
     original: Predictions
     folds: list[_Fold]
 
-    def __call__(self, replicate: Outcome) -> Predictions:
+    def __call__(self, replicate: Outcome, seed: int) -> Predictions:
         if not self.folds:
             return self.original
         risk, score = self.original
         on_risk, on_score = np.empty((2, len(risk)))
+        shape = np.max([fold.shape for fold in self.folds], axis=0)
+        normal = np.random.default_rng(seed).standard_normal(shape)
         for fold in self.folds:
-            on_risk[fold.test], on_score[fold.test] = fold.factors(replicate.weight)
+            on_risk[fold.test], on_score[fold.test] = fold.factors(replicate.weight, normal)
         score = score * on_score if self.folds[0].is_competing else score + np.log(on_score)
         return Predictions(np.minimum(risk * on_risk, 1 - 1e-12), score)

@@ -59,15 +59,16 @@ class Perturber:
 
     def draw(self, rng: np.random.Generator) -> Array:
         """One replicate of `y`."""
-        perturbed = self.draw_outcome(rng)
+        perturbed = self._draw_outcome(rng)
         return rewrite(self.y, design=perturbed.design, weight=perturbed.weight)
 
-    def draw_outcome(self, rng: np.random.Generator) -> Outcome:
-        """The same replicate, without the cost of writing it into a `y`."""
+    def draw_with_seed(self, rng: np.random.Generator) -> tuple[Outcome, int]:
+        """The same replicate, not written into a `y`, and a seed for its other random draws."""
+        return self._draw_outcome(rng), int(rng.integers(2**63))
+
+    def _draw_outcome(self, rng: np.random.Generator) -> Outcome:
         perturbed = self.outcome.replicate(rng)
         return replace(perturbed, weight=perturbed.weight * self.ratio)
-
-    __call__ = draw
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ def replicate(
 ) -> tuple[Floats, Ints]:
     """The values of `compute` in the replicates that did not fail, and their numbers.
 
-    `draw` gives the argument of `compute`: it is a `Perturber`, or its `draw_outcome`.
+    `draw` gives the argument of `compute`, from the replicate's own generator.
     """
     job, seeds = _Replicate(compute, draw, estimate), spawn_seeds(rng, n_resamples)
     results = run(job, seeds, n_jobs=n_jobs, progress=progress, noun="replicates")

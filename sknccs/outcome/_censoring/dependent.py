@@ -108,7 +108,7 @@ class ImputedStatus(Adjustment):
     def weigh(self, outcome: Outcome) -> Horizon:
         weight = outcome.weight[self.status.rows]
         chance = self.status.event.astype(float)
-        chance[self._lost] = np.minimum(_by_period(self._hazards(weight)).sum(axis=0), 1)
+        chance[self._lost] = np.minimum(first_cause_chance(self._hazards(weight)), 1)
         return Horizon(self, weight, weight * chance, weight)
 
     def covariance(self, horizon: Horizon, gradient: Gradient) -> Floats:
@@ -116,12 +116,12 @@ class ImputedStatus(Adjustment):
         contributions = np.add(*horizon.through_weights(gradient))
         in_chance = by_row(status.weight, gradient.event - gradient.non_event)[self._lost]
         hazards = self._hazards(status.weight)
-        chance = _by_period(hazards).sum(axis=0)
+        chance = first_cause_chance(hazards)
         for key, model in self._models.items():
             # A forward difference: the chance is smooth, and of order 1, in each hazard.
             moved = hazards.copy()
             moved[key] += 1e-7
-            slope = (_by_period(moved).sum(axis=0) - chance) / 1e-7
+            slope = (first_cause_chance(moved) - chance) / 1e-7
             contributions += model.contributions(by_row(slope, in_chance))
         return status.outcome.covariance(status.to_rows(contributions))
 
@@ -131,14 +131,6 @@ class ImputedStatus(Adjustment):
         for key, model in self._models.items():
             hazards[key] = model.at(weight)
         return hazards
-
-
-def _by_period(hazards: Floats) -> Floats:
-    """The chance of the first cause in each period, within which the causes keep their ratio."""
-    total = hazards.sum(axis=0)
-    earlier = np.zeros_like(total)
-    np.cumsum(total[:-1], axis=0, out=earlier[1:])
-    return np.exp(-earlier) * first_cause_chance(hazards[0], total)
 
 
 def _spline(score: Floats, status: Status) -> Floats:

@@ -1,0 +1,109 @@
+"""Replicates that update a Cox model from its influence values, against those that refit it."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.feature_selection import SelectFromModel
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import sknccs
+from sknccs import IPWCoxRegressor, incremental_value
+from sknccs.datasets import make_zhou_cohort
+from sknccs.evaluation._kfold import read_folds
+from sknccs.evaluation._report import predictions
+from sknccs.metrics._api import Entries
+from sknccs.outcome._api import read_outcome
+
+large = partial(IPWCoxRegressor, variance="large-sample")
+
+
+@pytest.fixture(scope="module")
+def competing_study(cohort):
+    X, y = cohort
+    cause = np.where(y["event"], 1, 2 * (np.arange(len(y)) % 4 == 0))
+    y = sknccs.make_outcome(cause, y["time"])
+    return sknccs.NCCSampler(2, cause=1, random_state=0).fit_resample(X, y)
+
+
+def disagreement(monkeypatch, model, X, y, share):
+    """How far the fast replicate is from the refitted one, relative to how far both moved.
+
+    The weights move this share of the way to a perturbed replicate's.
+    """
+    outcome, folds = read_outcome(y), read_folds(2, X, y)
+    fitter = predictions.CrossFitter(predictions.Arm(model, X), y, folds, Entries.of(outcome), 1)
+    fits = fitter.fit(y)
+    original = fitter.predict(fits)
+    change = outcome.replicate(np.random.default_rng(0)).weight - outcome.weight
+    moved = replace(outcome, weight=outcome.weight + share * change)
+    with monkeypatch.context() as patch:
+        patch.delattr(predictions, "_Refitted")
+        fast = fitter.replicator(outcome, fits, original)(moved, 0)
+    monkeypatch.setattr(predictions, "_has_influence_values", lambda _: False)
+    slow = fitter.replicator(outcome, fits, original)(moved, 0)
+
+    def distance(first, second):
+        # Scores are compared within folds, where a constant does not matter.
+        spread = sum((first.score - second.score)[test].std() for _, test in folds)
+        return np.array([np.linalg.norm(first.risk - second.risk), spread])
+
+    return (distance(fast, slow) / distance(slow, original)).max()
+
+
+@pytest.mark.parametrize(
+    ("data", "model", "tolerance"),
+    [
+        ("study", large(alpha=5, ties="efron"), 0.01),
+        ("study", make_pipeline(sknccs.IPWTransformer(StandardScaler()), large()), 0.01),
+        ("aged_study", large(formula="z + b", strata="group"), 0.01),
+        ("split_study", large(), 0.01),
+        # The update takes the causes' hazards as proportional within a few periods.
+        ("competing_study", sknccs.CompetingRisks(large()), 0.1),
+    ],
+)
+def test_the_update_is_right_to_first_order(request, monkeypatch, data, model, tolerance):
+    X, y = request.getfixturevalue(data)
+    X = X.assign(group=np.arange(len(X)) % 2) if data == "aged_study" else X
+    assert disagreement(monkeypatch, model, X, y, 0.002) < tolerance
+
+
+def test_both_kinds_of_replicate_get_the_allowance_for_a_small_study(study, monkeypatch):
+    """With the weights unchanged, only that allowance moves the predictions."""
+    assert disagreement(monkeypatch, IPWCoxRegressor(), *study, 0) < 1e-6
+
+
+def test_the_reports_errors_agree_with_refitting(monkeypatch):
+    X, y = sknccs.NCCSampler(2, random_state=0).fit_resample(*make_zhou_cohort(random_state=0))
+    options = {"time": 1, "cv": 2, "n_resamples": 15, "random_state": 0}
+    fast = incremental_value(["z"], ["z", "b"], X, y, **options).to_frame()
+    monkeypatch.setattr(predictions, "_has_influence_values", lambda _: False)
+    slow = incremental_value(["z"], ["z", "b"], X, y, **options).to_frame()
+    # The other measures count people across a limit, and need more replicates to agree.
+    smooth = ["c_index", "auc", "brier_score", "calibration_slope", "idi"]
+    assert_allclose(fast.filter(like="_se").loc[smooth], slow.filter(like="_se").loc[smooth], 0.1)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        IPWCoxRegressor(alpha=1, l1_ratio=0.5),
+        make_pipeline(SelectFromModel(IPWCoxRegressor()), IPWCoxRegressor()),
+        GridSearchCV(IPWCoxRegressor(), {"alpha": [0, 1]}),
+    ],
+)
+def test_models_that_choose_by_the_outcome_are_refitted(model):
+    assert not predictions._has_influence_values(model)
+
+
+def test_two_formulas(study):
+    X, y = study
+    report = incremental_value("z", "z + spline(b)", X, y, time=1, cv=2, n_resamples=0)
+    joint = IPWCoxRegressor(formula="z + spline(b)").fit(X, y).test_terms().loc["spline(b)"]
+    assert_allclose(report.wald_test, joint)
+    assert "no single hazard ratio" in repr(report)
+    assert "Hazard ratio" not in repr(report)
