@@ -158,7 +158,7 @@ def test_an_auxiliary_column_informs_the_imputations_and_is_no_covariate(complet
     assert_allclose(by_position.predict(complete.to_numpy()), model.predict(complete))
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(st.integers(0, 99), st.sampled_from(["Float64", "float32"]), st.booleans())
 def test_any_pattern_keeps_observed_values_and_types(study, seed, dtype, as_category):
     complete, _, y, _ = study

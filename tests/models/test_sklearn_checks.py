@@ -11,10 +11,12 @@ from sknccs import (
     CaseCohortCox,
     CaseCohortSampler,
     CompetingRisks,
+    FullLikelihoodCox,
     IPWCoxRegressor,
     IPWEstimator,
     LangholzBorgan,
     ModelPair,
+    MultipleImputation,
     NCCSampler,
     TimeSpecificGLM,
     full_cohort,
@@ -41,6 +43,7 @@ WEIGHTS_REFUSED = dict.fromkeys(
     ],
     "matched sets cannot be weighted by row",
 )
+GAPS = {"check_estimators_pickle": "it predicts for rows with NaN, which only `fit` takes"}
 SAMPLING = {
     "check_complex_data": "columns that are not matched on pass through unread",
     "check_estimators_empty_data_messages": "an unmatched draw needs no columns",
@@ -61,6 +64,8 @@ ESTIMATORS = [
     (CaseCohortCox(), UNPENALISED | SEPARATED),
     (TimeSpecificGLM(2.0), UNPENALISED),
     (LangholzBorgan(alpha=1.0), WEIGHTS_REFUSED | {"check_fit2d_1sample": "it has no control"}),
+    (FullLikelihoodCox(), UNPENALISED | WEIGHTS_REFUSED | GAPS),
+    (MultipleImputation(IPWCoxRegressor(alpha=1.0), n_imputations=2), GAPS),
     (NCCSampler(), SAMPLING),
     (CaseCohortSampler(0.5), SAMPLING | {"check_fit2d_1sample": "one row has no subcohort"}),
 ]

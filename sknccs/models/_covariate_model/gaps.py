@@ -32,7 +32,7 @@ class Gaps:
     def find(cls, frame: pd.DataFrame, positions: Ints | None = None) -> Gaps:
         """The gaps in the columns at these positions, or in all."""
         masks = {
-            j: missing_cells(as_column(frame.iloc[:, j], f"`X` column {frame.columns[j]!r}")[0])
+            j: _missing(frame, j)
             for j in (range(frame.shape[1]) if positions is None else positions.tolist())
         }
         gaps = cls(frame, {j: mask for j, mask in masks.items() if mask.any()})
@@ -61,7 +61,7 @@ class Gaps:
         observed = ~np.any([self.missing[j] for j in positions], axis=0)
         for group, noun in ((event, "with"), (~event, "without")):
             n = np.count_nonzero(observed & group)
-            if n < min(_MIN_OBSERVED, np.count_nonzero(group)):
+            if n < _MIN_OBSERVED and n < np.count_nonzero(group):
                 raise ValueError(
                     f"Only {n} rows {noun} the event have {self.names(positions)}, and at least "
                     f"{_MIN_OBSERVED} are needed to estimate an effect. Check how the measurements "
@@ -85,3 +85,11 @@ class Gaps:
         if values.dtype.kind not in "iuf":
             return int(observed[0])
         return int(observed[values.array.argsort()[len(observed) // 2]])
+
+
+def _missing(frame: pd.DataFrame, position: int) -> Bools:
+    column = as_column(frame.iloc[:, position], f"`X` column {frame.columns[position]!r}")[0]
+    try:
+        return missing_cells(column)
+    except TypeError:  # cells that are neither numbers nor text; encoding them gives the error
+        return column.isna().to_numpy()

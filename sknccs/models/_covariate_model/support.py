@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
+from sknccs._numerics.indexing import group_sum
 from sknccs._typing import Floats, Ints
 
 MAX_NODES = 24
@@ -105,9 +106,7 @@ class Support:
     def counts(self) -> Floats:
         """How many of the observed values each node stands for."""
         place, n = self.observed, len(self)
-        return np.bincount(place.lower, 1 - place.share, n) + np.bincount(
-            place.upper, place.share, n
-        )
+        return group_sum(place.lower, 1 - place.share, n) + group_sum(place.upper, place.share, n)
 
     @cached_property
     def statistics(self) -> Floats:

@@ -95,7 +95,7 @@ class ConditionalHazard:
     def draw(self, Z: Floats, start: Floats, rng: np.random.Generator) -> HazardDraw:
         free, estimate = np.isnan(self.held), np.nan_to_num(self.held)
         likelihood = ConditionalLikelihood(self.sets, Z[:, free], Z @ estimate)
-        penalty = _RIDGE * np.eye(np.count_nonzero(free))
+        penalty = _RIDGE * np.eye(len(start[free]))
         estimate[free], point = approach(likelihood.at, start[free], penalty)
         values, vectors = np.linalg.eigh(point.information)
         spread = np.sqrt(np.maximum(values, 0)) / (values + _RIDGE)

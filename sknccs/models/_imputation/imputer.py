@@ -67,7 +67,7 @@ class Imputer:
         rows, complete = outcome.follow_up, ~np.any(list(gaps.missing.values()), axis=0)
         if isinstance(fit, MatchedFit):
             context, stratum = _matching_predictors(fit.sets, complete), fit.sets.stratum
-            weight = outcome.weight if _has_baseline(fit.sets) else 1.0 - rows.event
+            weight = outcome.weight if _has_baseline(fit.sets) else (~rows.event).astype(float)
         else:
             context, stratum = stratum_indicators(fit.stratum, complete), fit.stratum
             weight = outcome.weight
@@ -80,7 +80,7 @@ class Imputer:
         )
         self._table = table = CompletedTable.of(sample, encoded, donor)
 
-        n_extra = len(uses) - np.count_nonzero(free)
+        n_extra = len(uses) - int(free.sum())
         coef = np.pad(fit.coef[free], (0, n_extra)) * table.scaling.scale
         self._hazard: ConditionalHazard | WeightedHazard
         if isinstance(fit, MatchedFit):

@@ -152,8 +152,14 @@ class MultipleImputation(IncompleteDataModel):
         analysis = Analysis(estimator, gaps, self._kept, y, sample_weight)
         if gaps.missing:
             job = prepare(analysis, auxiliary, rng)
-            options = {"n_jobs": self.n_jobs, "progress": self.progress, "noun": "imputations"}
-            self._fits = run(job, spawn_seeds(rng, n_imputations), tolerate=(), **options)
+            self._fits = run(
+                job,
+                spawn_seeds(rng, n_imputations),
+                n_jobs=self.n_jobs,
+                progress=self.progress,
+                noun="imputations",
+                tolerate=(),
+            )
         else:
             self._fits = [analysis.fit({})] * n_imputations
         # A copy of one fit, with the pooled numbers, knows how this kind of model reads new rows.

@@ -47,6 +47,11 @@ class Cohort:
     event: Floats
     weight: Floats
 
+    @property
+    def is_complete(self) -> Bools:
+        """Whether each person has every marker."""
+        return self.missing.sum(axis=0) == 0
+
     def predictors_of(self, marker: int, people: Ints, columns: Floats) -> Floats:
         """The predictors and the earlier markers, for rows with these hazard's columns."""
         earlier = slice(self.marker_columns[0].start, self.marker_columns[marker].start)
@@ -111,7 +116,7 @@ class MarkerChain:
             expected *= cohort.event.mean() / max(expected.mean(), 1e-300)
             level = np.searchsorted(_EXPECTED_EVENTS, expected)
             level[(cohort.event[people] > 0) | (missing[:-1] & ~missing[1:]).any(axis=0)] = 3
-            level = level.clip(max=1 if rough else None) * missing[:-1].any(axis=0)
+            level = np.minimum(level, 1 if rough else 3) * missing[:-1].any(axis=0)
         key = (2 ** np.arange(len(missing)) @ missing) * len(_N_ROWS) + level
         order = order_by(key, len(_N_ROWS) << len(missing))
         for group in np.split(order, run_starts(key[order])[1:]):

@@ -83,7 +83,7 @@ class FullLikelihoodFit:
             check_identified(null.information, names[: len(known)])
         hazard = np.maximum(cox.risk_sets.accumulate(null.increments), 0)
         entry = [np.maximum(rows.entry, rows.start.min())] if outcome.has_delayed_entry else []
-        strata = stratum_indicators(stratum, ~cohort.missing.any(axis=0))
+        strata = stratum_indicators(stratum, cohort.is_complete)
         cohort = replace(
             cohort, predictors=np.vstack([cohort.predictors, proxies.T, *entry, strata])
         )

@@ -62,7 +62,7 @@ class FullLikelihood:
         terms of those sums the matrix is sparse.
         """
         sets, size = self.risk_sets, self.risk_sets.n_sets + 1
-        diagonal = np.bincount(sets.stop, variance, size) + np.bincount(sets.first, variance, size)
+        diagonal = group_sum(sets.stop, variance, size) + group_sum(sets.first, variance, size)
         of_pairs = group_sum(self._pair, variance[self._late], len(self._pattern[0]))
         return partial(
             _multiply, diagonal, sparse.csr_array((of_pairs, *self._pattern), (size,) * 2)
@@ -180,7 +180,7 @@ class Information:
     def covariance(self) -> Floats:
         """The inverse of `profile`, with any negative curvature reversed so that steps go up."""
         if self.is_positive:
-            return np.linalg.inv(self.profile)
+            return np.linalg.inv(self.profile).astype(float)
         values, vectors = np.linalg.eigh(self.profile)
         return (vectors / np.maximum(np.abs(values), 1e-10)) @ vectors.T
 

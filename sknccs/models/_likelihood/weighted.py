@@ -45,7 +45,7 @@ class WeightedFit:
         self, cohort: Cohort, likelihood: PartialLikelihood, hazard: Floats, names: list[str]
     ) -> None:
         self._cohort, self._everyone = cohort, likelihood
-        complete = ~cohort.missing.any(axis=0)
+        complete = cohort.is_complete
         self._people = people = np.flatnonzero(complete)
         self._inverse_chance = _inverse_chance(cohort, complete, hazard)[people]
         weight = self._inverse_chance * cohort.weight[people]
@@ -93,7 +93,7 @@ class WeightedFit:
         people, sets, parameters = self._people, self._risk_sets, point.parameters
         steps, extra = np.exp(point.log_steps)[:, None], self._inverse_chance - 1
         hazard = np.maximum(self._everyone.risk_sets.accumulate(steps[:, 0]), 0)
-        center, bread = self._risk_set_means(steps), np.linalg.inv(self._information)
+        center, bread = self._risk_set_means(steps), np.linalg.inv(self._information).astype(float)
         surprise, of_risk = np.zeros((len(people), len(parameters))), np.zeros((len(people), 1))
         by_model = np.zeros(len(bread))
         for sign in (1, -1):
