@@ -30,6 +30,8 @@ def test_the_light_chain_cohort_agrees_with_survey():
     model = IPWCoxRegressor(ties="breslow").fit(X, y)
     assert_allclose(model.coef_, answers["coef"], atol=1e-6)
     assert_allclose(model.standard_errors_, np.sqrt(np.diag(answers["covariance"])), rtol=0.1)
+    model.set_params(variance="large-sample").fit(X, y)
+    assert_allclose(model.covariance_, answers["covariance"], rtol=1e-3)
     # The design's own variance, without a model's allowance for small studies.
     influence = y["weight"] * (X["log_kappa"].to_numpy() - answers["mean"]) / len(cohort)
     assert_allclose(influence.sum(), 0, atol=1e-12)
