@@ -92,8 +92,8 @@ def solve_power(
     ):
         if value is not None:
             _check(value, name, low, high, whole=name == "n_cases")
-    sets = _normal_sets if prevalence is None else _binary_sets
-    draw, critical = sets(int(n_controls), prevalence), -ndtri(alpha / 2)
+    m, critical = int(n_controls), -ndtri(alpha / 2)
+    draw = _normal_sets(m) if prevalence is None else _binary_sets(m, prevalence)
     variance = 1.0 if prevalence is None else prevalence * (1 - prevalence)
     confounding = r_squared / (1 - r_squared) / variance
 
@@ -143,7 +143,7 @@ def _first_root(function: Callable[[float], float], grid: Floats, failure: str) 
 _Sets = Callable[[float], tuple[Floats, Floats]]
 
 
-def _normal_sets(n_controls: int, prevalence: None) -> _Sets:
+def _normal_sets(n_controls: int) -> _Sets:
     """A quasi-random grid of sets. A case's marker is normal too, with its mean at `beta`."""
     points = qmc.Sobol(n_controls + 1, seed=0).random_base2(12 if n_controls < 50 else 10)
     markers = zscore(ndtri(points))
@@ -154,7 +154,7 @@ def _normal_sets(n_controls: int, prevalence: None) -> _Sets:
 def _binary_sets(n_controls: int, prevalence: float) -> _Sets:
     """One set for each number of exposed members."""
     n_exposed = np.arange(n_controls + 2)
-    markers = 1.0 * (np.arange(n_controls + 1) < n_exposed[:, None])
+    markers = (np.arange(n_controls + 1) < n_exposed[:, None]).astype(float)
     by_chance = binom.pmf(n_exposed, n_controls + 1, prevalence)
 
     def sets(beta: float) -> tuple[Floats, Floats]:

@@ -203,12 +203,12 @@ def _time_function(
 ) -> Callable[[Floats], Floats]:
     """The function g, for arrays of event times."""
     if callable(transform):
-        return transform  # type: ignore[no-any-return]
+        return transform
     if transform in ("identity", "log"):
         return np.log if transform == "log" else np.asarray
     rows, weight = outcome.follow_up, outcome.weight
     if np.isnan(weight).any():
-        transform, weight = "rank", 1.0 * rows.event
+        transform, weight = "rank", rows.event.astype(float)
     used = weight > 0
     if transform == "rank":
         grid, place = np.unique(row_time[used], return_inverse=True)
@@ -221,7 +221,9 @@ def _time_function(
         surviving = 1 - np.bincount(step, weight[event]) / at_risk
         # Under delayed entry an early risk set may fail whole, which would leave the curve flat.
         grid = steps.time
-        values = 1 - np.cumprod(np.r_[1, np.where(surviving > 1e-9, surviving, 1)[:-1]])
+        values = 1 - np.cumprod(
+            np.r_[1, np.where(surviving > 1e-9, surviving, 1)[:-1]], dtype=float
+        )
     return lambda time: np.interp(time, grid, values)
 
 

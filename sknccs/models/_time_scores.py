@@ -63,7 +63,7 @@ class TimeScores(ABC):
     @cached_property
     def _inverse(self) -> Floats:
         # A caliper variable may have no information in the conditional likelihood.
-        return np.linalg.pinv(self._plain.information, hermitian=True)
+        return np.linalg.pinv(self._plain.information, hermitian=True).astype(float)
 
     def _efficient(self, g: Floats) -> _Score:
         """The score for x g(t), less its regression on the score for x.

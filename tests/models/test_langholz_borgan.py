@@ -224,7 +224,7 @@ def test_a_caliper_counts_the_stratum_and_holds_its_coefficient():
     design = draw(people, outcome, match="sex", caliper={"age": 2})
     X, y = design.align(people)
     model = LangholzBorgan().fit(X, y)
-    weighted = IPWCoxRegressor(strata="sex", variance="large-sample").fit(X, y)
+    weighted = IPWCoxRegressor(strata="sex").fit(X, y)
     sets, held = slow_sets(design, X), weighted.coef_[1]
     best = minimize(lambda b: slow_loss(sets, [b[0], held]), [0])
     assert_allclose(model.coef_[:2], [best.x[0], held], atol=1e-5)

@@ -7,7 +7,14 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sknccs import DesignWarning, LangholzBorgan, NCCDesign, NCCSampler, make_outcome
+from sknccs import (
+    DesignWarning,
+    IPWCoxRegressor,
+    LangholzBorgan,
+    NCCDesign,
+    NCCSampler,
+    make_outcome,
+)
 from sknccs.datasets import make_salim_cohort
 from tests.models.test_index_dates import (
     BY_SET,
@@ -185,6 +192,16 @@ def test_a_formula_finds_the_strata_and_the_caliper(study, formula, names):
 def test_all_that_a_formula_makes_from_a_caliper_variable_is_held(study, term):
     notes = LangholzBorgan(formula=f"sbp + {term}").fit(*study).summary()["note"]
     assert notes.str.contains("caliper").tolist() == notes.index.str.contains("age").tolist()
+
+
+def test_held_columns_have_the_weighted_models_standard_errors(study):
+    X, y = study
+    X = X[["age", "sex"]].assign(skewed=np.exp((X["sbp"] - 140) / 25))
+    formula = "age + skewed + age:skewed"
+    matched = LangholzBorgan(formula=formula).fit(X, y).summary()
+    weighted = IPWCoxRegressor(formula=formula, strata="sex").fit(X, y).summary()
+    held = ["age", "age:skewed"]
+    assert_allclose(matched["standard_error"][held], weighted["standard_error"][held])
 
 
 def test_a_caliper_variable_that_the_formula_leaves_out_warns(study):

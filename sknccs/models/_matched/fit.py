@@ -130,7 +130,7 @@ class MatchedFit:
         if self._weighted is None or self.penalised:
             return self.coef[self._columns] * self._scaling.scale
         # Under a narrow caliper a held column may not vary within any set.
-        ridge = _NEGLIGIBLE_RIDGE * self.held[self._columns]
+        ridge = np.where(self.held[self._columns], _NEGLIGIBLE_RIDGE, 0.0)
         return maximise(self._likelihood.at, self._names, ridge)[0]
 
     @property
@@ -210,6 +210,9 @@ class MatchedFit:
         weighted, of_cases, shared = np.split(np.hstack([direct, self._sources]), 3)
         joint = self.sets.weights.covariance(of_cases)
         through_rows = self._through_rows(weighted, of_cases, shared)
+        if self._weighted is not None:
+            held, n = slice(self._n_free, -1), np.count_nonzero(self.held)
+            through_rows[-n:, -n:] += self._weighted.added_covariance[held, held]
         if not self.sets.weights.are_equal:
             return joint + through_rows
         # Under the model the score's variance is the information, and the increment of a set with
