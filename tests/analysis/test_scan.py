@@ -15,8 +15,14 @@ from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
 import sknccs
-from sknccs import CaseCohortCox, IPWCoxRegressor, LangholzBorgan, NCCSampler, make_outcome
-from sknccs.analysis._scan import scan_markers
+from sknccs import (
+    CaseCohortCox,
+    IPWCoxRegressor,
+    LangholzBorgan,
+    NCCSampler,
+    make_outcome,
+    scan_markers,
+)
 from sknccs.exceptions import SknccsWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*handful of people")

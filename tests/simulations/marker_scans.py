@@ -12,7 +12,6 @@ from _runner import arguments, print_table, repeat
 from small_studies import Cohort
 
 import sknccs
-from sknccs.analysis._scan import scan_markers
 
 MARKERS = {"log-normal": np.exp, "5% carriers": lambda e: 1.0 * (e > 1.645)}
 MODELS = {"weighted": sknccs.IPWCoxRegressor(), "conditional": sknccs.LangholzBorgan()}
@@ -23,7 +22,7 @@ def study(seed, marker, n_cases, n_controls):
     design = cohort.draw(n_controls)
     z = cohort.X[design.subjects, :1]
     markers = MARKERS[marker](0.3 * z + np.sqrt(0.91) * cohort.rng.normal(size=(len(z), 1000)))
-    tables = (scan_markers(model, z, markers, design.y) for model in MODELS.values())
+    tables = (sknccs.scan_markers(model, z, markers, design.y) for model in MODELS.values())
     return [
         [(t["q_value"] < 0.05).any(), *((t["p_value"] < p).mean() for p in (0.05, 0.001))]
         for t in tables

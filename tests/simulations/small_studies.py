@@ -6,6 +6,7 @@ matching is on five groups of it. The markers with no effect are all tried on th
 
 import warnings
 from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -68,7 +69,7 @@ def error_and_warning(X, y, truth):
             return [np.nan] * 3
     fit = model._hazard
     variances = fit.covariance[1, 1] - np.array([0, fit.added_covariance[1, 1]])
-    return [*(model.coef_[1] - truth) / np.sqrt(variances), bool(caught)]
+    return [*(model.coef_[1] - truth) / np.sqrt(variances), any("handful" in str(w.message) for w in caught)]
 
 
 def marker_study(seed, n_cases, n_controls, matched):
@@ -93,9 +94,9 @@ def marker_table(results):
         rows.append(
             {
                 "fitted": len(z),
-                "large-sample coverage": 100 * np.mean(large_sample < 1.959964),
-                "coverage": 100 * np.mean(z < 1.959964),
-                "warned": 100 * warned.mean(),
+                "large-sample coverage, %": 100 * np.mean(large_sample < 1.959964),
+                "coverage, %": 100 * np.mean(z < 1.959964),
+                "warned, %": 100 * warned.mean(),
                 "unwarned": len(quiet),
                 "of those, miss": int(np.sum(quiet > 1.959964)),
                 "of those, p < 0.001": int(np.sum(quiet > 3.290527)),
@@ -135,10 +136,12 @@ def competing_study(cohort):
     cohort.y = sknccs.make_outcome(cause, np.minimum(other, cohort.time))
     design = cohort.draw()
     model = sknccs.CompetingRisks(cox(), cause=1).fit(cohort.X[design.subjects], design.y)
-    model.coef_, model.standard_errors_ = (
-        getattr(model.estimators_[1], name) for name in ("coef_", "standard_errors_")
+    own = model.estimators_[1]
+    risks = model.predict_risk_interval
+    joint = SimpleNamespace(
+        coef_=own.coef_, standard_errors_=own.standard_errors_, predict_risk_interval=risks
     )
-    return intervals_of(model, PEOPLE, HORIZON)
+    return intervals_of(joint, PEOPLE, HORIZON)
 
 
 def perturbed_intervals(model, X, y, seed):

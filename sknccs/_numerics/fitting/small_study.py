@@ -23,6 +23,10 @@ from sknccs._typing import Floats
 
 # A person of leverage h counts towards the tail by 1 - exp(-(h / _TAIL_LEVERAGE)^2).
 _TAIL_LEVERAGE = 0.2
+# How far a case's log risk may be lowered, over the variance of its estimate. This and the
+# constant above were set by simulation: see tests/simulations/small_studies.py, marker_scans.py.
+_MARGIN = 8.0
+_WORST_HAZARD = 1.6  # the expected events at which survivors add most variance: max H^2 / (e^H - 1)
 _SPARSER = 1.5  # the least ratio of the controls' mean weight to the cases' that needs an allowance
 _MAX_EXPONENT = 100.0
 _ROUNDING = 1e-9  # in the deviation of a standardised column
@@ -125,8 +129,8 @@ class ScoreTerms:
         weighted, sampled = self._as_controls(case, control)
         case_size, control_size = (np.einsum("...pn,...pn->...n", v, v) for v in (case, control))
         # A tail with no controls makes its risk look so high that nobody could have survived.
-        # So survival is judged at a log risk that is lower by its standard error.
-        per_case = self.controls_per_case(sampled / self.unit, np.sqrt(case_size * self.unit))
+        # So survival is judged at a lower log risk, the more so the more the case decides its own.
+        per_case = self.controls_per_case(sampled / self.unit, _MARGIN * case_size * self.unit)
         from_cases = self.cases.weight * np.maximum(weighted - sampled, 0) * per_case
         expected = self.controls.weight
         from_controls = (1 - self.inclusion) * expected**2
@@ -165,13 +169,24 @@ def are_sparser(control_weight: Floats, case_weight: Floats) -> bool:
 
 def survivors_per_case(hazard: Floats, margin: Floats) -> Floats:
     """`controls_per_case` when the controls are the people with no event: ``H / (e^H - 1)``."""
-    return 1 / exprel(np.minimum(hazard * _exp(-margin), _MAX_EXPONENT))
+    hazard, damping = _lowered(hazard, margin)
+    return damping / exprel(np.minimum(hazard, _MAX_EXPONENT))
 
 
 def members_per_case(hazard: Floats, margin: Floats) -> Floats:
     """`controls_per_case` when a subcohort stands for everyone, each up to their event."""
-    hazard = np.clip(hazard * _exp(-margin), 1e-6, None)
-    return 2 * (1 - 1 / exprel(np.minimum(hazard, _MAX_EXPONENT))) / hazard
+    hazard, damping = _lowered(hazard, margin)
+    return damping * 2 * (1 - 1 / exprel(np.minimum(hazard, _MAX_EXPONENT))) / hazard
+
+
+def _lowered(hazard: Floats, margin: Floats) -> tuple[Floats, Floats]:
+    """High hazards lowered by at most `margin` on the log scale, and a factor for their variance.
+
+    The factor puts a control's expected events halfway between the two hazards, on that scale.
+    """
+    hazard = np.maximum(hazard, 1e-6)
+    lowered = np.clip(_WORST_HAZARD, hazard * _exp(-margin), hazard)
+    return lowered, np.sqrt(lowered / hazard)
 
 
 def _in_tail(leverage: Floats) -> Floats:

@@ -163,7 +163,10 @@ def _loss(link: str, predictor: Floats) -> Floats:
     return np.maximum(-LINKS[link].terms(predictor, no_event)[1], 1e-300)
 
 
-def _controls_per_case(link: str, predictor: Floats, _: Floats, margin: Floats) -> Floats:
-    """`ScoreTerms.controls_per_case`, for cases with these linear predictors."""
-    risk = np.maximum(LINKS[link].probability(predictor - margin), 1e-300)
-    return _loss(link, predictor - margin) * (1 - risk) / risk
+def _controls_per_case(link: str, predictor: Floats, *_: Floats) -> Floats:
+    """`ScoreTerms.controls_per_case`, for cases with these linear predictors.
+
+    It needs no margin: a case whose event was certain holds no information in this model.
+    """
+    risk = np.maximum(LINKS[link].probability(predictor), 1e-300)
+    return _loss(link, predictor) * (1 - risk) / risk
