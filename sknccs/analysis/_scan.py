@@ -205,9 +205,7 @@ class _Scan:
         usable = np.flatnonzero(notes == "")
         values = values.take(usable, axis=1)
         coef, error = np.full((2, len(notes)), np.nan)
-        coef[usable], error[usable], failed, *remarks = self.together.fit(values)
-        if remarks:
-            notes[usable] = remarks[0]
+        coef[usable], error[usable], failed, notes[usable] = self.together.fit(values)
         for j in np.flatnonzero(failed).tolist():
             coef[usable[j]], error[usable[j]], notes[usable[j]] = self.single.row(values[:, j])
         if self.share is not None:

@@ -69,7 +69,10 @@ def error_and_warning(X, y, truth):
             return [np.nan] * 3
     fit = model._hazard
     variances = fit.covariance[1, 1] - np.array([0, fit.added_covariance[1, 1]])
-    return [*(model.coef_[1] - truth) / np.sqrt(variances), any("handful" in str(w.message) for w in caught)]
+    return [
+        *(model.coef_[1] - truth) / np.sqrt(variances),
+        any("handful" in str(w.message) for w in caught),
+    ]
 
 
 def marker_study(seed, n_cases, n_controls, matched):

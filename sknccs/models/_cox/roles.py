@@ -47,6 +47,11 @@ class Roles:
         self._unit = float(min(self._case_weight.min(), control_weight.min(initial=np.inf)))
         self.inclusion = self._unit / control_weight
         self.has_sparse_controls = are_sparser(control_weight, self._case_weight)
+        # Prentice's method gives a case the subcohort's weight at its own event.
+        self._events, self._surplus = events, None
+        if cases_are_sampled:
+            tied = np.bincount(likelihood.event_set, self._case_weight)[likelihood.event_set]
+            self._surplus = (1 - self._unit / np.maximum(weight[events], self._unit)) / tied
         self._per_case = members_per_case if cases_are_sampled else survivors_per_case
 
     def terms(
@@ -62,6 +67,10 @@ class Roles:
         The first three arguments are as `LikelihoodPoint` gives them: `event_deviations`,
         `expected` and `compensator`.
         """
+        if self._surplus is not None:
+            # Take that surplus out of the mean that the case is compared with.
+            share = (expected[self._events].T * self._surplus).T
+            observed = observed / (1 - share[..., None])
         expected = np.maximum(self._by_control(expected), 1e-300)
         control = self._by_control(compensator) / expected[..., None]
 
