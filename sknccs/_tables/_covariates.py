@@ -60,12 +60,19 @@ class Covariates:
 
     @classmethod
     def learn(
-        cls, X: Any, keys: Sequence[int] = (), *, missing_hint: str = "", owner: str = "the model"
+        cls,
+        X: Any,
+        keys: Sequence[int] = (),
+        *,
+        missing_hint: str = "",
+        owner: str = "the model",
+        weight: Floats | None = None,
     ) -> tuple[Covariates, Floats]:
         """The reader for tables like `X`, and the matrix of `X`, which may share its memory.
 
         The columns at the positions `keys` are stratum variables: each stays one column, of its
-        numbers or of codes for its levels. `missing_hint` ends the error for NaN.
+        numbers or of codes for its levels. `missing_hint` ends the error for NaN. Rows whose
+        `weight` is 0 are not searched for codes such as -99.
         """
         frame = _read_frame(X)
         labels = frame.columns.tolist()
@@ -102,7 +109,8 @@ class Covariates:
                 reader.encodings[column] = BINARY
         limits[:, np.searchsorted(reader.source, keys)] = np.nan
         reader.limits = limits
-        warn_if_codes(matrix, limits, reader._measurement_name)
+        used = matrix if weight is None or weight.all() else matrix[weight != 0]
+        warn_if_codes(used, limits, reader._measurement_name)
         return reader, matrix
 
     def transform(self, X: Any) -> Floats:
