@@ -50,7 +50,7 @@ def learn_formula(
     labels = frame.columns.tolist()
     positions = sorted({*formula_columns(formula, frame), *keys})
     frame, keys = frame.iloc[:, positions], [positions.index(key) for key in keys]
-    inputs, encoded = Covariates.learn(frame, keys, **messages)
+    inputs, encoded = Covariates.learn(frame, keys, weight=outcome.weight, **messages)
     columns = {
         plain_name(frame.columns[j]): _column(inputs, encoded, frame, j)
         for j in range(len(positions))

@@ -51,7 +51,8 @@ class RegressionModel(SurvivalEstimator):
         formula = getattr(self, "formula", None)
         messages = {"missing_hint": MISSING_HINT, "owner": type(self).__name__}
         if formula is None:
-            self._covariates, matrix = ModelCovariates.learn(X, keys, **messages)  # type: ignore[assignment]
+            weight = self._outcome.weight
+            self._covariates, matrix = ModelCovariates.learn(X, keys, weight=weight, **messages)  # type: ignore[assignment]
         elif isinstance(formula, FormulaCovariates):
             self._covariates, matrix = formula, formula.transform(X)
         else:
