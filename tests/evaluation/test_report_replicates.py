@@ -107,3 +107,15 @@ def test_two_formulas(study):
     assert_allclose(report.wald_test, joint)
     assert "no single hazard ratio" in repr(report)
     assert "Hazard ratio" not in repr(report)
+
+
+@pytest.mark.filterwarnings("ignore:.*handful of people")
+def test_a_risk_that_rounds_to_one_fails_nothing(study):
+    X, y = study
+    X = X.assign(b=np.where(y["time"] == y["time"][y["event"]].min(), 25, X["b"]))
+    for extended in (IPWCoxRegressor(), IPWCoxRegressor(alpha=0.01, l1_ratio=0.5)):
+        assert extended.fit(X, y).predict_cumulative_risk(X, 1).max() == 1
+        options = {"time": 1, "cv": None, "n_resamples": 3, "random_state": 0}
+        report = incremental_value(["z"], extended, X, y, **options)
+        assert not report.n_failed
+        assert report.to_frame().extended_se["calibration_slope"] > 0

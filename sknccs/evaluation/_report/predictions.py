@@ -23,6 +23,7 @@ from sknccs.models._api import FittedHazards, UnseenError
 from sknccs.outcome._api import Outcome, rewrite
 
 _COMPETING_PERIODS = 4
+_HIGHEST_RISK = 1 - 1e-12  # a skewed marker can round a risk to 1, which has no log odds
 # Transformers from these modules learn nothing from the outcome or its weights.
 _UNSUPERVISED = tuple(
     f"sklearn.{name}"
@@ -77,6 +78,7 @@ class CrossFitter:
             risk[test] = self.entries.risk(model, X, test, self.time)
             if has_score:
                 score[test] = predict_score(model, _safe_indexing(X, test))
+        risk = np.minimum(risk, _HIGHEST_RISK)
         if has_score:
             return Predictions(risk, score)
         # Risks from different ages at entry do not rank people who are at risk at the same age.
@@ -212,4 +214,4 @@ class _Reweighted:
         for fold in self.folds:
             on_risk[fold.test], on_score[fold.test] = fold.factors(replicate.weight, normal)
         score = score * on_score if self.folds[0].is_competing else score + np.log(on_score)
-        return Predictions(np.minimum(risk * on_risk, 1 - 1e-12), score)
+        return Predictions(np.minimum(risk * on_risk, _HIGHEST_RISK), score)
