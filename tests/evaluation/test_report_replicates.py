@@ -119,3 +119,14 @@ def test_a_risk_that_rounds_to_one_fails_nothing(study):
         report = incremental_value(["z"], extended, X, y, **options)
         assert not report.n_failed
         assert report.to_frame().extended_se["calibration_slope"] > 0
+
+
+def test_the_seed_reaches_a_shuffling_cv(study):
+    cv, options = sknccs.DesignKFold(2, shuffle=True), {"time": 1, "n_resamples": 0}
+    first, again, other = (
+        incremental_value(["z"], ["z", "b"], *study, cv=cv, random_state=seed, **options).to_frame()
+        for seed in (0, 0, 1)
+    )
+    assert first.equals(again)
+    assert not first.equals(other)
+    assert cv.random_state is None

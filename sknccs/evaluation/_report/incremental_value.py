@@ -35,6 +35,7 @@ from sknccs.evaluation._resampling.refitting import (
     designed_outcome,
     is_fixed,
     seeded,
+    seeded_splitter,
 )
 from sknccs.evaluation._resampling.replicates import Perturber, check_responds, replicate
 from sknccs.metrics._api import (
@@ -136,6 +137,7 @@ def incremental_value(
     n_jobs : int, optional
         The number of joblib workers. Neither it nor the backend changes the result.
     random_state : int, RandomState or Generator, optional
+        Seeds the replicates, and any estimator or splitter that has no seed of its own.
     progress : bool, default=True
         Whether to show a progress bar once the run has taken a few seconds.
 
@@ -192,7 +194,7 @@ def incremental_value(
             for name, model in zip(MODELS, (base, extended), strict=True)
         )
         arms, rows = (base_arm, extended_arm), np.arange(len(y))
-        folds = [(rows, rows)] if cv is None else read_folds(cv, X, y)
+        folds = [(rows, rows)] if cv is None else read_folds(seeded_splitter(cv, rng), X, y)
         fitters = [CrossFitter(arm, y, folds, Entries.of(outcome), time) for arm in arms]
         fits = [fitter.fit(y) for fitter in fitters]
         predictions = [fitter.predict(fit) for fitter, fit in zip(fitters, fits, strict=True)]

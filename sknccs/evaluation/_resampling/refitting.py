@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,14 @@ def seeded(estimator: Any, rng: np.random.Generator) -> Any:
     estimator = clone(estimator)
     _seed_in_place(estimator, seeds)
     return estimator
+
+
+def seeded_splitter(cv: Any, rng: np.random.Generator) -> Any:
+    """A seeded copy of a splitter that shuffles without a seed; anything else as it is."""
+    if hasattr(cv, "get_n_splits"):
+        cv = copy(cv)
+        _seed_in_place(cv, rng)
+    return cv
 
 
 def _seed_in_place(part: Any, seeds: np.random.Generator) -> None:
