@@ -112,14 +112,12 @@ def converge(
     return search
 
 
-def approach(
-    evaluate: Callable[[Floats], E], start: Floats, penalty: Floats, is_large: bool = False
-) -> tuple[Floats, E]:
+def approach(evaluate: Callable[[Floats], E], start: Floats, penalty: Floats) -> tuple[Floats, E]:
     """The maximum, to a small part of a standard error, and the point before the last Newton step.
 
-    The log likelihood of a large sample is nearly quadratic, so that step may be longer.
+    Large samples need this tolerance too: their outermost nodes still hold only a few people.
     """
-    search = converge(evaluate, start, penalty, (3.0 if is_large else 0.03) * len(start))
+    search = converge(evaluate, start, penalty, 0.03 * len(start))
     return search.coef + search.step(penalty)[0].clip(-1, 1), search.point
 
 

@@ -15,7 +15,6 @@ from sknccs.models._imputation.hazards import HazardDraw
 from sknccs.models._imputation.table import CompletedTable, Sample
 
 _DONORS_PER_NODE = 64
-_LARGE_SAMPLE = 2_000
 _LEAST_WEIGHT = 0.01  # of a donor, relative to the mean
 
 
@@ -74,7 +73,7 @@ class ColumnImputer:
         terms = self._model.terms(self._predictors(table))
         mass = Location.at(self._node[table.donor[self.position][self._row]]).spread(n_nodes)
         evaluate = partial(RegressionPoint, terms, terms.totals(mass), self._weight)
-        estimate, point = approach(evaluate, start, self._penalty, len(self._row) > _LARGE_SAMPLE)
+        estimate, point = approach(evaluate, start, self._penalty)
         score = point.residuals @ (self._weight * hazard.noise[sample.person[self._row]])
         parameters = estimate + np.linalg.solve(point.information + self._penalty, score)
 
