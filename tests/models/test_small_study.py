@@ -66,6 +66,20 @@ def test_three_carriers_who_are_all_cases_prove_nothing():
 
 
 @few_allowed
+@pytest.mark.parametrize("value", [40, 80, 160])
+def test_one_early_case_with_an_extreme_value_is_no_discovery(value):
+    """Among a thousand skewed markers with no effect, some will look like this."""
+    X, y = study()
+    noise = np.random.default_rng(0).lognormal(size=len(y))
+    cases = np.flatnonzero(y["event"])
+    noise[cases[np.argsort(y["time"][cases])[3]]] = value
+    table = X[["z"]].assign(noise=noise)
+    fits = (IPWCoxRegressor(variance=kind).fit(table, y) for kind in ("design", "robust"))
+    design, robust = (fit.summary().loc["noise", "p_value"] for fit in fits)
+    assert robust < 1e-6 and design > 1e-3
+
+
+@few_allowed
 @settings(max_examples=10)
 @given(st.integers(0, 10_000))
 def test_the_allowance_is_never_negative_and_ignores_how_the_data_are_coded(seed):

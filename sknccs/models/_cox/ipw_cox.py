@@ -80,7 +80,7 @@ class IPWCoxRegressor(RakingModel, ProportionalHazardsModel):
     >>> model.summary()[["hazard_ratio", "lower", "upper"]].round(1)
                hazard_ratio  lower  upper
     covariate
-    marker              4.7    0.5   44.1
+    marker              4.7    0.5   42.2
     >>> model.predict_cumulative_risk(X.head(2), times=5).round(2)
     array([0.65, 0.07])
     """

@@ -72,15 +72,20 @@ class Roles:
             share = (expected[self._events].T * self._surplus).T
             observed = observed / (1 - share[..., None])
         expected = np.maximum(self._by_control(expected), 1e-300)
-        control = self._by_control(compensator) / expected[..., None]
+        expected = np.ascontiguousarray(expected.T)
+        # People go on the last axis, and next to each other in memory, for long inner loops.
+        observed, control = (
+            np.ascontiguousarray(np.moveaxis(values, 0, -1))
+            for values in (observed, self._by_control(compensator))
+        )
+        control /= expected[..., None, :]
 
         def side(weight: Floats, deviation: Floats) -> Terms:
-            deviation = np.moveaxis(deviation, 0, -1)
             return Terms(weight, deviation, (coef[..., None, :] @ deviation)[..., 0, :])
 
         return ScoreTerms(
             side(self._case_weight, observed),
-            side(np.ascontiguousarray(expected.T), control),
+            side(expected, control),
             self.inclusion,
             information,
             self._per_case,

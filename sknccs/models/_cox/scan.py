@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from sknccs._numerics.fitting.added_columns import AddedColumns
+from sknccs._numerics.fitting.added_columns import AddedColumns, BatchPoint
 from sknccs._numerics.fitting.newton import Scaling
-from sknccs._typing import Bools, Floats
+from sknccs._typing import Bools, Floats, Ints
 from sknccs.models._cox.fit import CoxFit
 from sknccs.models._small_study import describe_few, rests_on_few
 
@@ -29,6 +29,7 @@ class WeightedScan:
         shared = fit._free != column
         self._solver = AddedColumns(point.likelihood, point.X[:, shared], fit._scaled_coef[shared])
         self._at_once = max(_CELLS_AT_ONCE // point.X.size, _MIN_AT_ONCE)
+        self._solved_at_once = max(_CELLS_AT_ONCE // (2 * len(point.X)), _MIN_AT_ONCE)
 
     def fit(self, markers: Floats) -> tuple[Floats, Floats, Bools, list[str]]:
         """Each marker's coefficient and standard error, whether it failed, and a note or "".
@@ -37,20 +38,23 @@ class WeightedScan:
         """
         coef, error = np.full((2, markers.shape[1]), np.nan)
         notes = np.full(markers.shape[1], "", dtype=object)
-        for begin in range(0, markers.shape[1], self._at_once):
-            batch = slice(begin, begin + self._at_once)
-            scaling, added = Scaling.standardise(markers[self._fit._rows.source, batch])
+        # Solving holds one column for each marker, and the variances hold all of each one's.
+        for block in _batches(np.arange(len(coef)), self._solved_at_once):
+            scaling, added = Scaling.standardise(markers[:, block][self._fit._rows.source])
             solved, estimates = self._solver.solve(added)
-            if solved.any():
-                variance, remarks = self._variances(added.compress(solved, axis=1), estimates)
-                place, scale = begin + np.flatnonzero(solved), scaling.scale[solved]
-                coef[place], error[place] = estimates[:, -1] / scale, np.sqrt(variance) / scale
-                notes[place] = remarks
+            for batch in _batches(np.flatnonzero(solved), self._at_once):
+                point = self._solver.at(added.take(batch, axis=1), estimates[batch])
+                if not (regular := self._solver.is_regular(point.information)).all():
+                    if not len(batch := batch[regular]):
+                        continue
+                    point = self._solver.at(added.take(batch, axis=1), estimates[batch])
+                place, scale = block[batch], scaling.scale[batch]
+                variance, notes[place] = self._variances(point)
+                coef[place], error[place] = estimates[batch, -1] / scale, np.sqrt(variance) / scale
         return coef, error, np.isnan(error), notes.tolist()
 
-    def _variances(self, added: Floats, coef: Floats) -> tuple[Floats, list[str]]:
-        fit, likelihood = self._fit, self._fit._point.likelihood
-        point, (k, p) = self._solver.at(added, coef), coef.shape
+    def _variances(self, point: BatchPoint) -> tuple[Floats, list[str]]:
+        fit, likelihood, (k, p) = self._fit, self._fit._point.likelihood, point.coef.shape
         scores = np.negative(point.compensator, order="C")
         scores[likelihood.event_row] += (
             likelihood.event_weight[:, None, None] * point.event_deviations
@@ -67,3 +71,7 @@ class WeightedScan:
                 design, robust, cohort = (bread @ v @ bread for v in fit.sandwiches(scores))
                 return (design + terms.added_covariance(design, robust, cohort))[:, -1, -1], notes
         return np.diag(fit.covariance_of(np.einsum("nkp,kp->nk", scores, bread[:, -1]))), notes
+
+
+def _batches(positions: Ints, size: int) -> list[Ints]:
+    return [positions[begin : begin + size] for begin in range(0, len(positions), size)]
