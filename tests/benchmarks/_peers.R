@@ -23,6 +23,13 @@ tasks <- list(
     function(fit) c(coef(fit), sqrt(diag(vcov(fit))))
   ),
   clogit = list(function() clogit(set_formula, sets), coef),
+  scan = list(
+    function() vapply(grep("^marker", names(sets), value = TRUE), function(name) {
+      fit <- clogit(update(set_formula, paste("~ . +", name)), sets)
+      c(coef(fit)[name], sqrt(vcov(fit)[name, name]))
+    }, numeric(2)),
+    c
+  ),
   concordance = list(
     function() concordance(Surv(time, event) ~ risk, rows, weights = weight, reverse = TRUE),
     function(fit) fit$concordance

@@ -32,6 +32,7 @@ HERE = Path(__file__).resolve().parent
 # R's clock ticks in milliseconds, so every reading is the mean of the calls that fill this time.
 AT_LEAST = 0.05
 LONG_READING = 1.5  # seconds; such a call is read only twice
+N_MARKERS, N_LOOPED = 1000, 20  # a loop is timed on the first markers, and its time scaled up
 CALIPERS = {
     "one caliper, age in whole years ±2": ({"age": 2}, 3),
     "one caliper, blood pressure ±5": ({"sbp": 5}, 3),
@@ -118,6 +119,8 @@ class Study:
         self.design = self.draw()
         self.X, self.y_ncc = self.design.align(self.cohort)
         self.risk = IPWCoxRegressor().fit(self.X, self.y_ncc).predict(self.X)
+        noise = np.random.default_rng(0).lognormal(size=(len(self.X), N_MARKERS))
+        self.markers = pd.DataFrame(noise, self.X.index).add_prefix("marker")
 
     def draw(self, caliper=None):
         sampler = NCCSampler(2, match="sex", caliper=caliper, random_state=0)
@@ -139,7 +142,7 @@ class Study:
             "sample": with_outcome(self.X, self.y_ncc).assign(
                 weight=self.y_ncc["weight"], risk=self.risk
             ),
-            "sets": sets.join(self.cohort, on="subject"),
+            "sets": sets.join(self.cohort.join(self.markers.iloc[:, :N_LOOPED]), on="subject"),
         }
         for name, table in tables.items():
             table.to_csv(Path(folder, f"{name}.csv"), index=False)
@@ -189,7 +192,36 @@ def matched_rows(study, r, rust):
 
     step, ours = "`LangholzBorgan` with baselines", here(fit, study.fresh)
     yield Row(step, ours, "R `clogit`, no baselines", r.task("clogit"), 3, 1e-6)
-    yield Row(step, ours, "PyPI `survival`, no baselines", rust.task("conditional"), None, 1e-6)
+    fastest = rust.task("conditional")
+    yield Row(step, ours, "PyPI `survival`, no baselines", fastest, None, 1e-6)
+    alone = here(lambda X, y: LangholzBorgan().fit(X, y).standard_errors_, study.fresh)
+    yield Row("`LangholzBorgan` with SEs", alone, "PyPI `survival`", fastest, 1 / 1.5)
+
+
+def scan_rows(study, r):
+    """Each marker is adjusted for the seven covariates."""
+
+    def scan(model, X, y):
+        table = sknccs.scan_markers(model, X, study.markers, y, per_sd=False, progress=False)
+        return table[["coefficient", "standard_error"]][:N_LOOPED]
+
+    def loop(model, X, y):
+        markers = study.markers.iloc[:, :N_LOOPED]
+        fits = (model.fit(X.assign(marker=marker), y) for _, marker in markers.items())
+        return [[fit.coef_[-1], fit.standard_errors_[-1]] for fit in fits]
+
+    def for_every_marker(reading):
+        def read():
+            seconds, answer = reading()
+            return seconds * N_MARKERS / N_LOOPED, answer
+
+        return read
+
+    for name, model in {"weighted": IPWCoxRegressor(), "conditional": LangholzBorgan()}.items():
+        step = f"{name} scan of {N_MARKERS:,} markers"
+        ours, looped = (here(partial(f, model), study.fresh) for f in (scan, loop))
+        yield Row(step, ours, "a loop of fits", for_every_marker(looped), 5, 1e-6)
+    yield Row(step, ours, "a loop of R's `clogit`", for_every_marker(r.task("scan")), None, 1e-6)
 
 
 def concordance_rows(study, r, rust):
@@ -197,7 +229,7 @@ def concordance_rows(study, r, rust):
     ours = here(lambda X, y: weighted_concordance_index(y, study.risk), study.fresh)
     yield Row(step, ours, "R `concordance`, with its SE", r.task("concordance"), 3, 1e-9)
     yield Row(step, ours, "R `concordancefit`, no SE", r.task("concordancefit"), None, 1e-9)
-    yield Row(step, ours, "PyPI `survival`, no SE", rust.task("concordance"), None, 1e-9)
+    yield Row(step, ours, "PyPI `survival`, no SE", rust.task("concordance"), 1 / 1.5, 1e-9)
     event, time = study.y_ncc["event"], study.y_ncc["time"]
     plain = make_outcome(event, time)
     ours = here(lambda: weighted_concordance_index(plain, study.risk))
@@ -295,7 +327,7 @@ def table_rows(rows, repeats):
 
 
 def main():
-    groups = ("sampling", "cox", "matched", "concordance", "perturbation", "elastic-net")
+    groups = ("sampling", "cox", "matched", "scan", "concordance", "perturbation", "elastic-net")
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     for package in ("survival", "lifelines"):
         parser.add_argument(
@@ -335,6 +367,7 @@ def main():
             "sampling": sampling_rows(study, r),
             "cox": cox_rows(study, r, rust, lifelines),
             "matched": matched_rows(study, r, rust),
+            "scan": scan_rows(study, r),
             "concordance": concordance_rows(study, r, rust),
             "perturbation": perturbation_rows(options.nccipw_example),
             "elastic-net": elastic_net_rows(),
