@@ -15,7 +15,7 @@ from sknccs.outcome._censoring.subgroup import looks_random
 from sknccs.outcome._design_base import DesignBase
 from sknccs.outcome._follow_up import FollowUp, Units
 
-_COLUMNS_AT_ONCE = 24  # a covariance matrix costs the square of its size
+_COLUMNS_AT_ONCE = 16  # a covariance matrix costs the square of its size
 
 
 @dataclass(frozen=True, eq=False)

@@ -145,18 +145,22 @@ class ScoreTerms:
         Matching, and the length of follow-up, make these depend on the covariates by more than
         the risk does. That rest is fitted to the controls by log-linear regression.
         """
-        exposure = self.controls.weight * _exp(-self.controls.log_risk)
+        log_exposure = np.log(self.controls.weight) - self.controls.log_risk
+        exposure = _exp(log_exposure)
         share = exposure / exposure.sum(axis=-1, keepdims=True)
         mean = control @ share[..., None]
         centered = control - mean
+        weighted = centered * share[..., None, :]
         # One case's worth of ridge settles the directions in which no control varies.
         ridge = np.eye(case.shape[-2]) / (self.cases.weight.sum() * case.shape[-1])
-        targets = np.stack([exposure, exposure * self.inclusion], axis=-2)
-        moments = (share[..., None, :] * np.log(np.maximum(targets, 1e-300))) @ _transpose(centered)
-        slopes = moments @ np.linalg.inv(_gram(centered, share) + ridge)
+        own = (weighted @ log_exposure[..., None])[..., 0]
+        moments = np.stack([own, own + weighted @ np.log(self.inclusion)], axis=-2)
+        slopes = moments @ np.linalg.inv(weighted @ _transpose(centered) + ridge)
         fitted = slopes @ centered
         low, high = fitted.min(axis=-1, keepdims=True), fitted.max(axis=-1, keepdims=True)
-        level = (targets @ share[..., None]) / (_exp(fitted) @ share[..., None])
+        square = exposure * share
+        means = np.stack([square.sum(axis=-1), square @ self.inclusion], axis=-1)
+        level = means[..., None] / (_exp(fitted) @ share[..., None])
         exponent = np.clip(slopes @ (case - mean), low, high) + self.cases.log_risk[..., None, :]
         expected = level * _exp(exponent)
         return expected[..., 0, :], expected[..., 1, :]
@@ -216,4 +220,5 @@ def _transpose(matrix: Floats) -> Floats:
 
 
 def _exp(exponent: Floats) -> Floats:
-    return np.exp(np.clip(exponent, -_MAX_EXPONENT, _MAX_EXPONENT))
+    clipped = np.clip(exponent, -_MAX_EXPONENT, _MAX_EXPONENT)
+    return np.exp(clipped, out=clipped)

@@ -10,7 +10,7 @@ from sknccs._typing import Bools, Floats, Ints
 from sknccs.models._cox.fit import CoxFit
 from sknccs.models._small_study import describe_few, rests_on_few
 
-_CELLS_AT_ONCE = 400_000  # rows times columns times markers, to stay in the processor's cache
+_CELLS_AT_ONCE = 210_000  # rows times columns times markers, to stay in the processor's cache
 _MIN_AT_ONCE = 4
 
 

@@ -68,7 +68,7 @@ class HorizonFit:
         sampling_weight = self._outcome.weight[self._horizon.rows[self._known]]
         return ScoreTerms(
             Terms(weight[event], Z[event].T, np.log(loss[event])),
-            Terms((weight * loss)[~event], Z[~event].T, np.log(loss[~event])),
+            Terms(np.maximum(weight * loss, 1e-300)[~event], Z[~event].T, np.log(loss[~event])),
             sampling_weight.min() / sampling_weight[~event],
             self._point.information,
             partial(_controls_per_case, self._link, predictor[event]),
