@@ -110,6 +110,8 @@ class CaseCohortSampler(Sampler):
 
 def _allocate(total: int, claim: Floats, size: Ints) -> Ints:
     """Whole shares of `total`, in proportion to `claim` as far as each stratum's limits allow."""
+    if len(size) == 1:
+        return np.array([total])
     least = np.minimum(size, _SMALLEST_SHARE)
     # A trace of size lets strata without cases take what the others have no room for.
     claim = claim + 1e-9 * size / size.sum()
