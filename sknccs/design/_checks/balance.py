@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -18,13 +17,13 @@ from scipy.special import ndtr
 from sknccs._numerics.indexing import EVERYONE, mask_of
 from sknccs._tables import examples
 from sknccs._typing import Floats, Ints
-from sknccs.design._checks.columns import is_ordered, values_at
+from sknccs.design._checks.columns import Columns, first_columns, is_ordered, values_at
 from sknccs.design._studies.study import Study
 from sknccs.outcome._api import FollowUp
 
 _LEVEL = 1e-3  # for all of a pool's score tests together
 _LEVEL_OF_ONE = 1e-4
-_MOST_COLUMNS, _MOST_LEVELS = 100, 20
+_MOST_LEVELS = 20
 # Larger groups are thinned at random, which bounds the cost and still shows a tenth of an SD.
 _MOST_DRAWN, _MOST_UNDRAWN = 2000, 6000
 _PROBE = 60  # rows that tell whether a column is worth reading
@@ -96,7 +95,7 @@ class _Scores:
 class Pool:
     """Who was drawn, and each person's chance of it under the description.
 
-    `chance` is 0 for the people who are left out of the comparison. `follow_up` and `frame` have
+    `chance` is 0 for the people who are left out of the comparison. `follow_up` and `columns` have
     a row for each entry of `chance`, or are None if they are not to be compared. `others` are
     sampled in another role: cases in a pool of controls, and controls in a pool of cases.
     """
@@ -104,7 +103,7 @@ class Pool:
     drawn: Ints
     chance: Floats
     follow_up: FollowUp | None
-    frame: pd.DataFrame | None
+    columns: Columns | None
     noun: str
     others: Ints
 
@@ -116,7 +115,9 @@ class Pool:
         if register is None:
             chance = study.control_probability(False).copy()
             is_drawn[case], chance[case] = False, 0.0
-            return cls(np.flatnonzero(is_drawn), chance, follow_up, frame, noun, case)
+            return cls(
+                np.flatnonzero(is_drawn), chance, follow_up, first_columns(frame), noun, case
+            )
         # An unlinked register cannot tell the cases from other events, so all are left out. The
         # controls become further rows after the register's, with the chance 0.
         causes, whole = follow_up.cause[case], register.follow_up
@@ -135,14 +136,14 @@ class Pool:
         chance = study.selection.probability(EVERYONE)
         events = np.flatnonzero((chance > 0) & (chance < 1))
         drawn = np.flatnonzero(np.isin(events, study.case))
-        frame = frame.iloc[events, :_MOST_COLUMNS]
+        columns = [(name, column.take(events)) for name, column in first_columns(frame)]
         others = np.setdiff1d(np.flatnonzero(np.isin(events, study.control)), drawn)
-        return cls(drawn, chance[events], None, frame, "cases", others)
+        return cls(drawn, chance[events], None, columns, "cases", others)
 
     @property
     def is_exhausted_by_surprise(self) -> bool:
         """Whether everyone who is not a case was drawn, although that was most unlikely."""
-        n_rows = len(self.chance) - (len(self.drawn) if self.frame is None else 0)
+        n_rows = len(self.chance) - (len(self.drawn) if self.columns is None else 0)
         if len(self.drawn) < n_rows - len(self.others):
             return False
         chance = np.delete(self.chance[:n_rows], self.others)
@@ -209,17 +210,18 @@ class Pool:
 
     def _column_tests(self) -> Iterator[tuple[Any, pd.Series, _Test, int]]:
         """Each column that is known for the cohort, its strongest test and its number of tests."""
-        if self.frame is None:
+        if self.columns is None:
             return
         scores = self._scores
-        undrawn = scores.rows[scores.n_drawn :]
-        probe_rows = undrawn[:: max(len(undrawn) // _PROBE, 1)]
-        for name, column in islice(self.frame.items(), _MOST_COLUMNS):
-            probe = values_at(column, probe_rows)
+        probed = slice(scores.n_drawn, None, max((len(scores.rows) - scores.n_drawn) // _PROBE, 1))
+        for name, column in self.columns:
+            # Text is slow to read, so a few rows first tell whether it has few levels.
+            numbers = values_at(column, scores.rows) if column.dtype.kind in "biuf" else None
+            probe = values_at(column, scores.rows[probed]) if numbers is None else numbers[probed]
             is_few = len(set(probe.tolist())) <= _MOST_LEVELS
             if np.isnan(probe).mean() > 0.25 or not (is_few or is_ordered(column)):
                 continue
-            values = values_at(column, scores.rows)
+            values = values_at(column, scores.rows) if numbers is None else numbers
             if (gap := np.isnan(values)).any():
                 # Gaps that were filled in for the sample alone would bias the comparison.
                 if abs(gap[: scores.n_drawn].mean() - gap[scores.n_drawn :].mean()) > 0.05:

@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sknccs._typing import Floats, Ints
+
+# A table's columns by name, taken out once because pandas is slow to do that.
+Columns = list[tuple[Any, pd.Series]]
+_MOST_COLUMNS = 100
+
+
+def first_columns(frame: pd.DataFrame) -> Columns:
+    """As many columns as are compared between a sample and its pool."""
+    return list(islice(frame.items(), _MOST_COLUMNS))
 
 
 def is_ordered(column: pd.Series) -> bool:

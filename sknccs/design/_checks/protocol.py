@@ -54,7 +54,9 @@ def check_against_protocol(study: NestedStudy, frame: pd.DataFrame, has_cohort: 
 
 def _nested_fault(study: NestedStudy, frame: pd.DataFrame, pool: balance.Pool | None) -> str | None:
     has_sets = study.control_set is not None
-    if has_sets and (found := sets.omitted_matching(study, frame) or sets.cut_follow_up(study)):
+    taken = [] if pool is None or study.sets.roster.person is not None else pool.columns or []
+    columns = taken if len(taken) == frame.shape[1] else frame.items()
+    if has_sets and (found := sets.omitted_matching(study, columns) or sets.cut_follow_up(study)):
         return found
     if pool is not None and (found := pool.no_early_exits()):
         return found

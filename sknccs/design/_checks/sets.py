@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -18,7 +21,7 @@ _SAME_DATE = 0.002
 _LIMIT_OF_Z = 3.9
 
 
-def omitted_matching(study: NestedStudy, frame: pd.DataFrame) -> str | None:
+def omitted_matching(study: NestedStudy, columns: Iterable[tuple[Any, pd.Series]]) -> str | None:
     """Look for a column on which the sets are matched or counter-matched, against the description.
 
     The null reference compares each set's controls with the previous set's case.
@@ -30,7 +33,7 @@ def omitted_matching(study: NestedStudy, frame: pd.DataFrame) -> str | None:
     comparable &= sets.pools.is_within_calipers(control, before)
     is_full = (study.n_drawn == study.n_drawn.max()) & (sets.n_cases == 1)
     rows, suspects = np.r_[control, sets.first_case], []
-    for name, column in frame.items():
+    for name, column in columns:
         values = values_at(column, rows)
         own, of_case = values[: len(control)], values[len(control) :]
         widest = np.fmax.reduce(np.abs(own - of_case[control_set]), initial=0)
