@@ -29,8 +29,9 @@ candidates = {
     for name, columns in [("age and sex", ["age"]), ("with kappa", ["age", "log_kappa"])]
     for form, step in [("linear", "passthrough"), ("splines", splines)]
 }
+# A light ridge steadies the outermost splines, whose coefficients rest on a few people.
 search = GridSearchCV(
-    Pipeline([("columns", "passthrough"), ("model", IPWCoxRegressor())]),
+    Pipeline([("columns", "passthrough"), ("model", IPWCoxRegressor(alpha=0.1))]),
     {"columns": list(candidates.values())},
     scoring={"c": make_concordance_scorer(), "brier": make_brier_scorer(10)},
     refit="c",
