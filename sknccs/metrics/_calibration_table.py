@@ -30,7 +30,7 @@ def calibration_table(
     cause: int | None = None,
     censoring_covariates: Any = None,
     sample_weight: ArrayLike | None = None,
-    confidence: float = 0.95,
+    confidence: float | None = None,
 ) -> pd.DataFrame:
     """Observed and predicted risk at a horizon, in quantile groups of predicted risk.
 
@@ -48,7 +48,8 @@ def calibration_table(
         Tied risks stay together, so there may be fewer.
     cause, censoring_covariates, sample_weight
         As for `time_dependent_auc`, which also says how subjects are weighted.
-    confidence : float, default=0.95
+    confidence : float, optional
+        Such as 0.95, to add the columns `lower` and `upper`.
 
     Returns
     -------
@@ -77,16 +78,19 @@ def calibration_table(
     """
     if not isinstance(n_groups, Integral) or n_groups < 1:
         raise ValueError(f"`n_groups` must be a positive integer, but is {n_groups!r}.")
-    if not 0 < confidence < 1:
+    if confidence is not None and not 0 < confidence < 1:
         raise ValueError(f"`confidence` must be between 0 and 1, such as 0.95, not {confidence!r}.")
     horizon, (chance,) = read_at_horizon(
         y, time, cause, censoring_covariates, sample_weight, probability=True, risk=risk
     )
-    return calibration_at(horizon, chance, n_groups, ndtri((1 + confidence) / 2))
+    z = None if confidence is None else ndtri((1 + confidence) / 2)
+    return calibration_at(horizon, chance, n_groups, z)
 
 
-def calibration_at(horizon: Horizon, chance: Floats, n_groups: int, z: float) -> pd.DataFrame:
-    """The table from each unit's risk, with limits at `z` standard errors."""
+def calibration_at(
+    horizon: Horizon, chance: Floats, n_groups: int, z: float | None
+) -> pd.DataFrame:
+    """The table from each unit's risk, with any limits at `z` standard errors."""
     counted = horizon.sampling_weight > 0
     chance, weight = chance[counted], horizon.sampling_weight[counted]
     group = weighted_quantile_groups(chance, weight, n_groups)
@@ -100,9 +104,12 @@ def calibration_at(horizon: Horizon, chance: Floats, n_groups: int, z: float) ->
             "the horizon, so `observed` is NaN there. Lower `n_groups`."
         )
     observed = events / np.where(known > 0, known, np.nan)
-    of_unit = np.full(len(counted), -1)
-    of_unit[counted] = group
-    lower, upper = _wilson_limits(observed, _effective_sizes(horizon, of_unit, observed, known), z)
+    limits = {}
+    if z is not None:
+        of_unit = np.full(len(counted), -1)
+        of_unit[counted] = group
+        sizes = _effective_sizes(horizon, of_unit, observed, known)
+        limits["lower"], limits["upper"] = _wilson_limits(observed, sizes, z)
     lowest, highest = np.ones(len(size)), np.zeros(len(size))
     np.minimum.at(lowest, group, chance)
     np.maximum.at(highest, group, chance)
@@ -115,8 +122,7 @@ def calibration_at(horizon: Horizon, chance: Floats, n_groups: int, z: float) ->
             "weight": size,
             "predicted": np.bincount(group, weight * chance) / size,
             "observed": observed,
-            "lower": lower,
-            "upper": upper,
+            **limits,
         },
         index=pd.RangeIndex(1, len(size) + 1, name="group"),
     )

@@ -171,7 +171,7 @@ class CalibrationDisplay:
             risk,
             time,
             n_groups=n_groups,
-            confidence=0.95 if confidence is None else confidence,
+            confidence=confidence,
             cause=cause,
             censoring_covariates=censoring_covariates,
             sample_weight=sample_weight,

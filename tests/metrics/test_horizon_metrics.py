@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import binomtest
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_curve
 from sksurv import metrics as sksurv_metrics
@@ -131,7 +132,7 @@ def test_calibration_table(case):
     d, event, w, options = case
     cuts = np.quantile(d.risk, [0.25, 0.5, 0.75], weights=d.weight, method="inverted_cdf")
     group = (d.risk[:, None] > cuts).sum(axis=1)
-    table = metrics.calibration_table(d.y, d.risk, TIME, n_groups=4, **options)
+    table = metrics.calibration_table(d.y, d.risk, TIME, n_groups=4, confidence=0.95, **options)
     assert table.index.tolist() == [1, 2, 3, 4]
     for k, row in enumerate(table.to_dict("records")):
         rows = (group == k) & (d.weight > 0)
@@ -191,3 +192,13 @@ def test_undefined_shares_are_nan_with_a_warning():
     with pytest.warns(SknccsWarning, match="group 1 was censored"):
         table = metrics.calibration_table(y, risk, 3, n_groups=2)
     assert_allclose(table["observed"], [np.nan, 0.5])
+
+
+def test_calibration_limits_are_wilsons_in_a_cohort_without_censoring():
+    risk = np.linspace(0.01, 0.5, 200)
+    event = np.random.default_rng(0).random(200) < risk
+    y = make_outcome(event, np.where(event, 1, 3))
+    table = metrics.calibration_table(y, risk, 2, n_groups=4, confidence=0.9)
+    expected = [binomtest(k, 50).proportion_ci(0.9, "wilson") for k in table["n_events"]]
+    assert_allclose(table[["lower", "upper"]], expected, atol=1e-9)
+    assert "lower" not in metrics.calibration_table(y, risk, 2)

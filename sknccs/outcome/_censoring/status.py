@@ -215,8 +215,12 @@ def _warn_if_few(status: Status, horizon: Horizon) -> None:
     opening = f"Estimates at the horizon {status.time:g} rest on a handful of people:"
     n_events, n_followed = np.count_nonzero(status.event), np.count_nonzero(status.survived)
     n_event_free = n_followed + np.count_nonzero(status.lost)
-    follow_up = status.outcome.units.follow_up
-    n_cases = np.count_nonzero((follow_up.cause == status.cause) & (status.weight > 0))
+    n_cases = n_events
+    if n_events < _FEW_EVENTS:
+        follow_up = status.outcome.units.follow_up
+        n_cases = np.count_nonzero((follow_up.cause == status.cause) & (status.weight > 0))
+    # Censoring weights below 1 / share cannot cut an effective number to that share.
+    is_uneven = (_SMALL_SHARE * horizon.weight > horizon.sampling_weight).any()
     if n_followed < min(_FEW_FOLLOWED, _SMALL_SHARE * n_event_free):
         enough = int(min(2 * _FEW_FOLLOWED, np.ceil(2 * _SMALL_SHARE * n_event_free)))
         earlier = np.sort(status.duration[status.survived | status.lost])[-enough]
@@ -230,7 +234,7 @@ def _warn_if_few(status: Status, horizon: Horizon) -> None:
             f"{opening} only {n_events} of the {n_cases:,} events have happened by then. Choose a "
             "later horizon, in the unit of `y`."
         )
-    elif any(
+    elif is_uneven and any(
         effective(group) < min(_FEW_FOLLOWED, _SMALL_SHARE * np.count_nonzero(group))
         for group in (status.event, status.survived)
     ):

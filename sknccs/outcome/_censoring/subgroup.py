@@ -23,6 +23,9 @@ def looks_random(outcome: Outcome, since_entry: bool) -> bool:
     get the same answer. A false "no" costs only a little precision.
     """
     assert outcome.design is not None
+    is_as_long = len(outcome) == len(outcome.design._row_weights)
+    if is_as_long and outcome.weight.all() and not outcome.has_repeats:
+        return True
     everyone = outcome.as_designed
     present = mask_of(outcome.row[outcome.weight > 0], len(everyone))
     counted = everyone.weight > 0
