@@ -67,7 +67,7 @@ def test_lines_hold_the_metrics(study):
     assert_allclose(roc.line_.get_data(), metrics.time_dependent_roc(y, risk, 4)[:2])
     assert roc.auc == pytest.approx(metrics.time_dependent_auc(y, risk, 4))
     calibration = CalibrationDisplay.from_estimator(model, X, y, 4, n_groups=4)
-    table = metrics.calibration_table(y, risk, 4, n_groups=4)
+    table = metrics.calibration_table(y, risk, 4, n_groups=4, confidence=0.95)
     assert_allclose(calibration.line_.get_xydata(), table[["predicted", "observed"]])
     bars = np.array(calibration.ax_.collections[0].get_segments())
     assert_allclose(bars[:, :, 1], table[["lower", "upper"]])
