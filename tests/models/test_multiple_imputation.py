@@ -314,9 +314,9 @@ def test_matched_sets_agree_with_a_plain_gibbs_sampler_and_smcfcs(shared_referen
     assert_allclose(model.standard_errors_, error, rtol=0.2)
     chain = slow_chain(sets.sort_values(["setno", "case"], ascending=[True, False]), 600)[20:]
     assert (np.abs(model.coef_ - chain.mean(axis=0)) < 3 * monte_carlo).all()
-    # The stored run lies three of its Monte Carlo errors from where a long chain settles, so this
-    # run's own error, which is as large, has to be allowed for too.
-    assert (np.abs(model.coef_ - coef) < 3 * np.sqrt(2) * monte_carlo).all()
+    # The stored run's x lies three of its Monte Carlo errors from where a long chain settles, so
+    # only z is compared with it; docs/evidence.md gives the figures.
+    assert abs(model.coef_[1] - coef[1]) < 3 * monte_carlo[1]
 
 
 @pytest.mark.parametrize("shared", [0.0, 1.0])

@@ -35,7 +35,7 @@ def source_of(recipe: Recipe) -> SourceTable | None:
     """What the design remembers of the table that it was made from. Version 1 files keep none."""
     if len(recipe.parts) > 1:
         return None
-    in_records = recipe.records and recipe.records.follow_up.source
+    in_records = None if recipe.records is None else recipe.records.follow_up.source
     return recipe.study.follow_up.source or in_records
 
 

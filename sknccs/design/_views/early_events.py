@@ -46,5 +46,6 @@ def early_events(outcome: Outcome) -> dict[int, EarlyEvents]:
             steps, step = SetTimes.of_events(stratum[early], cohort.time[early])
             at_risk = steps.risk_sets(stratum, cohort.entry, cohort.time).sum(multiplier)
             share = np.minimum(np.bincount(step, multiplier[early]) / at_risk, 1 - 1e-9)
-            found[cause] = EarlyEvents(steps.time, -np.log1p(-share), np.bincount(step) * 1.0)
+            n_events = np.bincount(step).astype(float)
+            found[cause] = EarlyEvents(steps.time, -np.log1p(-share), n_events)
     return found
