@@ -108,7 +108,7 @@ class ScoreTerms:
         calibration save, without it, and for the whole cohort.
         """
         root = self._root
-        inverse = np.linalg.inv(root)
+        inverse = np.linalg.inv(root).astype(float)
         sampling, unsaved = (inverse @ (v - cohort) @ _transpose(inverse) for v in (design, robust))
         # In a tiny sample the estimate of what sampling adds can fall below 0, which it never is.
         shortfall = _positive_part(-sampling)
