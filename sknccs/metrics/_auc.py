@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.ranks import rank_scores
 from sknccs._tables import as_frame
 from sknccs._typing import Array, Floats, Ints
@@ -142,7 +143,8 @@ def weights_by_risk(horizon: Horizon, risk: Floats) -> tuple[Floats, Floats, Flo
 
 
 def _by_rank(horizon: Horizon, rank: Ints) -> tuple[Floats, Floats]:
-    return np.bincount(rank, horizon.event_weight), np.bincount(rank, horizon.non_event_weight)
+    n = rank.max() + 1
+    return group_sum(rank, horizon.event_weight, n), group_sum(rank, horizon.non_event_weight, n)
 
 
 def _below(weight: Floats) -> Floats:

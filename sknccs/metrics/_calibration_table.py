@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from sklearn.utils import gen_batches
 
+from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.ranks import weighted_quantile_groups
 from sknccs._tables import examples
 from sknccs._typing import Array, Floats, Ints
@@ -95,7 +96,7 @@ def calibration_at(
     chance, weight = chance[counted], horizon.sampling_weight[counted]
     group = weighted_quantile_groups(chance, weight, n_groups)
     size, known, events = (
-        np.bincount(group, values[counted])
+        group_sum(group, values[counted], group.max() + 1)
         for values in (horizon.sampling_weight, horizon.weight, horizon.event_weight)
     )
     if not known.all():

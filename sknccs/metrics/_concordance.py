@@ -120,7 +120,7 @@ class ComparablePairs:
             counter = PairCounter(stratum, entry, end, of_interest, case)
             self._kinds.append((counter, lingering, case_factor * observable(when)))
 
-        if not any(c.at_risk(1.0 * (counted * factor > 0)).any() for c, factor, _ in self._kinds):
+        if not any(c.at_risk((counted * f > 0).astype(float)).any() for c, f, _ in self._kinds):
             raise ValueError(
                 "No pair of rows can be compared: nobody else is at risk"
                 + ("" if stratum is None else " in the same stratum")
@@ -133,8 +133,8 @@ class ComparablePairs:
         concordant = total = 0.0
         for counter, row_factor, case_factor in self._kinds:
             row_weight, case_weight = weight * row_factor, weight[self._case] * case_factor
-            concordant += case_weight @ counter.outranked(rank, row_weight)
-            total += case_weight @ counter.at_risk(row_weight)
+            concordant += float(case_weight @ counter.outranked(rank, row_weight))
+            total += float(case_weight @ counter.at_risk(row_weight))
         return float(min(max(concordant / total, 0), 1))
 
     def contributions(self, score: Floats, weight: Floats) -> Floats:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.ranks import count_exceeded, exceeds
 from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon, read_cutoffs
@@ -139,7 +140,7 @@ def reclassify(
         cell = count_exceeded(limits, base) * len(category) + count_exceeded(limits, extended)
         move = np.sign(category - category[:, None])
     weights = (horizon.event_weight, horizon.non_event_weight)
-    counts = np.array([np.bincount(cell, w, move.size) for w in weights]).reshape(2, *move.shape)
+    counts = np.array([group_sum(cell, w, move.size) for w in weights]).reshape(2, *move.shape)
     events = float((counts[0] * move).sum() / counts[0].sum())
     non_events = float((counts[1] * -move).sum() / counts[1].sum())
     return Reclassification(events + non_events, events, non_events, counts, limits)

@@ -1,7 +1,7 @@
 """False alarms of the test of censoring and of the warning about a handful, under every design.
 
 Censoring in these cohorts is independent of risk. Each study validates the true risks at 10, and
-gives their AUC at 2 and at 15, when follow-up ends.
+gives their AUC at 5 and at 15, when follow-up ends.
 """
 
 import warnings
@@ -23,7 +23,7 @@ def study(seed, name, n):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         report = sknccs.validate(y, risk, HORIZON)
-        sknccs.metrics.time_dependent_auc(y, risk, [2, 15])
+        sknccs.metrics.time_dependent_auc(y, risk, [5, 15])
     lower, upper = report.to_frame().loc["observed_expected_ratio", ["lower", "upper"]]
     return {
         "censoring said to go with risk, %": any("Censoring goes" in n for n in report.notes),

@@ -213,7 +213,8 @@ def incremental_value(
         error, n_failed = np.full(estimate.shape, np.nan), 0
         if n_resamples:
             parts = zip(fitters, fits, predictions, strict=True)
-            job = _Replicate(measures, scores, [f.replicator(outcome, *rest) for f, *rest in parts])
+            replicators = [fitter.replicator(outcome, fit, own) for fitter, fit, own in parts]
+            job = _Replicate(measures, scores, replicators)
             replicates, kept = replicate(
                 job,
                 perturber.draw_with_seed,

@@ -66,7 +66,7 @@ class Measures:
     @property
     def paired_labels(self) -> dict[str, str]:
         """Likewise for the measures that compare two models."""
-        labels = {}
+        labels: dict[str, str] = {}
         for key, label, _ in self._reclassifications:
             labels |= {key: label, f"{key}_events": "  among events"}
             labels[f"{key}_non_events"] = "  among non-events"

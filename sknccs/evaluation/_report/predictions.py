@@ -208,6 +208,7 @@ class _Reweighted:
         if not self.folds:
             return self.original
         risk, score = self.original
+        assert score is not None
         on_risk, on_score = np.empty((2, len(risk)))
         shape = np.max([fold.shape for fold in self.folds], axis=0)
         normal = np.random.default_rng(seed).standard_normal(shape)

@@ -99,8 +99,8 @@ class ImputedStatus(Adjustment):
                     continue
                 Z = curved if event.sum() >= _EVENTS_FOR_SPLINE else linear
                 rows = CoxRows(Z, stratum, start, status.duration)
-                Z_lost, pooled, _, left = (values[self._lost] for values in rows)
-                targets = CoxRows(Z_lost, pooled, left, np.full(len(left), end))
+                lost, until = self._lost, np.full(len(self._lost), end)
+                targets = CoxRows(Z[lost], stratum[lost], status.duration[lost], until)
                 self._models[cause, period] = ReweightedCox.fit(
                     rows, event, status.weight, targets, ["risk"] * Z.shape[1], _RIDGE
                 )

@@ -33,7 +33,8 @@ def looks_random(outcome: Outcome, since_entry: bool) -> bool:
         return True
     first, follow_up = everyone.units.first, everyone.units.follow_up
     time = follow_up.duration if since_entry else follow_up.time
-    present, event, time = (v[counted[first]] for v in (present[first], follow_up.event, time))
+    kept = counted[first]
+    present, event, time = present[first][kept], follow_up.event[kept], time[kept]
     if _is_uneven(event[:, None], present):
         return False
     time, present = time[~event], present[~event]
