@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from sknccs._numerics.indexing import count_below, order_by, search
+from sknccs._numerics.indexing import count_below, group_sum, order_by, search
 from sknccs._numerics.ranks import sort_stably
 from sknccs._typing import Bools, Floats, Ints
 
@@ -76,8 +76,8 @@ class PairCounter:
         changes = np.bincount(self._begin, case_weight, n + 1)
         changes -= np.bincount(self._end, case_weight, n + 1)
         return (
-            np.bincount(self._row, self._signed(higher), len(rank)),
-            np.bincount(self._row, self._signed(changes.cumsum()[:n]), len(rank)),
+            group_sum(self._row, self._signed(higher), len(rank)),
+            group_sum(self._row, self._signed(changes.cumsum()[:n]), len(rank)),
         )
 
     def _code(self, rank: Ints) -> Ints:
