@@ -9,12 +9,9 @@ import numpy as np
 from sknccs._numerics.fitting.binomial import LINKS, BinomialPoint
 from sknccs._numerics.fitting.newton import Scaling, maximise
 from sknccs._numerics.fitting.small_study import ScoreTerms, Terms, are_sparser
-from sknccs._numerics.indexing import by_row, group_sum
-from sknccs._numerics.risk_sets import RiskSets
-from sknccs._numerics.ties import just_after
 from sknccs._typing import Bools, Floats, Ints
 from sknccs.models._small_study import warn_if_few
-from sknccs.outcome._api import Outcome, status_at
+from sknccs.outcome._api import Gradient, Outcome, status_at
 
 
 class HorizonFit:
@@ -99,7 +96,7 @@ class HorizonFit:
         """The training rows whose status at the horizon is known, and whether it is the event."""
         return self._horizon.rows[self._known], self._horizon.event[self._known]
 
-    @property
+    @cached_property
     def contributions(self) -> Floats:
         """Each training row's weight times its influence on `params`, with G taken as known."""
         bread = np.linalg.inv(self._point.information) / self._scale
@@ -115,46 +112,10 @@ class HorizonFit:
 
     def _sandwich(self) -> Floats:
         """The design covariance of `params`, allowing for the estimated censoring curve G."""
-        outcome, direct = self._outcome, self.contributions
-        if outcome.cohort_censoring_curve() is None:
-            through_curve = by_row(outcome.weight, self._curve_influence(outcome, direct))
-            return outcome.covariance(direct + through_curve)
-        # G comes from the whole cohort, so it changes the cohort's share of the variance and not
-        # that of sampling. All the design's rows stand for that cohort, even if `y` is a fold.
-        everyone = outcome.as_designed
-        person, weight = everyone.subject, everyone.weight
-        influence, n = self._curve_influence(everyone, direct), person.max() + 1
-        of_person = group_sum(person, influence, n)
-        cross = group_sum(person[outcome.row], direct, n).T @ of_person
-        own = by_row(weight, influence).T @ of_person[person]
-        return outcome.covariance(direct) + cross + cross.T + own
-
-    def _curve_influence(self, source: Outcome, direct: Floats) -> Floats:
-        """The influence on `params` of each row of `source`, through the G that they estimate.
-
-        A step in the hazard of censoring at s raises the weight of everyone who had to outlast s.
-        """
-        horizon, mine = self._horizon, self._outcome.units.follow_up
-        first, follow_up = source.units.first, source.units.follow_up
-        duration, weight, end = follow_up.duration, source.weight[first], just_after(horizon.time)
-        # Where the study closes at the horizon, those censored then count as followed to it.
-        if (self._known & ~mine.event & (mine.duration <= end)).any():
-            end = -just_after(-horizon.time)
-        lost = ~follow_up.event & (duration <= end) & (weight > 0)
-        times, step = np.unique(duration[lost], return_inverse=True)
-
-        def outlasting(duration: Floats, also_own: np.ndarray | int = 0) -> RiskSets:
-            stop = np.searchsorted(times, -just_after(-duration)) + also_own
-            return RiskSets(np.zeros_like(stop), stop, len(times))
-
-        at_risk = outlasting(duration, lost)
-        n_at_risk, n_lost = at_risk.sum(weight), group_sum(step, weight[lost], len(times))
-        remaining = np.maximum(n_at_risk - n_lost, 1e-12 * n_at_risk)
-        effect = by_row(1 / remaining, outlasting(mine.duration).sum(direct[horizon.rows]))
-        influence = np.zeros((len(source), len(self.params)))
-        influence[first] = -at_risk.accumulate(by_row(n_lost / n_at_risk, effect))
-        influence[first[lost]] += effect[step]
-        return influence
+        horizon = self._horizon
+        weight = np.where(self._known, horizon.weight, 1.0)
+        influence = self.contributions[horizon.rows] / weight[:, None]
+        return horizon.covariance(Gradient(influence, influence, np.zeros_like(influence)))
 
 
 def _loss(link: str, predictor: Floats) -> Floats:
