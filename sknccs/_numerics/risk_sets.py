@@ -46,12 +46,14 @@ class RiskSets:
             if not self._all_from_start:
                 steps -= np.bincount(self.first, values, self.n_sets + 1)
         # From the last set backwards, so that small late sets are not differences of large sums.
-        return np.cumsum(steps[:0:-1], axis=0, dtype=float)[::-1]
+        totals = steps[1:].astype(float, copy=False)
+        _cumsum(totals[::-1], totals[::-1])
+        return totals
 
     def accumulate(self, values: Array) -> Floats:
         """For each row, the sum of the values of the sets that hold it."""
         running = np.zeros((self.n_sets + 1, *values.shape[1:]))
-        np.cumsum(values, axis=0, out=running[1:])
+        _cumsum(values, running[1:])
         total = running.take(self.stop, axis=0)
         if not self._all_from_start:
             total -= running.take(self.first, axis=0)
@@ -107,6 +109,16 @@ class _BlockedRiskSets(RiskSets):
         for size, rows, sets, to_end in self._pieces:
             total[rows] += _cumsum_in_blocks(values, size, not to_end)[sets]
         return total
+
+
+def _cumsum(values: Array, out: Floats) -> None:
+    """Cumulative sums of rows. Two columns read as one complex column take half the time."""
+    if all(
+        a.ndim == 2 and a.dtype == float and a.strides[1] == a.itemsize and a.shape[1] % 2 == 0
+        for a in (values, out)
+    ):
+        values, out = values.view(complex), out.view(complex)
+    np.cumsum(values, axis=0, out=out)
 
 
 def _cumsum_in_blocks(values: Array, size: int, forwards: bool) -> Floats:

@@ -44,8 +44,8 @@ class WeightedScan:
             solved, estimates = self._solver.solve(added)
             for batch in _batches(np.flatnonzero(solved), self._at_once):
                 point = self._solver.at(added.take(batch, axis=1), estimates[batch])
-                if not (regular := self._solver.is_regular(point.information)).all():
-                    if not len(batch := batch[regular]):
+                if not (sound := self._solver.is_maximum(point)).all():
+                    if not len(batch := batch[sound]):
                         continue
                     point = self._solver.at(added.take(batch, axis=1), estimates[batch])
                 place, scale = block[batch], scaling.scale[batch]
@@ -55,7 +55,7 @@ class WeightedScan:
 
     def _variances(self, point: BatchPoint) -> tuple[Floats, list[str]]:
         fit, likelihood, (k, p) = self._fit, self._fit._point.likelihood, point.coef.shape
-        scores = np.negative(point.compensator, order="C")
+        scores = -point.compensator
         scores[likelihood.event_row] += (
             likelihood.event_weight[:, None, None] * point.event_deviations
         )
