@@ -4,7 +4,7 @@ Every reader gives the result that a clean table would give, or an error that na
 the cause. A `name` argument is a phrase ready for a message, such as "`time`" or "column 'bmi'".
 """
 
-from sknccs._tables._codes import warn_if_column_has_codes, warn_if_table_has_codes
+from sknccs._tables._codes import codes_by_column, warn_if_column_has_codes, warn_if_table_has_codes
 from sknccs._tables._containers import as_column, as_frame, is_numeric
 from sknccs._tables._covariates import Covariates
 from sknccs._tables._dates import DAY_NUMBER_HINT
@@ -47,6 +47,7 @@ __all__ = [
     "as_frame",
     "as_text",
     "check_labels",
+    "codes_by_column",
     "column_positions",
     "compare_follow_up",
     "compare_matching",

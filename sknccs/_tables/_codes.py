@@ -7,7 +7,7 @@ of the other values does not reach it, or if it is repeated at a distance that d
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -47,24 +47,36 @@ def column_limits(matrix: Floats) -> Floats:
 
 def warn_if_codes(matrix: Floats, limits: Floats, name_of: Callable[[int], str | None]) -> None:
     """Warn once of codes in the columns that have a name. `limits` are their `column_limits`."""
+    suspects = ((j, name_of(j)) for j in _suspect_columns(matrix, limits))
+    _warn({name: _describe_codes(matrix[:, j]) for j, name in suspects if name})
+
+
+def codes_by_column(matrix: Floats) -> dict[int, str]:
+    """The columns of a complete matrix that have codes, each with the words that say which."""
+    suspects = _suspect_columns(matrix, column_limits(matrix))
+    return {j: text for j in suspects if (text := _describe_codes(matrix[:, j]))}
+
+
+def _suspect_columns(matrix: Floats, limits: Floats) -> Iterator[int]:
     if len(matrix) < _FEWEST_ROWS:
         return
     # Only columns whose extremes could be codes are sorted. A few rows give rough quartiles.
     probes = np.sort(matrix[:: max(len(matrix) // 32, 1)], axis=0)
     quartiles = probes[[len(probes) // 4, 3 * len(probes) // 4]]
-    found = {}
     for j, (least, most, low, high) in enumerate(np.vstack([limits, quartiles]).T.tolist()):
         if not least < most or most - least == 1:
             continue
         reach = _REMOTE * (high - low)
         suspects = [code for code in _SPIKES if high < code < most]
         suspects += [least] * (low - least > reach) + [most] * (most - high > reach)
-        could_have_codes = (_is_code(least) or _is_code(most)) or any(
+        if (_is_code(least) or _is_code(most)) or any(
             np.count_nonzero(matrix[:, j] == value) >= _FEWEST_REPEATS for value in suspects
-        )
-        if could_have_codes and (name := name_of(j)):
-            found[name] = _describe(matrix[:, j], _find_codes(matrix[:, j]))
-    _warn(found)
+        ):
+            yield j
+
+
+def _describe_codes(column: Floats) -> str:
+    return _describe(column, _find_codes(column))
 
 
 def warn_if_new_codes(
@@ -101,13 +113,12 @@ def warn_if_column_has_codes(values: Floats, name: str) -> None:
 
 
 def warn_if_table_has_codes(frame: pd.DataFrame) -> None:
-    """`warn_if_codes` for the numeric columns of `X`. Those with gaps are passed over."""
+    """`warn_if_codes` for the numeric columns of `X`, which may have gaps."""
     numbers = frame.select_dtypes("number", exclude=["timedelta", "complex"])
     if len(numbers) and numbers.shape[1]:
         matrix = numbers.to_numpy(dtype=float, na_value=np.nan)
-        warn_if_codes(
-            matrix, column_limits(matrix), lambda j: f"`X` column {show(numbers.columns[j])}"
-        )
+        limits = np.array([np.fmin.reduce(matrix), np.fmax.reduce(matrix)])
+        warn_if_codes(matrix, limits, lambda j: f"`X` column {show(numbers.columns[j])}")
 
 
 def _find_codes(column: Floats) -> list[float]:

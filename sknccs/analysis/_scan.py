@@ -12,7 +12,7 @@ from sklearn.base import clone
 from sklearn.utils import gen_batches
 
 from sknccs._parallel import run
-from sknccs._tables import as_frame, column_positions, examples, read_numbers
+from sknccs._tables import as_frame, codes_by_column, column_positions, examples, read_numbers
 from sknccs._typing import Array, Floats
 from sknccs._warnings import collected, warn, warn_once
 from sknccs.models import CaseCohortCox, IPWCoxRegressor, LangholzBorgan
@@ -29,6 +29,7 @@ from sknccs.outcome._api import check_aligned, read_outcome, training_outcome
 
 _MARKERS_IN_BLOCK = 256
 _CELLS_IN_BLOCK = 2_000_000
+_CODED = "unreliable if this is a code for missing: it "
 
 
 def scan_markers(
@@ -74,7 +75,8 @@ def scan_markers(
         Indexed by `marker`, with the columns of the model's `summary`, the Benjamini-Hochberg
         `q_value` among the markers that have a p-value, and `note`. A marker that is constant,
         incomplete, collinear with `X` or separates the cases has a note in place of numbers. One
-        that rests on a handful of people has both. Other notes are empty.
+        that rests on a handful of people, or seems to hold a code such as -99, has both. Other
+        notes are empty.
 
     Examples
     --------
@@ -110,6 +112,11 @@ def scan_markers(
     table.attrs["per_sd"] = bool(per_sd)
     if not tested.any():
         warn(f"No marker could be fitted. The first, {examples(table.index[:1])}: {notes[0]}")
+    elif len(coded := table["note"][table["note"].str.startswith(_CODED)]):
+        warn(
+            f"{len(coded):,} of the markers seem to hold a code for missing or unknown, which is "
+            f"used as a number: {examples(coded.index)}. See the column `note`, and make codes NaN."
+        )
     return table
 
 
@@ -208,6 +215,8 @@ class _Scan:
         coef[usable], error[usable], failed, notes[usable] = self.together.fit(values)
         for j in np.flatnonzero(failed).tolist():
             coef[usable[j]], error[usable[j]], notes[usable[j]] = self.single.row(values[:, j])
+        for j, found in codes_by_column(values).items():
+            notes[usable[j]] = "; ".join(filter(None, [_CODED + found, notes[usable[j]]]))
         if self.share is not None:
             sd = np.sqrt(self.share @ np.square(values - self.share @ values))
             notes[usable[(sd == 0) & ~np.isnan(coef[usable])]] = "constant among the controls"

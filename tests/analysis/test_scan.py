@@ -158,6 +158,15 @@ def test_a_marker_that_few_people_decide_has_numbers_and_a_note():
     assert table.loc["normal", "note"] == ""
 
 
+def test_a_code_for_missing_gets_a_note_and_one_warning():
+    X, y = nested()
+    markers = panel(y).set_axis(X.index)
+    markers["coded"] = markers["normal"].mask(np.arange(len(y)) < 9, -99)
+    with pytest.warns(SknccsWarning, match="1 of the markers .*'coded'"):
+        table = scan_markers(LangholzBorgan(), None, markers, y)
+    assert "has -99 in 9 rows" in table.loc["coded", "note"]
+
+
 def test_workers_change_nothing_and_memory_stays_below_the_panels_own():
     _, y = nested()
     markers = np.random.default_rng(0).normal(size=(len(y), 12_000))

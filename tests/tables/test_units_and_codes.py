@@ -87,8 +87,9 @@ def test_codes_are_reported_at_prediction_and_in_other_columns():
     assert len(model.predict(pl.DataFrame({"bmi": np.arange(10.0, 100.0)}))) == 90
     with pytest.warns(SknccsWarning, match="`caliper` column 'age' has 999"):
         NCCSampler(caliper={"age": 1000}).fit(pd.DataFrame({"age": coded(60 + 5 * Z, 999)}), Y)
+    with_gap = np.r_[coded(27 + 4 * Z, -9)[:-1], np.nan]
     with pytest.warns(SknccsWarning, match="column 0 has -9"):
-        IPWTransformer(StandardScaler()).fit(coded(27 + 4 * Z, -9)[:, None], full_cohort(Y))
+        IPWTransformer(StandardScaler()).fit(with_gap[:, None], full_cohort(Y))
     with pytest.warns(SknccsWarning, match="`time` has 9999"):
         make_outcome(EVENT, coded(DAYS / 365, 9999))
     with pytest.warns(SknccsWarning, match="code 9, which often means unknown"):
