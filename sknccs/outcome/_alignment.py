@@ -70,7 +70,8 @@ def check_aligned(
     found, frame = NO_EVIDENCE, None
     if design is not None:
         matching = [] if design._is_replicate else design._matching_columns
-        if (matching or not labelled) and (frame := _as_table(X)) is not None:
+        table = X.to_frame() if isinstance(X, pd.Series) else X
+        if (matching or not labelled) and (frame := _as_table(table)) is not None:
             found = compare_matching(
                 frame, np.arange(n), lambda part: (c.take(outcome.row[part]) for c in matching)
             )

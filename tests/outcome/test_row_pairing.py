@@ -403,3 +403,11 @@ def test_rows_selected_alike_from_the_table_and_y_draw_no_message(seed, named, r
         table, y = table.iloc[rows], y[rows]
         assert weighted_concordance_index(y, table["x"]) > 0.55
         table = table.reset_index(drop=True) if reset else table
+
+
+def test_a_single_column_that_was_sorted_and_renumbered():
+    wide = pd.DataFrame(RNG.normal(size=(N, 15))).add_prefix("other").join(TABLE)
+    table, y = DESIGN.align(wide)
+    assert weighted_concordance_index(y, table["x"].reset_index(drop=True)) > 0.6
+    with pytest.warns(SknccsWarning, match="`risk.*'x' has its values in another order"):
+        weighted_concordance_index(y, renumbered(table)["x"])

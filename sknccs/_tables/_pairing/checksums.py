@@ -89,10 +89,14 @@ class Checksums:
         """
         if len(frame) != self.n_rows or self.n_rows < FEWEST_ROWS:
             return NO_EVIDENCE
-        for _, values, held in self._paired_columns(frame):
-            if np.array_equal(values, held) and _shows_order(values[:1000]):
-                return CONFIRMED
-        evidence, sums, summer = NO_EVIDENCE, self.sums, _Summer(self.n_rows)
+        evidence = NO_EVIDENCE
+        for name, values, held in self._paired_columns(frame):
+            if np.array_equal(values, held):
+                if _shows_order(values[:1000]):
+                    return CONFIRMED
+            elif not evidence and isinstance(name, str) and _are_same_values(values, held):
+                evidence = _reordered(name, when)
+        sums, summer = self.sums, _Summer(self.n_rows)
         for name, column in leading_columns(frame) if sums else ():
             if column.dtype.kind == "O" and name not in sums:
                 continue
@@ -137,6 +141,10 @@ def _reordered(name: Any, when: str) -> Evidence:
     return Evidence(
         contradiction=f"column {show(name)} has its values in another order than {when}"
     )
+
+
+def _are_same_values(a: Array, b: Array) -> bool:
+    return bool(a.max() == b.max() and np.array_equal(np.sort(a), np.sort(b)))
 
 
 def _are_other_rows(values: Array, expected: Array, known: Array, same_name: bool) -> bool:
