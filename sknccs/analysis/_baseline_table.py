@@ -24,7 +24,8 @@ def baseline_table(
     Each person counts once, with their first row. The `cases` are the sampled people who have the
     event, even if they were first drawn as controls; the `controls` are the other sampled people,
     unweighted. Matching makes them unlike the cohort, so the column `cohort` is estimated through
-    the weights. It is left out for a design that has none.
+    the weights. It is left out for a design that has none. With values at index dates, from
+    ``align(..., set_column=...)``, each member of each set counts instead, as its case or control.
 
     Parameters
     ----------

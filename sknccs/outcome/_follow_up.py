@@ -145,11 +145,10 @@ class Units:
     def join(cls, rows: FollowUp, person: Ints | None) -> Units:
         """Join each row to the row of the same person that ends, censored, where it begins."""
         n = len(rows)
-        if person is None:
+        if person is None or not (lasting := rows.entry < rows.time).any():
             return cls(np.arange(n), np.arange(n), rows)
         # Sorted by person and time, with exits before entries, the i-th censored exit at a
         # moment is continued by the i-th entry at it. So two organs split at once stay two.
-        lasting = rows.entry < rows.time
         ends, begins = np.flatnonzero(lasting & ~rows.event), np.flatnonzero(lasting)
         row = np.r_[ends, begins]
         moment = np.r_[rows.time[ends], rows.entry[begins]]

@@ -68,6 +68,14 @@ def test_each_person_counts_once():
     pd.testing.assert_frame_equal(matched, whole[["cases", "controls"]])
 
 
+def test_each_member_of_each_set_counts_at_index_dates():
+    sets = designs()["sampled"].sets.assign(dose=lambda table: table["set"] % 7)
+    for name in ("sampled", "matched_only"):
+        X, y = designs()[name].align(sets, subject="subject", set_column="set")
+        table = baseline_table(X[["dose"]], y, formatted=False)
+        assert table.loc["people", "n"].tolist() == sets["is_case"].value_counts()[::-1].tolist()
+
+
 def test_rows_in_another_order_are_refused():
     X, y = designs()["sampled"].align(cohort()[["age"]])
     with pytest.raises(ValueError, match="order"):
