@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +31,8 @@ from sknccs.evaluation._resampling.refitting import check_takes_design, refit, s
 from sknccs.evaluation._resampling.replicates import Perturber, check_responds, replicate
 from sknccs.outcome._api import read_outcome
 from sknccs.sampling._api import Sampler
+
+_LIMITS = re.compile(r"\[(<=|>|[-\d.]+ to) [-\d.]+\]")
 
 
 def compare_designs(
@@ -177,7 +181,21 @@ class _Analysis:
 
     def of(self, estimator: Any, X: Any, y: Array) -> Floats:
         values = self.estimands.values(refit(estimator, X, y), X, y)
-        return np.array([values.get(label, np.nan) for label in self.labels])
+        found = dict(zip(_keys(values), values.values(), strict=True))
+        return np.array([found.get(key, np.nan) for key in _keys(self.labels)])
+
+
+def _keys(labels: Iterable[str]) -> list[tuple[str, int, int]]:
+    """What pairs a statistic across draws, in each of which `quantiles` finds other limits.
+
+    It is the label without those limits, its place among such labels, and their number.
+    """
+    stems = [_LIMITS.sub("[]", label) if "quantiles(" in label else label for label in labels]
+    total, seen, keys = Counter(stems), Counter[str](), []
+    for stem in stems:
+        keys.append((stem, seen[stem], total[stem]))
+        seen[stem] += 1
+    return keys
 
 
 @dataclass(frozen=True, eq=False)

@@ -103,6 +103,14 @@ def test_calibration_helps_and_a_matched_coefficient_is_missing(cohort):
         compare_designs(samplers, LangholzBorgan(), X, y)
 
 
+def test_quantile_groups_are_paired_though_their_limits_move(cohort):
+    model, drawn = IPWCoxRegressor(formula="quantiles(b, 3) + z"), []
+    options = {"adjust": lambda design: drawn.append(design) or design, **FEW}
+    table = compare_designs([NCCSampler()], model, *cohort, **options).to_frame()
+    mean = np.mean([model.fit(*design.align(cohort[0])).coef_ for design in drawn], axis=0)
+    assert_allclose(table.full_cohort + table.bias, mean)
+
+
 def test_delayed_entry(cohort):
     X, y = cohort
     aged = make_outcome(y["event"], 50 + y["time"], np.full(len(y), 50))
