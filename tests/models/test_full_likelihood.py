@@ -257,6 +257,10 @@ def test_refusals(study):
     with pytest.raises(ValueError, match="one row for each person"):
         twice = make_outcome(np.tile(y["event"], 2), np.tile(y["time"], 2))
         fit(np.tile(X, (2, 1)), full_cohort(twice, subject=np.tile(X.index, 2)))
+    half, never = y["time"] / 2, np.zeros(len(y), dtype=bool)
+    split = make_outcome(np.r_[never, y["event"]], np.r_[half, y["time"]], np.r_[0 * half, half])
+    with pytest.raises(ValueError, match="one row for each person"):
+        fit(pd.concat([X, X]), split)
     with pytest.raises(ValueError, match="no value at all in 'x'"):
         fit(X.assign(x=np.nan), y)
     with pytest.raises(ValueError, match="Only 0 rows without the event"):

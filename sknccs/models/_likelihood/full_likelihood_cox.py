@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
@@ -16,7 +17,7 @@ from sknccs.exceptions import DesignWarning, NoDesignWarning
 from sknccs.models._covariate_model.gaps import Gaps
 from sknccs.models._covariate_model.model import IncompleteDataModel
 from sknccs.models._likelihood.fit import FullLikelihoodFit
-from sknccs.outcome._api import Outcome
+from sknccs.outcome._api import Outcome, Units
 
 _MAX_MARKERS = 5
 _FALSE_ALARMS = 0.003  # the level of the tests of the proxies, and of all coefficients together
@@ -169,15 +170,24 @@ class FullLikelihoodCox(IncompleteDataModel):
                 "`y`, with NaN where a marker was not measured. For a sample with missing "
                 "covariates, use `MultipleImputation`."
             )
-        if outcome.person is not None:
+        if outcome.person is not None or _is_split(X.index, outcome):
             raise ValueError(
-                f"{owner} needs one row for each person, but `y` has several for some. Use "
+                f"{owner} needs one row for each person, but some people have several. Use "
                 "`IPWCoxRegressor`, within `MultipleImputation` if covariates are missing."
             )
         outcome.single_event(
             owner, "Fit each cause in turn, with the others made censored by `make_outcome`."
         )
         return outcome
+
+
+def _is_split(labels: pd.Index, outcome: Outcome) -> bool:
+    """Whether most rows that repeat a label begin where another row with that label ends."""
+    if labels.is_unique:
+        return False
+    person, people = pd.factorize(labels, use_na_sentinel=False)
+    n_joined = len(labels) - len(Units.join(outcome.follow_up, person).first)
+    return n_joined > (len(labels) - len(people)) / 2
 
 
 def _check_markers(gaps: Gaps, event: Bools) -> None:
