@@ -74,9 +74,9 @@ def scan_markers(
     DataFrame
         Indexed by `marker`, with the columns of the model's `summary`, the Benjamini-Hochberg
         `q_value` among the markers that have a p-value, and `note`. A marker that is constant,
-        incomplete, collinear with `X` or separates the cases has a note in place of numbers. One
-        that rests on a handful of people, or seems to hold a code such as -99, has both. Other
-        notes are empty.
+        incomplete, categorical, collinear with `X` or separates the cases has a note in place of
+        numbers. One that rests on a handful of people in a weighted fit, or seems to hold a code
+        such as -99, has both. Other notes are empty.
 
     Examples
     --------
@@ -93,13 +93,16 @@ def scan_markers(
     markers = as_frame(markers, "markers")
     if not markers.shape[1]:
         raise ValueError("`markers` has no columns. Give one for each marker.")
+    name = "markers" if X is None else "X"
     X = markers.iloc[:, :0] if X is None else as_frame(X)
     with warn_once():
         y = training_outcome(X, y)
         outcome = read_outcome(y, need_weights=False)
-        check_aligned(X, y, outcome)
-        # A few columns are enough to compare, and a whole panel would take long.
-        check_aligned(markers.iloc[:, :8], y, outcome, "markers")
+        check_aligned(X, y, outcome, name)
+        # A whole panel would take long: compare its first columns, and those that identify people.
+        telling = markers.columns.isin([*markers.columns[:8], *X.columns, *X.index.names])
+        check_aligned(markers.loc[:, telling], y, outcome, "markers")
+        _check_same_order(X.index, markers.index)
         scan = _Scan.prepare(estimator, X, y, Population(outcome).weights("cohort"), per_sd)
         size = int(np.clip(_CELLS_IN_BLOCK // len(y), 1, _MARKERS_IN_BLOCK))
         blocks = [markers.iloc[:, batch] for batch in gen_batches(markers.shape[1], size)]
@@ -134,6 +137,20 @@ def _check_estimator(estimator: Any) -> None:
         )
 
 
+def _check_same_order(of_X: pd.Index, of_markers: pd.Index) -> None:
+    """Compare the two tables' labels, which matters when `y` knows neither's."""
+    if of_X.equals(of_markers) or set(of_X) != set(of_markers):
+        return
+    message = (
+        "`markers` has the labels of `X` in another order, but rows are paired by position. Use "
+        "`markers.loc[X.index]`, or reset its index if its rows are in the order of `X` already."
+    )
+    # Row numbers may be those of a reset index, and the rows in the same order after all.
+    if not any(index.equals(pd.RangeIndex(len(index))) for index in (of_X, of_markers)):
+        raise ValueError(message)
+    warn(message)
+
+
 @dataclass(frozen=True, eq=False)
 class _SingleFit:
     """The estimator, and `X` with room for one marker in the column `name`."""
@@ -160,6 +177,18 @@ class _SingleFit:
         """The fitted model, and the position of the marker's coefficient."""
         model = clone(self.estimator).fit(self.X.assign(**{self.name: marker}), self.y)
         return model, model.coef_names_.tolist().index(self.name)
+
+    def fit_noise(self) -> tuple[Any, int]:
+        """`fit` with noise for a marker, so that any error or warning is about the rest."""
+        model, j = self.fit(np.random.default_rng(0).uniform(size=len(self.y)))
+        terms = model.coef_names_[model._covariates.uses[:, -1]].tolist()
+        if others := [term for term in terms if term != self.name]:
+            raise ValueError(
+                f"`formula` would put each marker in more terms than its own: {examples(others)}. "
+                "A scan adds one linear term. Name only the columns of `X` in `formula`, with no "
+                "`.` in an interaction."
+            )
+        return model, j
 
     def row(self, marker: Floats) -> tuple[float, float, str]:
         """The marker's coefficient, standard error and note."""
@@ -199,9 +228,10 @@ class _Scan:
         together: ConditionalScan | WeightedScan
         if isinstance(estimator, LangholzBorgan):
             together = ConditionalScan(estimator, X, y)
+            if estimator.formula is not None:
+                single.fit_noise()
         else:
-            # Noise stands in for a marker, so that any error or warning here is about the rest.
-            model, column = single.fit(np.random.default_rng(0).uniform(size=len(y)))
+            model, column = single.fit_noise()
             fit = FittedHazards(model).fit
             assert isinstance(fit, CoxFit)
             together = WeightedScan(fit, column)
@@ -233,7 +263,10 @@ def _read_block(block: pd.DataFrame) -> tuple[Floats, Array]:
         values = block.to_numpy(dtype=float)
     else:
         values = np.zeros(block.shape)
-        for j in range(block.shape[1]):
+        for j, kind in enumerate(block.dtypes):
+            if isinstance(kind, pd.CategoricalDtype) and len(kind.categories) > 2:
+                notes[j] = "categorical: give numbers for a trend, or one column for each level"
+                continue
             try:
                 values[:, j] = read_numbers(block.iloc[:, j], "it")
             except (TypeError, ValueError) as error:

@@ -136,6 +136,7 @@ def test_a_marker_that_cannot_be_fitted_gets_a_note_and_leaves_the_others_alone(
         "constant": 3.0,
         "missing or infinite in 2 of": np.r_[np.nan, np.inf, good["normal"][2:]],
         "separates": 1.0 * y["event"],
+        "categorical": pd.Categorical(np.arange(len(y)) % 3),
         "collinear": 2 * X["age"],
         "<LOD": ["<LOD", *good["normal"][1:]],
     }
@@ -178,6 +179,29 @@ def test_workers_change_nothing_and_memory_stays_below_the_panels_own():
     with joblib.parallel_config("threading"):
         shared = scan_markers(LangholzBorgan(), None, markers[:, :600], y, n_jobs=2)
     assert_frame_equal(shared.drop(columns="q_value"), table[:600].drop(columns="q_value"))
+
+
+def test_markers_in_another_order_than_X_are_noticed_when_y_has_no_labels():
+    y, markers = sknccs.full_cohort(Y), panel(Y)[["normal"]].sample(frac=1, random_state=0)
+    with pytest.warns(SknccsWarning, match="labels of `X` in another order"):
+        scan_markers(IPWCoxRegressor(), COHORT, markers, y)
+    with pytest.raises(ValueError, match="labels of `X` in another order"):
+        scan_markers(IPWCoxRegressor(), COHORT.rename(index=str), markers.rename(index=str), y)
+
+
+def test_a_matching_variable_at_the_end_of_a_wide_panel_shows_a_wrong_order():
+    X, y = nested()
+    markers = pd.DataFrame(np.random.default_rng(0).normal(size=(len(y), 9))).add_prefix("m")
+    markers["sex"] = X["sex"].to_numpy()[::-1]
+    with pytest.warns(SknccsWarning, match="`markers` and of `y` seem to be different people"):
+        scan_markers(IPWCoxRegressor(), X, markers, y)
+
+
+@pytest.mark.parametrize("model", [IPWCoxRegressor, LangholzBorgan])
+def test_a_formula_may_not_put_the_marker_in_an_interaction(model):
+    X, y = nested()
+    with pytest.raises(ValueError, match="more terms than its own: 'age:marker'"):
+        scan_markers(model(formula="age * ."), X[["age"]], panel(y).set_axis(X.index), y)
 
 
 def test_refusals():
