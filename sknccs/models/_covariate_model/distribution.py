@@ -8,12 +8,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
+from sknccs._numerics.indexing import run_starts
 from sknccs._typing import Floats, Ints
 
 _NEGLIGIBLE = -200.0  # smaller logarithms give products that are subnormal, and slow
+_PEOPLE_AT_ONCE = 4096  # few enough to stay in the processor's cache
 
 
 def normalise(logits: Floats) -> tuple[Floats, Floats]:
@@ -74,6 +77,11 @@ class Terms:
         np.multiply(self.features, (self.functions @ mass)[self.function], out=totals[len(mass) :])
         return totals
 
+    def total(self, mass: Floats, weight: Floats) -> Floats:
+        """``totals(mass) @ weight``, without an array of parameters by people."""
+        by_function = ((self.functions @ mass) * weight) @ self.features.T
+        return np.r_[mass @ weight, by_function[self.function, np.arange(len(self.function))]]
+
 
 class Moments:
     """The mean and covariance of the statistics of some terms, under given probabilities."""
@@ -88,19 +96,29 @@ class Moments:
 
     def covariance(self, weight: Floats) -> Floats:
         """The weighted sum over people of the covariance matrices."""
-        terms, probability, n_nodes = self.terms, self.probability, len(self.probability)
-        weighted = terms.features * weight
-        total = -(self.mean * weight) @ self.mean.T
-        total[:n_nodes, :n_nodes] += np.diag(probability @ weight)
-        with_nodes = (probability @ weighted.T) * terms.functions[terms.function].T
-        total[:n_nodes, n_nodes:] += with_nodes
-        total[n_nodes:, :n_nodes] += with_nodes.T
-        for k in set(terms.function.tolist()):
-            own = np.flatnonzero(terms.function == k)
-            products = ((terms.functions[k] * terms.functions) @ probability)[terms.function]
-            products *= terms.features
-            total[n_nodes + own, n_nodes:] += weighted[own] @ products.T
-        return total
+        terms, n_nodes = self.terms, len(self.probability)
+        # With the terms in order of function, each function's are a slice.
+        order = np.argsort(terms.function, kind="stable")
+        function, functions = terms.function[order], terms.functions
+        starts = run_starts(function).tolist()
+        upper = np.zeros((n_nodes + len(order), n_nodes + len(order)))
+        of_nodes, with_nodes = upper[:n_nodes, :n_nodes], upper[:n_nodes, n_nodes:]
+        of_terms = upper[n_nodes:, n_nodes:]
+        for begin in range(0, len(weight), _PEOPLE_AT_ONCE):
+            people = slice(begin, begin + _PEOPLE_AT_ONCE)
+            probability, features = self.probability[:, people], terms.features[order, people]
+            mass, means = probability * weight[people], functions @ probability
+            of_nodes += np.diag(mass.sum(axis=1)) - mass @ probability.T
+            with_nodes += (mass @ features.T) * functions[function].T
+            with_nodes -= mass @ (features * means[function]).T
+            for first, stop in pairwise([*starts, len(order)]):
+                k = function[first]
+                covariances = (functions[k] * functions) @ probability - means[k] * means
+                products = (covariances * weight[people])[function[first:]]
+                products *= features[first:]
+                of_terms[first:stop, first:] += features[first:stop] @ products.T
+        place = np.r_[:n_nodes, n_nodes + np.argsort(order)]
+        return (np.triu(upper) + np.triu(upper, 1).T)[np.ix_(place, place)]
 
     def covariance_with(self, function: Floats) -> Floats:
         """Each person's covariances of the statistics with one more function of the nodes."""
@@ -112,7 +130,7 @@ class Moments:
 class RegressionPoint:
     """The weighted log likelihood of known values at `parameters`, for Newton's method.
 
-    `observed` holds their statistics, from `Terms.totals`. `offset` is added to the logits.
+    `observed` sums their statistics, from `Terms.total`. `offset` is added to the logits.
     """
 
     def __init__(
@@ -128,16 +146,11 @@ class RegressionPoint:
             logits += offset
         probability, log_total = normalise(logits)
         self.moments, self._observed, self._weight = Moments(terms, probability), observed, weight
-        self.value = float((parameters @ observed - log_total) @ weight)
+        self.value = float(parameters @ observed - log_total @ weight)
 
     @cached_property
-    def residuals(self) -> Floats:
-        """Each person's score, unweighted."""
-        return self._observed - self.moments.mean
-
-    @property
     def score(self) -> Floats:
-        return self.residuals @ self._weight
+        return self._observed - self.moments.terms.total(self.moments.probability, self._weight)
 
     @cached_property
     def information(self) -> Floats:

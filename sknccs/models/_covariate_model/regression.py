@@ -59,7 +59,10 @@ class Factors:
                 row[:] = np.interp(predictors[factor - p - 1], *self.knots[factor - p - 1])
             elif factor:
                 row[:] = (predictors[factor - 1] - self.center[factor - 1]) / self.scale[factor - 1]
-        return values[place[: len(left)]] * values[place[len(left) :]]
+        products = np.empty((len(left), predictors.shape[1]))
+        for row, a, b in zip(products, *np.split(place, 2), strict=True):
+            np.multiply(values[a], values[b], out=row)
+        return products
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +158,7 @@ def choose_model(
     n_allowed = min(_MAX_ADDED_TERMS, n // _PEOPLE_PER_TERM, len(is_open))
     for n_added in range(n_allowed + 1):
         terms = model.terms(predictors).extended(support.statistics[:n_own], *adjustment)
-        penalty, observed = model.penalty(n_own), terms.totals(mass)
+        penalty, observed = model.penalty(n_own), terms.total(mass, weight)
         evaluate = partial(RegressionPoint, terms, observed, weight, offset=offset)
         search = converge(evaluate, parameters, penalty)
         parameters = search.coef

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -72,16 +73,17 @@ class ColumnImputer:
         sample, n_nodes, absent = self._sample, len(self._donors), self._absent
         terms = self._model.terms(self._predictors(table))
         mass = Location.at(self._node[table.donor[self.position][self._row]]).spread(n_nodes)
-        evaluate = partial(RegressionPoint, terms, terms.totals(mass), self._weight)
+        evaluate = partial(RegressionPoint, terms, terms.total(mass, self._weight), self._weight)
         estimate, point = approach(evaluate, start, self._penalty)
-        score = point.residuals @ (self._weight * hazard.noise[sample.person[self._row]])
+        noise = hazard.noise[sample.person[self._row]]
+        score = terms.total(mass - point.moments.probability, self._weight * noise)
         parameters = estimate + np.linalg.solve(point.information + self._penalty, score)
 
         # Each unit is offered one donor from every node, so the hazard is that of real values.
         choice = rng.integers(_DONORS_PER_NODE, size=(n_nodes, len(absent)))
         offered = np.take_along_axis(self._donors, choice, axis=1)
         place = np.searchsorted(absent, self._unit[self._rows])
-        logits = terms.logits(parameters)[:, absent]
+        logits = replace(terms, features=terms.features.take(absent, axis=1)).logits(parameters)
         logits += self._log_likelihood(table, hazard, self._rows, offered[:, place])
         node = draw_nodes(normalise(logits)[0], rng.random(len(absent)))
         donor = self._row.copy()
@@ -91,8 +93,8 @@ class ColumnImputer:
         return estimate
 
     def _predictors(self, table: CompletedTable) -> Floats:
-        columns = table.encoded[self._row][:, self._others].T
-        return np.vstack([columns, self._sample.context[:, self._row]])
+        columns = np.vstack([table.encoded.T[self._others], self._sample.context])
+        return columns.take(self._row, axis=1)
 
     def _log_likelihood(
         self, table: CompletedTable, hazard: HazardDraw, rows: Ints, donors: Ints
