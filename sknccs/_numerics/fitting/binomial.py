@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import expit, exprel, log_expit, log_ndtr, ndtr
+from scipy.special import expit, exprel, log_ndtr, logit, ndtr, ndtri
 
 from sknccs._numerics.indexing import by_row
 from sknccs._typing import Bools, Floats
@@ -19,17 +19,21 @@ _Terms = tuple[Floats, Floats, Floats]
 class Link(NamedTuple):
     """How a linear predictor gives a probability.
 
+    `predictor` is the inverse of `probability`.
     `terms` gives each row's log likelihood, its slope in the predictor, and minus its curvature.
     """
 
     probability: Callable[[Floats], Floats]
+    predictor: Callable[[Floats], Floats]
     terms: Callable[[Floats, Bools], _Terms]
 
 
 def _logit_terms(predictor: Floats, event: Bools) -> _Terms:
-    sign = np.where(event, 1.0, -1.0)
-    other = expit(-sign * predictor)
-    return log_expit(sign * predictor), sign * other, other * (1 - other)
+    sign = 2.0 * event - 1
+    z = sign * predictor
+    odds = np.exp(-np.abs(z))  # of the less likely outcome, so it cannot overflow
+    other = np.where(z > 0, odds, 1.0) / (1 + odds)
+    return np.minimum(z, 0) - np.log1p(odds), sign * other, other * (1 - other)
 
 
 def _probit_terms(predictor: Floats, event: Bools) -> _Terms:
@@ -48,6 +52,10 @@ def _cloglog_probability(predictor: Floats) -> Floats:
     return -np.expm1(-_hazard(predictor))
 
 
+def _cloglog(probability: Floats) -> Floats:
+    return np.log(-np.log1p(-probability))
+
+
 def _cloglog_terms(predictor: Floats, event: Bools) -> _Terms:
     hazard = _hazard(predictor)
     slope = 1 / exprel(hazard)
@@ -59,9 +67,9 @@ def _cloglog_terms(predictor: Floats, event: Bools) -> _Terms:
 
 
 LINKS = {
-    "logit": Link(expit, _logit_terms),
-    "cloglog": Link(_cloglog_probability, _cloglog_terms),
-    "probit": Link(ndtr, _probit_terms),
+    "logit": Link(expit, logit, _logit_terms),
+    "cloglog": Link(_cloglog_probability, _cloglog, _cloglog_terms),
+    "probit": Link(ndtr, ndtri, _probit_terms),
 }
 
 

@@ -83,7 +83,10 @@ class NewtonSearch(Generic[E]):
 
 
 def maximise(
-    evaluate: Callable[[Floats], E], names: Sequence[str], ridge: Floats | None = None
+    evaluate: Callable[[Floats], E],
+    names: Sequence[str],
+    ridge: Floats | None = None,
+    start: Floats | None = None,
 ) -> tuple[Floats, E]:
     """Maximise ``value - sum(ridge * coef**2) / 2`` over coefficients of standardised columns.
 
@@ -91,7 +94,7 @@ def maximise(
     or not finite.
     """
     ridge = np.zeros(len(names)) if ridge is None else ridge
-    search = NewtonSearch(evaluate, np.zeros(len(names)))
+    search = NewtonSearch(evaluate, np.zeros(len(names)) if start is None else start)
     point, penalty = search.point, np.diag(ridge)
     if not len(names):
         return search.coef, point

@@ -36,12 +36,16 @@ class HorizonFit:
         self._outcome = outcome
         self._horizon = horizon = status_at(outcome, time, cause=cause)
         self._known = known = horizon.weight > 0
-        scaling, Z = Scaling.standardise(matrix[horizon.rows[known]])
+        scaling, Z = Scaling.standardise(matrix.take(horizon.rows[known], axis=0))
         Z = np.column_stack([np.ones(len(Z)), Z])
         event, weight = horizon.event[known], horizon.weight[known] / horizon.weight[known].mean()
+        start = np.zeros(Z.shape[1])
+        start[0] = LINKS[link].predictor(np.clip(np.mean(weight * event), 1e-3, 1 - 1e-3))
         try:
             coef, self._point = maximise(
-                lambda b: BinomialPoint(link, Z, event, weight, b), ["intercept", *names]
+                lambda b: BinomialPoint(link, Z, event, weight, b),
+                ["intercept", *names],
+                start=start,
             )
         except ValueError as error:
             # The solver's own way out is a penalty, which this model does not have.
@@ -63,14 +67,19 @@ class HorizonFit:
         predictor = Z @ (self.params * self._scale)
         loss = _loss(self._link, predictor)
         sampling_weight = self._outcome.weight[self._horizon.rows[self._known]]
+        cases, controls = np.flatnonzero(event), np.flatnonzero(~event)
+
+        def side(rows: Ints, weight: Floats) -> Terms:
+            return Terms(weight[rows], Z.take(rows, axis=0).T.copy(), np.log(loss[rows]))
+
         return ScoreTerms(
-            Terms(weight[event], Z[event].T, np.log(loss[event])),
-            Terms(np.maximum(weight * loss, 1e-300)[~event], Z[~event].T, np.log(loss[~event])),
-            sampling_weight.min() / sampling_weight[~event],
+            side(cases, weight),
+            side(controls, np.maximum(weight * loss, 1e-300)),
+            sampling_weight.min() / sampling_weight[controls],
             self._point.information,
-            partial(_controls_per_case, self._link, predictor[event]),
+            partial(_controls_per_case, self._link, predictor[cases]),
             weight.min(),
-            are_sparser(sampling_weight[~event], sampling_weight[event]),
+            are_sparser(sampling_weight[controls], sampling_weight[cases]),
         )
 
     def warn_if_few(self, names: list[str]) -> None:
@@ -114,7 +123,7 @@ class HorizonFit:
         """The design covariance of `params`, allowing for the estimated censoring curve G."""
         horizon = self._horizon
         weight = np.where(self._known, horizon.weight, 1.0)
-        influence = self.contributions[horizon.rows] / weight[:, None]
+        influence = self.contributions.take(horizon.rows, axis=0) / weight[:, None]
         return horizon.covariance(Gradient(influence, influence, np.zeros_like(influence)))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from sknccs._numerics.censoring import CensoringCurve
 from sknccs._numerics.fitting.newton import Scaling
 from sknccs._numerics.fitting.reweighted_cox import CoxRows, ReweightedCox
-from sknccs._numerics.indexing import by_row, group_sum
+from sknccs._numerics.indexing import by_row, group_sum, search
 from sknccs._numerics.risk_sets import RiskSets
 from sknccs._numerics.ties import just_after
 from sknccs._typing import Bools, Floats
@@ -54,7 +54,7 @@ class CurveWeights(Adjustment):
         influence, n = self._curve_influence(everyone, weighted), person.max() + 1
         of_person = group_sum(person, influence, n)
         cross = group_sum(person[outcome.row], direct, n).T @ of_person
-        own = by_row(weight, influence).T @ of_person[person]
+        own = by_row(weight, influence).T @ of_person.take(person, axis=0)
         return outcome.covariance(direct) + cross + cross.T + own
 
     def _curve_influence(self, source: Outcome, weighted: Floats) -> Floats:
@@ -69,7 +69,7 @@ class CurveWeights(Adjustment):
         times, step = np.unique(duration[lost], return_inverse=True)
 
         def outlasting(duration: Floats, also_own: Bools | int = 0) -> RiskSets:
-            stop = np.searchsorted(times, -just_after(-duration)) + also_own
+            stop = search(times, -just_after(-duration)) + also_own
             return RiskSets(np.zeros_like(stop), stop, len(times))
 
         at_risk = outlasting(duration, lost)
