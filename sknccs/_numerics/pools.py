@@ -88,7 +88,7 @@ class Pools:
             ordered = None if values is None else values.take(self._by_cell, axis=0)
             for pieces, owner in self._levels:
                 total += group_sum(owner, pieces.sum(ordered), self.n_sets)
-        own = np.ones(len(self._case)) if values is None else values[self._case]
+        own = np.ones(len(self._case)) if values is None else values.take(self._case, axis=0)
         return total - group_sum(self._case_set, own, self.n_sets)
 
     def accumulate(self, values: Array) -> Floats:

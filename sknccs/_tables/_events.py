@@ -18,6 +18,8 @@ from sknccs._warnings import warn
 
 def read_flags(values: Any, name: str) -> Bools:
     """Booleans, from Booleans, 0/1, yes/no or true/false."""
+    if _is_boolean_vector(values):
+        return values.copy()
     column, name = as_column(values, name)
     if (flags := _binary(column)) is not None:
         return flags
@@ -36,6 +38,8 @@ def read_causes(values: Any, name: str, event_value: Any = None) -> Ints:
     `event_value` is the label of an event, a list of such labels, or a dict from label to cause.
     Labels that it leaves out are censored.
     """
+    if event_value is None and _is_boolean_vector(values):
+        return values.astype(np.intp)
     column, name = as_column(values, name)
     if event_value is None and (flags := _binary(column)) is not None:
         return flags.astype(np.intp)
@@ -64,6 +68,10 @@ def _warn_if_unknown_status(causes: Floats, name: str) -> None:
             "event of another cause. Say what each code means with `event_value`, a dict from "
             "value to cause; values that it leaves out are censored."
         )
+
+
+def _is_boolean_vector(values: Any) -> bool:
+    return type(values) is np.ndarray and values.ndim == 1 and values.dtype == bool
 
 
 def _binary(column: pd.Series) -> Bools | None:

@@ -25,7 +25,9 @@ HOURS_IN = {"years": 365.25 * 24, "months": 365.25 * 2, "weeks": 168.0, "days": 
 
 def is_dated(values: Any) -> bool:
     """Whether a column, or one value, holds dates, as opposed to numbers or durations."""
-    return values is not None and time_kind(_column_or_scalar(values, "`values`")[0]) == "dates"
+    if values is None or is_numeric(getattr(values, "dtype", None)):
+        return False
+    return time_kind(_column_or_scalar(values, "`values`")[0]) == "dates"
 
 
 def read_times(

@@ -74,7 +74,7 @@ class Design(DesignBase):
         A structured array with the fields `event`, `time`, `entry` (-inf for none), `cause`,
         `weight`, `row`, `subject` and `design`.
         """
-        labels = self._labels[self._row_person]
+        labels = self._labels.take(self._row_person)
         numeric = pd.api.types.is_numeric_dtype(labels)
         return self._pack(labels.to_numpy() if numeric else labels.to_numpy(dtype=object))
 
@@ -369,7 +369,7 @@ class Design(DesignBase):
 
     @cached_property
     def _labels(self) -> pd.Index:
-        return self._recipe.labels[self._recipe.subjects]
+        return self._recipe.labels.take(self._recipe.subjects)
 
     @property
     def _weights(self) -> Floats:

@@ -68,5 +68,5 @@ def coefficient_table(
             columns |= {"lower": np.exp(coef - margin), "upper": np.exp(coef + margin)}
         columns["p_value"] = 2 * ndtr(-np.abs(coef / standard_errors))
     index = names if isinstance(names, pd.Index) else pd.Index(names, name="covariate")
-    table = pd.DataFrame(columns, index=index)
+    table = pd.DataFrame(np.column_stack(list(columns.values())), index, list(columns))
     return table.assign(note=list(notes)) if any(notes) else table

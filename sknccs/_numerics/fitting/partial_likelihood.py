@@ -104,12 +104,13 @@ class PartialLikelihood:
         terms = self.terms
         if terms.owner is not None:
             values = by_row(1 / np.bincount(terms.owner), terms.to_sets(values))
-        return values[self.event_set]
+        return values.take(self.event_set, axis=0)
 
     def score_contributions(self, event_deviations: Floats, compensator: Floats) -> Floats:
         """Each row's term of the score: its event's part less its part in the denominators."""
-        contributions = -compensator
-        contributions[self.event_row] += by_row(self.event_weight, event_deviations)
+        contributions, rows = -compensator, self.event_row
+        observed = by_row(self.event_weight, event_deviations)
+        contributions[rows] = observed - compensator.take(rows, axis=0)
         return contributions
 
 
@@ -204,7 +205,8 @@ class LikelihoodPoint:
     @cached_property
     def event_deviations(self) -> Floats:
         """Each event's covariates, less the risk-weighted mean of its set."""
-        return self.X[self.likelihood.event_row] - self.likelihood.mean_by_event(self._means)
+        own = self.X.take(self.likelihood.event_row, axis=0)
+        return own - self.likelihood.mean_by_event(self._means)
 
     @cached_property
     def compensator(self) -> Floats:

@@ -155,7 +155,7 @@ class Pool:
             return None
         time = self.follow_up.time
         first = time[self.drawn].min()
-        expected = self.chance @ (time < first)
+        expected = self.chance[time < first].sum()
         # Scaled to the number drawn, so that a shortfall of all kinds does not count.
         expected *= min(len(self.drawn) / max(self.chance.sum(), 1e-300), 1)
         if expected < -np.log(_LEVEL_OF_ONE):

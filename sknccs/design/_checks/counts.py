@@ -55,7 +55,7 @@ class Reuse:
         times_drawn = np.bincount(study.control, minlength=len(p0))
         later_cases = Count(int(np.count_nonzero(times_drawn[study.case])), p0[study.case].sum())
         if study.control_set is not None and study.sets.matching.reuse_controls:
-            people = study.control[np.unique(study.control, return_index=True)[1]]
+            people = np.flatnonzero(times_drawn > 0)
             people = people[p0[people] < 1]
             repeated = _repeated(study, people, p0[people], times_drawn[people])
         return cls(repeated, later_cases)

@@ -38,7 +38,7 @@ def omitted_matching(study: NestedStudy, columns: Iterable[tuple[Any, pd.Series]
         own, of_case = values[: len(control)], values[len(control) :]
         widest = np.fmax.reduce(np.abs(own - of_case[control_set]), initial=0)
         wider = comparable & (np.abs(own - of_case[before]) > widest * (1 + 1e-6))
-        n_unlike = len(set(control_set[wider].tolist()))
+        n_unlike = np.count_nonzero(np.bincount(control_set[wider]))
         needed = _SETS_FOR_EXACT if widest == 0 else _SETS_FOR_CALIPER
         if n_unlike >= needed and (widest == 0 or is_ordered(column)):
             suspects.append((n_unlike, name, widest, " days" * (column.dtype.kind == "M")))

@@ -29,9 +29,12 @@ class EventGroups:
     def read(cls, frame: pd.DataFrame, follow_up: FollowUp, case_strata: Any) -> EventGroups:
         events = _events(follow_up)
         positions = column_positions(frame.columns, case_strata, "case_strata")
-        # Only events are read, since a tumour's stage, say, exists for nobody else.
-        rows = frame.iloc[events, positions]
-        stratum, levels = read_strata(rows, range(len(positions)), "case_strata")
+        if positions:
+            # Only events are read, since a tumour's stage, say, exists for nobody else.
+            rows = frame.iloc[events, positions]
+            stratum, levels = read_strata(rows, range(len(positions)), "case_strata")
+        else:
+            stratum, levels = np.zeros_like(events), pd.DataFrame(index=pd.RangeIndex(1))
         return cls._of(follow_up, stratum, levels, int(follow_up.cause.max()) * len(levels))
 
     def in_sample(self, frame: pd.DataFrame, follow_up: FollowUp, spec: Any) -> EventGroups:

@@ -81,7 +81,7 @@ def align(
         X = table[rows]
     else:
         X = frame.take(rows)
-        X.index = recipe.labels[people]
+        X.index = recipe.labels.take(people)
     if len(people) > len(recipe.subjects) and not frame.index.is_unique:
         _warn_if_periods_moved(X, y, frame.index, recipe)
     return X, remember_table(y, X)

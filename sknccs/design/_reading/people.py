@@ -75,7 +75,7 @@ def read_calipers(frame: pd.DataFrame, caliper: Any) -> tuple[tuple[Any, ...], F
             f"`caliper` must be a dict from column to width, such as {{'age': 2}}, not {caliper!r}."
         )
     positions = column_positions(frame.columns, list(caliper), "caliper")
-    names = tuple(frame.columns[positions])
+    names = tuple(frame.columns[positions]) if positions else ()
     widths, measures = np.empty(len(names)), np.empty((len(frame), len(names)), order="F")
     for j, (position, width) in enumerate(zip(positions, caliper.values(), strict=True)):
         column, name = frame.iloc[:, position], f"`caliper` column {examples([names[j]])}"

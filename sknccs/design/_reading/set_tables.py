@@ -138,7 +138,7 @@ class UserSetTable:
     def member_rows(self, person: Ints, number: Ints, cases: bool) -> Ints:
         """The rows of the cases, or of the controls, in order of ``number[set]`` and of person."""
         rows = np.flatnonzero(self.is_case == cases)
-        return rows[np.lexsort((person[rows], number[self.member_set[rows]]))]
+        return rows[np.argsort(number[self.member_set[rows]] * (person.max() + 1) + person[rows])]
 
     def with_lone_cases(self, n: int) -> UserSetTable:
         """These sets and `n` more, of one case each. `frame` does not get their rows."""

@@ -114,12 +114,15 @@ class Eligibility:
             rows = np.flatnonzero(number >= 0)
             person = number[rows].astype(np.intp)
         case = _positions(rows, len(roster))[self.case].astype(np.intp)
-        return replace(
+        among = replace(
             self,
             roster=roster.take(rows, person),
             case=case[case >= 0],
             case_draw=self.case_draw[case >= 0],
         )
+        if (known := vars(self).get("_at_risk")) is not None:  # saves searching the times again
+            vars(among)["_at_risk"] = RiskSets(known.first[rows], known.stop[rows], known.n_sets)
+        return among
 
     def in_register(self, register: Roster) -> Eligibility:
         """The same draws in an unlinked register, where the cases cannot be told from others."""

@@ -149,5 +149,5 @@ class _WholeSubcohort(ProtocolWeights):
         (part,) = self.parts
         draws = part.study.control_draws(part.people, controls_only=True)
         fraction = part.study.control_probability(controls_only=True)[part.people]
-        drawn = np.isin(part.people, part.study.control)
+        drawn = mask_of(part.study.control, len(part.study.stratum))[part.people]
         return [(draws, part.rows, drawn / np.where(drawn, fraction, 1.0) - 1)]

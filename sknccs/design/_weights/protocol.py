@@ -124,7 +124,8 @@ class ProtocolWeights:
         chance = np.zeros(len(self.recipe.labels))
         for part, p0 in zip(self.parts, self.control_probability, strict=True):
             members = slice(len(p0)) if part.part.members is None else part.part.members
-            chance[members] = _either(chance[members], _either(part.case_probability(EVERYONE), p0))
+            own = _either(part.case_probability(EVERYONE), p0)
+            chance[members] = own if part is self.parts[0] else _either(chance[members], own)
         chance[self.recipe.certain] = 1.0
         return chance
 

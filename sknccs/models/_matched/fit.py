@@ -15,7 +15,7 @@ from sknccs.models._hazards.penalty import Penalty
 from sknccs.models._hazards.strata import Strata
 from sknccs.models._matched.baseline import SetBaseline
 from sknccs.models._matched.columns import MatchingStrata
-from sknccs.models._matched.likelihood import ConditionalLikelihood
+from sknccs.models._matched.likelihood import ConditionalLikelihood, ConditionalPoint
 
 _NEGLIGIBLE_RIDGE = 1e-8
 
@@ -76,10 +76,12 @@ class MatchedFit:
         if held.any():
             offset = Z[:, p:] @ (self.coef[held] * scale[p:])
             likelihood = ConditionalLikelihood(sets, Z[:, :p], offset)
-        coef, _ = maximise(likelihood.at, [names[j] for j in free], self._ridge)
+        coef, point = maximise(likelihood.at, [names[j] for j in free], self._ridge)
         self.coef[free] = coef / scale[:p]
         if p and sets.multiplier is not None and sets.is_tied_case.any():
             self.coef[free] += self._tied_perturbation(sets.multiplier)[free]
+        elif not held.any():
+            self._point = point
         self._matrix, self._pooled = matrix.copy(order="K"), pooled  # it may be the caller's `X`
         self._why_no_risks = sets.why_no_risks(pooled) or matching_strata.why_no_risks
 
@@ -97,7 +99,7 @@ class MatchedFit:
 
     def _tied_perturbation(self, multiplier: Floats) -> Floats:
         """One Newton step for the members of tied sets, whose likelihood cannot weight them."""
-        scores, _, sensitivity = self._scores
+        scores, sensitivity = self._scores, self._sensitivity[1]
         noise = np.r_[(multiplier - 1) * self.sets.is_tied_case, multiplier - 1]
         return sensitivity[:, : self._n_free] @ (noise @ scores)
 
@@ -151,8 +153,19 @@ class MatchedFit:
         return bias
 
     @cached_property
-    def _scores(self) -> tuple[Floats, Floats, Floats]:
-        """The sets' terms of the free columns' score, its information, and the sensitivity.
+    def _point(self) -> ConditionalPoint:
+        return self._likelihood.at(self.coef[self._columns] * self._scaling.scale)
+
+    @cached_property
+    def _scores(self) -> Floats:
+        """The sets' terms of the free columns' score."""
+        if not self._n_free:
+            return np.zeros((2 * len(self.outcome), 0))
+        return self._likelihood.contributions(self._point)[:, : self._n_free]
+
+    @cached_property
+    def _sensitivity(self) -> tuple[Floats, Floats]:
+        """The information of the free columns' score, and the sensitivity.
 
         The error of `coef` is the sensitivity times the score followed by the error of the held
         coefficients.
@@ -161,21 +174,18 @@ class MatchedFit:
         sensitivity = np.zeros((len(self.coef), len(columns)))
         sensitivity[columns[p:], np.arange(p, len(columns))] = 1.0
         if not p:
-            return np.zeros((2 * len(self.outcome), 0)), np.zeros((0, 0)), sensitivity
-        scale = self._scaling.scale
-        point = self._likelihood.at(self.coef[columns] * scale)
-        information = point.information
+            return np.zeros((0, 0)), sensitivity
+        scale, information = self._scaling.scale, self._point.information
         bread = np.linalg.inv(information[:p, :p] + np.diag(self._ridge)) / scale[:p, None]
         sensitivity[columns[:p]] = np.hstack([bread, -bread @ information[:p, p:] * scale[p:]])
-        scores = self._likelihood.contributions(point)
-        return scores[:, :p], information[:p, :p], sensitivity
+        return information[:p, :p], sensitivity
 
     @cached_property
     def _sources(self) -> Floats:
         """Contributions to the score and to the held coefficients."""
         n, p = len(self.outcome), self._n_free
         sources = np.zeros((3 * n, len(self._columns)))
-        sources[n:, :p] = self._scores[0]
+        sources[n:, :p] = self._scores
         if self._weighted is not None:
             sources[:n, p:] = self._weighted.coef_contributions[:, p:-1]
         return sources
@@ -183,7 +193,7 @@ class MatchedFit:
     @cached_property
     def coef_contributions(self) -> Floats:
         """Contributions to `coef`, shape (3 n, n_columns); 0 where it is NaN."""
-        return self._sources @ self._scores[2].T
+        return self._sources @ self._sensitivity[1].T
 
     def step_contributions(self, factors: Floats) -> Floats:
         """Contributions to ``factors.T @ baseline.increments``, with the path through `coef`."""
@@ -222,12 +232,12 @@ class MatchedFit:
         joint[score] = tied[:, score].T @ tied
         joint[:, score] = joint[score].T.copy()
         joint += through_rows
-        joint[score, score] = self._scores[1]
+        joint[score, score] = self._sensitivity[0]
         return joint
 
     @cached_property
     def covariance(self) -> Floats:
-        _, sources, sensitivity = self._scores
+        sources, sensitivity = self._sensitivity
         if self._weighted is not None or not self.sets.weights.are_equal:
             sources = self._joint(np.empty((3 * len(self.outcome), 0)))
         return sensitivity @ sources @ sensitivity.T
@@ -255,7 +265,7 @@ class MatchedFit:
             return squares / increase**2 + np.einsum("ij,ij->i", cross, slopes), cross
         step = np.arange(len(self.baseline.steps))[:, None]
         factors = ((first <= step) & (step < stop)) / increase
-        sensitivity = self._scores[2]
+        sensitivity = self._sensitivity[1]
         paths = np.hstack([np.eye(m), factors.T @ baseline.slopes @ sensitivity])
         with_all = paths @ self._joint(baseline.contributions(factors))
         return np.einsum("ij,ij->i", with_all, paths), with_all[:, m:] @ sensitivity.T

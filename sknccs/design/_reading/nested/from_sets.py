@@ -92,7 +92,7 @@ def recipe_from_sets(
         )
     given = SortedSets.read(table, person, cohort.labels, matching, roster)
     draws = _read_level_draws(cohort, given, counter_match, offsets)
-    all_sampled = len(np.unique(person)) == len(cohort.labels)
+    all_sampled = np.count_nonzero(np.bincount(person)) == len(cohort.labels)
     n_eligible, has_cohort = _read_pool_sizes(given, draws, n_at_risk, offsets, all_sampled)
 
     if has_cohort:

@@ -27,7 +27,8 @@ def find_unmatched(sets: CasePools, control_row: Ints, control_time: Floats) -> 
     roster, matching = sets.roster, sets.matching
     cause = roster.by_person.follow_up.cause
     is_case = mask_of(roster.owner(sets.case), len(cause))
-    others = np.flatnonzero(np.isin(cause, sets.eligibility.causes) & ~is_case)
+    others = np.flatnonzero((cause > 0) & ~is_case)
+    others = others[np.isin(cause[others], sets.eligibility.causes)]
     if not len(others):
         return others
     # Tied cases are no controls for each other in `ccwc`.
