@@ -39,6 +39,12 @@ SAMPLERS = {
     "tied_excluded": NCCSampler(2, tied_cases="exclude", random_state=5),
     "some_events": NCCSampler(2, case_fraction=0.5, case_strata="sex", random_state=6),
     "one_cause": NCCSampler(2, cause=1, random_state=7),
+    "never_reused": NCCSampler(3, match="sex", reuse_controls=False, random_state=10),
+    "never_reused_caliper": NCCSampler(
+        2, caliper={"born": 2}, reuse_controls=False, random_state=11
+    ),
+    "never_cases": NCCSampler(2, later_cases="exclude", entry_ties="include", random_state=12),
+    "counter_matched": NCCSampler(2, match="sex", counter_match="smoking", random_state=13),
     "subcohort": CaseCohortSampler(150, random_state=8),
     "stratified_subcohort": CaseCohortSampler(
         0.1, strata="smoking", allocation="cases", random_state=9
@@ -112,7 +118,12 @@ def main():
     y = make_outcome(y["event"], y["time"], y["entry"])
     design = NCCSampler(2, match="sex", random_state=0).fit(table, y).design_
     sample, risks = design.align(table[["sex", "smoking", "marker"]]), {}
-    for name, model in (("weighted", IPWCoxRegressor()), ("conditional", LangholzBorgan())):
+    models = {
+        "weighted": IPWCoxRegressor(),
+        "conditional": LangholzBorgan(),
+        "formula": IPWCoxRegressor(formula="spline(marker) * sex + smoking"),
+    }
+    for name, model in models.items():
         equation = model.fit(*sample).to_risk_equation(range(55, 76, 5))
         (folder / f"{name}_equation.json").write_text(equation.to_json() + "\n")
         risks[name] = equation_risks(equation)
