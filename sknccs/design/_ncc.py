@@ -144,6 +144,7 @@ class NCCDesign(Design):
             groups=groups,
             case_fraction=case_fraction,
             unmatched_events=unmatched_events,
+            set_columns=(set_column, n_at_risk_column, offset_column),
         )
         return new_design(cls, recipe)
 

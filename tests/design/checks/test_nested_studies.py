@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sknccs import DesignWarning, IPWCoxRegressor, NCCDesign, NCCSampler
+from sknccs import DesignWarning, IPWCoxRegressor, NCCDesign, NCCSampler, make_outcome
 from sknccs.design._checks.balance import _Scores
 from sknccs.design._checks.counts import Reuse
 from tests.simulations._protocols import BOTH, CORRECT, MISDESCRIBED, Cohort
@@ -127,3 +127,16 @@ def test_scores_of_unrelated_columns_are_about_standard_normal(n, share, seed):
     scores = _Scores(np.flatnonzero(rng.random(n) < chance), chance)
     z = [scores.trend(rng.normal(size=len(scores.rows))).z for _ in range(100)]
     assert 0.7 < np.std(z) < 1.25
+
+
+def test_a_matched_files_own_columns_are_not_taken_for_matching_variables():
+    rng, n = np.random.default_rng(0), 200_000
+    onset = rng.exponential(40_000, n)  # so rare that nobody is in two sets
+    cohort = pd.DataFrame({"event": onset < 10, "exit": np.minimum(onset, rng.uniform(10, 12, n))})
+    y = make_outcome(cohort["event"], cohort["exit"])
+    sets = NCCSampler(1, random_state=0).fit(cohort, y).design_.sets.drop(columns="time")
+    people = sets.drop_duplicates("subject").set_index("subject").join(cohort)
+    y = make_outcome(people["event"], people["exit"])
+    assert messages(NCCDesign.from_sets, people, y, sets) == []
+    (message,) = messages(NCCDesign.from_sets, people.rename(columns={"set": "ward"}), y, sets)
+    assert "ward" in message

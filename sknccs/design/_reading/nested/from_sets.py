@@ -85,7 +85,9 @@ def recipe_from_sets(
     groups: EventGroups,
     case_fraction: Any,
     unmatched_events: str,
+    set_columns: tuple[Any, ...],
 ) -> Recipe:
+    """`set_columns` name the columns of `table` that describe a set rather than a person."""
     if unmatched_events not in ("warn", "omit", "add"):
         raise ValueError(
             f"`unmatched_events` must be 'warn', 'omit' or 'add', not {unmatched_events!r}."
@@ -133,7 +135,12 @@ def recipe_from_sets(
         study = NestedStudy(*fields)
     else:
         study = CounterMatchedStudy(*fields, draws=draws, n_eligible_by_draw=n_eligible)
-    check_against_protocol(study, cohort.frame, has_cohort)
+    frame = cohort.frame
+    if not has_cohort:
+        # The people were probably taken from the file of sets, whose own columns look matched on.
+        names = [name for name in set_columns if isinstance(name, str)]
+        frame = frame.drop(columns=names, errors="ignore")
+    check_against_protocol(study, frame, has_cohort)
     return cohort.recipe(study, is_cohort=has_cohort)
 
 
