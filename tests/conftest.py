@@ -7,6 +7,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The tests run in several processes, whose threads would otherwise compete for the cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 # Without this, scikit-learn skips its check of array inputs.
 os.environ.setdefault("SCIPY_ARRAY_API", "1")
 settings.register_profile(

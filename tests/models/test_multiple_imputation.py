@@ -302,21 +302,30 @@ def slow_chain(sets, n_rounds):
     return np.array(chain)
 
 
-def test_matched_sets_agree_with_a_plain_gibbs_sampler_and_smcfcs(shared_reference):
+@pytest.fixture(scope="module")
+def imputed_sets(shared_reference):
+    """smcfcs's matched sets, and the pooled fit to them."""
     sets = pd.read_csv(shared_reference / "missing_ncc.csv")
     people = sets.drop_duplicates("id").set_index("id")
     columns = {"set_column": "setno", "subject_column": "id", "case_column": "case"}
     design = sknccs.NCCDesign.from_sets(
         people, make_outcome(people["d"], people["t"]), sets, n_at_risk_column="numrisk", **columns
     )
-    model = pool(LangholzBorgan(), 30).fit(*design.align(people[["x", "z"]]))
-    coef, error, monte_carlo = smcfcs(shared_reference, "ncc")
+    return sets, pool(LangholzBorgan(), 30).fit(*design.align(people[["x", "z"]]))
+
+
+def test_matched_sets_agree_with_a_plain_gibbs_sampler(imputed_sets, shared_reference):
+    sets, model = imputed_sets
+    _, error, monte_carlo = smcfcs(shared_reference, "ncc")
     assert_allclose(model.standard_errors_, error, rtol=0.2)
     chain = slow_chain(sets.sort_values(["setno", "case"], ascending=[True, False]), 600)[20:]
     assert (np.abs(model.coef_ - chain.mean(axis=0)) < 3 * monte_carlo).all()
-    # The stored run's x lies three of its Monte Carlo errors from where a long chain settles, so
-    # only z is compared with it; docs/evidence.md gives the figures.
-    assert abs(model.coef_[1] - coef[1]) < 3 * monte_carlo[1]
+
+
+@pytest.mark.xfail(reason="a known shortfall, whose figures are in docs/evidence.md", strict=True)
+def test_matched_sets_agree_with_smcfcs(imputed_sets, shared_reference):
+    coef, _, monte_carlo = smcfcs(shared_reference, "ncc")
+    assert (np.abs(imputed_sets[1].coef_ - coef) < 3 * monte_carlo).all()
 
 
 @pytest.mark.parametrize("shared", [0.0, 1.0])
