@@ -181,7 +181,7 @@ class _SingleFit:
     def fit_noise(self) -> tuple[Any, int]:
         """`fit` with noise for a marker, so that any error or warning is about the rest."""
         model, j = self.fit(np.random.default_rng(0).uniform(size=len(self.y)))
-        terms = model.coef_names_[model._covariates.uses[:, -1]].tolist()
+        terms = model.coef_names_[FittedHazards(model).covariates.uses[:, -1]].tolist()
         if others := [term for term in terms if term != self.name]:
             raise ValueError(
                 f"`formula` would put each marker in more terms than its own: {examples(others)}. "

@@ -7,7 +7,14 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from sknccs import IPWCoxRegressor, NCCSampler, compare_designs, incremental_value, perturb
+from sknccs import (
+    IPWCoxRegressor,
+    NCCSampler,
+    TimeSpecificGLM,
+    compare_designs,
+    incremental_value,
+    perturb,
+)
 from sknccs.metrics import make_auc_scorer
 
 
@@ -32,8 +39,10 @@ def run_perturb(cohort, study, n, n_jobs):
 
 
 def run_incremental_value(cohort, study, n, n_jobs):
+    # The Cox model is updated from its influence values; the other is refitted, and needs `X`.
+    models = ["z"], TimeSpecificGLM(1)
     return incremental_value(
-        ["z"], ["z", "b"], *study, time=1, cv=2, n_resamples=n, n_jobs=n_jobs, random_state=0
+        *models, *study, time=1, cv=2, n_resamples=n, n_jobs=n_jobs, random_state=0
     ).to_frame()
 
 
