@@ -13,6 +13,8 @@ from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon
 from sknccs.outcome._api import Gradient, Horizon
 
+_MOST_LEVERAGE = 0.75  # Fay and Graubard's (2001) bound, which keeps the correction finite
+
 
 def calibration_slope(
     y: Array,
@@ -97,10 +99,16 @@ class Recalibration:
         self.slope = float(coef[1] / self._scale)
 
     def gradient(self) -> Gradient:
-        point = self._at(self._coef)
-        on_intercept, on_slope = np.linalg.inv(point.information)[1] / self._scale
-        lever, gradient = on_intercept + on_slope * self._z, np.zeros((3, self._n_units))
-        gradient[:2, self._known] = lever * (1 - point.chance), -lever * point.chance
+        """The slope's derivatives, each enlarged to the effect of leaving its unit out.
+
+        A control with a large weight pulls the fit towards itself, which hides its residual.
+        """
+        point, columns = self._at(self._coef), np.array([np.ones(len(self._z)), self._z])
+        solved = np.linalg.solve(point.information, columns)
+        leverage = point.curvature * (solved * columns).sum(axis=0)
+        effect = solved[1] / self._scale / (1 - np.minimum(leverage, _MOST_LEVERAGE))
+        gradient = np.zeros((3, self._n_units))
+        gradient[:2, self._known] = effect * (1 - point.chance), -effect * point.chance
         return Gradient(*gradient)
 
     def _refine(self, coef: Floats) -> Floats | None:
@@ -121,7 +129,8 @@ class _Point:
         self._events, self._weight, self._predictor = events, weight, coef[0] + coef[1] * z
         self.chance = 1 / (1 + np.exp(np.minimum(-self._predictor, 700)))
         expected = weight * self.chance
-        residual, curvature = events - expected, expected * (1 - self.chance)
+        residual = events - expected
+        self.curvature = curvature = expected * (1 - self.chance)
         self.score, cross = np.array([residual.sum(), residual @ z]), curvature @ z
         self.information = np.array([[curvature.sum(), cross], [cross, curvature @ (z * z)]])
 

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.special import expit, logit
 
 import sknccs
 from sknccs import full_cohort, make_outcome, metrics, validate, with_weights
@@ -46,8 +47,9 @@ def test_estimates_are_the_metrics(request, data):
 
 
 @pytest.mark.parametrize("censoring", ["curve", "cox", "imputed"])
-def test_errors_are_those_of_numerical_influence_values(censoring):
+def test_errors_are_those_of_numerical_influence_values(censoring, monkeypatch):
     """With ties, delayed entry and a competing cause; the censoring model is reweighted too."""
+    monkeypatch.setattr("sknccs.metrics._calibration_slope._MOST_LEVERAGE", 0.0)
     d = twins.draw(3, n=60, delayed=censoring == "cox", n_causes=2)
     weight, cutoffs = d.weight + 1, np.array([0.3])
 
@@ -71,6 +73,28 @@ def test_errors_are_those_of_numerical_influence_values(censoring):
     assert_allclose(found[1:], expected[1:], rtol=2e-3)
     # The error of C takes the censoring weights of the competing events as known.
     assert found[0] == pytest.approx(expected[0], rel=0.03)
+
+
+def test_the_slope_s_error_is_the_one_step_jackknife_s():
+    rng = np.random.default_rng(0)
+    risk = np.r_[0.5, rng.uniform(0.02, 0.4, 299)]
+    event = np.r_[False, rng.random(299) < risk[1:]]
+    y, weight = sknccs.make_outcome(event, np.where(event, 1, 3)), np.r_[15, np.ones(299)]
+    outcome = outcomes.read_outcome(with_weights(y, weight))
+    horizon = outcomes.status_at(outcome, 2)
+    scores = ModelScores(Measures(outcome, horizon, 1, None, None), Predictions(risk, risk))
+    X = np.c_[np.ones(300), logit(risk)]
+
+    def newton_step(coef, weight):
+        chance = expit(X @ coef)
+        information = (X.T * weight * chance * (1 - chance)) @ X
+        return np.linalg.solve(information, X.T @ (weight * (event - chance)))
+
+    coef = np.zeros(2)
+    for _ in range(20):
+        coef += newton_step(coef, weight)
+    changes = [newton_step(coef, weight * (1 - left_out))[1] for left_out in np.eye(300)]
+    assert scores.standard_errors()[4] == pytest.approx(np.linalg.norm(changes), rel=1e-6)
 
 
 @pytest.mark.parametrize("sampler", [sknccs.NCCSampler(1), sknccs.CaseCohortSampler(0.2)])
