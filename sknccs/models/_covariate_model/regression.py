@@ -103,11 +103,8 @@ class CovariateModel:
         return penalty
 
 
-def converge(
-    evaluate: Callable[[Floats], E], start: Floats, penalty: Floats, tolerance: float = 0.1
-) -> NewtonSearch[E]:
+def converge(search: NewtonSearch[E], penalty: Floats, tolerance: float = 0.1) -> NewtonSearch[E]:
     """Take Newton steps until one promises less than half of `tolerance` in log likelihood."""
-    search = NewtonSearch(evaluate, start)
     for _ in range(MAX_ITERATIONS):
         step, gain = search.step(penalty)
         if gain <= tolerance or not search.advance(step, penalty):
@@ -115,12 +112,22 @@ def converge(
     return search
 
 
-def approach(evaluate: Callable[[Floats], E], start: Floats, penalty: Floats) -> tuple[Floats, E]:
+def approach(
+    evaluate: Callable[[Floats], E],
+    start: Floats,
+    penalty: Floats,
+    information: Floats | None = None,
+) -> tuple[Floats, E]:
     """The maximum, to a small part of a standard error, and the point before the last Newton step.
 
     Large samples need this tolerance too: their outermost nodes still hold only a few people.
+    The `information` of a fit to similar data saves computing it for the first step.
     """
-    search = converge(evaluate, start, penalty, 0.03 * len(start))
+    search = NewtonSearch(evaluate, start)
+    if information is not None:
+        gradient = search.point.score - penalty @ start
+        search.advance(np.linalg.solve(information + penalty, gradient).astype(float), penalty)
+    converge(search, penalty, 0.03 * len(start))
     return search.coef + search.step(penalty)[0].clip(-1, 1), search.point
 
 
@@ -160,7 +167,7 @@ def choose_model(
         terms = model.terms(predictors).extended(support.statistics[:n_own], *adjustment)
         penalty, observed = model.penalty(n_own), terms.total(mass, weight)
         evaluate = partial(RegressionPoint, terms, observed, weight, offset=offset)
-        search = converge(evaluate, parameters, penalty)
+        search = converge(NewtonSearch(evaluate, parameters), penalty)
         parameters = search.coef
         if n_added == n_allowed:
             break

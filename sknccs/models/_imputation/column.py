@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,13 @@ from sknccs.models._imputation.table import CompletedTable, Sample
 
 _DONORS_PER_NODE = 64
 _LEAST_WEIGHT = 0.01  # of a donor, relative to the mean
+
+
+class Estimate(NamedTuple):
+    """The fitted parameters of f, and their information."""
+
+    parameters: Floats
+    information: Floats | None
 
 
 class ColumnImputer:
@@ -36,8 +44,8 @@ class ColumnImputer:
 
     Attributes
     ----------
-    start : array
-        The parameters of f in that state.
+    start : Estimate
+        The fit of f in that state.
     """
 
     def __init__(
@@ -61,23 +69,21 @@ class ColumnImputer:
 
         offset = self._log_likelihood(table, hazard, np.arange(len(missing)), self._typical)
         event = group_sum(self._unit, sample.event, len(self._row))
-        self._model, self.start = choose_model(
+        self._model, rough = choose_model(
             support, self._predictors(table)[:, observed], event[observed], offset[:, observed]
         )
         self._penalty = self._model.penalty()
+        self.start, *_ = self._fit(table, Estimate(rough, None))
 
     def update(
-        self, table: CompletedTable, hazard: HazardDraw, start: Floats, rng: np.random.Generator
-    ) -> Floats:
+        self, table: CompletedTable, hazard: HazardDraw, start: Estimate, rng: np.random.Generator
+    ) -> Estimate:
         """Impute the column afresh in `table`, and return the estimate of f that was used."""
         sample, n_nodes, absent = self._sample, len(self._donors), self._absent
-        terms = self._model.terms(self._predictors(table))
-        mass = Location.at(self._node[table.donor[self.position][self._row]]).spread(n_nodes)
-        evaluate = partial(RegressionPoint, terms, terms.total(mass, self._weight), self._weight)
-        estimate, point = approach(evaluate, start, self._penalty)
-        noise = hazard.noise[sample.person[self._row]]
+        estimate, point, mass = self._fit(table, start)
+        terms, noise = point.moments.terms, hazard.noise[sample.person[self._row]]
         score = terms.total(mass - point.moments.probability, self._weight * noise)
-        parameters = estimate + np.linalg.solve(point.information + self._penalty, score)
+        parameters = estimate.parameters + np.linalg.solve(point.information + self._penalty, score)
 
         # Each unit is offered one donor from every node, so the hazard is that of real values.
         choice = rng.integers(_DONORS_PER_NODE, size=(n_nodes, len(absent)))
@@ -91,6 +97,16 @@ class ColumnImputer:
         rows = np.flatnonzero(sample.missing[self.position])
         table.impute(self.position, rows, donor[self._unit[rows]])
         return estimate
+
+    def _fit(
+        self, table: CompletedTable, start: Estimate
+    ) -> tuple[Estimate, RegressionPoint, Floats]:
+        """Fit f to the completed column. Also returns the indicators of each unit's node."""
+        terms, node = self._model.terms(self._predictors(table)), self._node
+        mass = Location.at(node[table.donor[self.position][self._row]]).spread(len(self._donors))
+        evaluate = partial(RegressionPoint, terms, terms.total(mass, self._weight), self._weight)
+        parameters, point = approach(evaluate, start.parameters, self._penalty, start.information)
+        return Estimate(parameters, point.information), point, mass
 
     def _predictors(self, table: CompletedTable) -> Floats:
         columns = np.vstack([table.encoded.T[self._others], self._sample.context])

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from sknccs._numerics.fitting.binomial import BinomialPoint
-from sknccs._numerics.fitting.newton import Scaling, check_identified, maximise
+from sknccs._numerics.fitting.newton import NewtonSearch, Scaling, check_identified, maximise
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 from sknccs._numerics.risk_sets import RiskSets
 from sknccs._typing import Bools, Floats
@@ -139,11 +139,8 @@ def _inverse_chance(cohort: Cohort, complete: Bools, hazard: Floats) -> Floats:
         X, ones = Scaling.standardise(columns[group])[1], np.ones(len(group))
         X[:, 0], start = 1.0, np.zeros(X.shape[1])
         start[0] = logit(has.mean())
-        search = converge(
-            partial(BinomialPoint, "logit", X, has, ones),
-            start,
-            np.diag(np.r_[0.0, np.ones(len(start) - 1)]),
-        )
+        search = NewtonSearch(partial(BinomialPoint, "logit", X, has, ones), start)
+        converge(search, np.diag(np.r_[0.0, np.ones(len(start) - 1)]))
         inverse = 1 / np.maximum(expit(X @ search.coef), has.mean() / _MAX_RELATIVE_WEIGHT)
         weight[group] = inverse * len(group) / inverse[has].sum()
     return weight
