@@ -45,12 +45,13 @@ html_css_files = ["manual.css"]
 html_show_copyright = False
 html_copy_source = False
 
-# scikit-learn adds these to every estimator, with links into its own manual.
-ROUTING = re.compile(r"get_metadata_routing|set_\w+_request")
+# scikit-learn's own versions of these have links into its manual.
+INHERITED = re.compile(r"get_metadata_routing|set_\w+_request|set_output")
 
 
-def skip_routing(app, what, name, member, skip, options):
-    return True if ROUTING.fullmatch(name) else None
+def skip_inherited(app, what, name, member, skip, options):
+    is_ours = str(getattr(member, "__module__", "")).startswith("sknccs")
+    return True if INHERITED.fullmatch(name) and not (is_ours and name == "set_output") else None
 
 
 def link_to_gallery(app, page, source):
@@ -60,4 +61,4 @@ def link_to_gallery(app, page, source):
 
 def setup(app):
     app.connect("source-read", link_to_gallery)
-    app.connect("autodoc-skip-member", skip_routing)
+    app.connect("autodoc-skip-member", skip_inherited)
