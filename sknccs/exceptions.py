@@ -25,4 +25,4 @@ class DesignWarning(SknccsWarning):
 
 
 class ExtrapolationWarning(SknccsWarning):
-    """A prediction reaches times or strata that the training data say nothing about."""
+    """A prediction reaches times, strata or values that the training data say nothing about."""

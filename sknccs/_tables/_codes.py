@@ -81,8 +81,8 @@ def _describe_codes(column: Floats) -> str:
 
 def warn_if_new_codes(
     matrix: Floats, limits: Floats, fitted: Floats, name_of: Callable[[int], str | None]
-) -> None:
-    """Warn once of codes in new rows, far outside the `fitted` minimum and maximum."""
+) -> bool:
+    """Warn once of codes in new rows, far outside the `fitted` limits. True if there are any."""
     found = {}
     for j, (lowest, highest, least, most) in enumerate(np.vstack([limits, fitted]).T.tolist()):
         is_suspect = (lowest < least and _is_code(lowest)) or (highest > most and _is_code(highest))
@@ -100,6 +100,7 @@ def warn_if_new_codes(
         ]
         found[name] = _describe(column, codes, real)
     _warn(found)
+    return any(found.values())
 
 
 def warn_if_column_has_codes(values: Floats, name: str) -> None:

@@ -24,6 +24,9 @@ from sknccs._tables._names import near_miss
 from sknccs._tables._text import as_text
 from sknccs._typing import Floats, Ints
 from sknccs._warnings import warn
+from sknccs.exceptions import ExtrapolationWarning
+
+_PROBES, _MANY = 100, 20  # rows that are read; distinct values that are not just a few people's
 
 
 @dataclass(eq=False)
@@ -117,9 +120,35 @@ class Covariates:
         """The matrix of another table, which may share its memory."""
         frame = self._arrange(_read_frame(X), is_table=isinstance(X, pd.DataFrame))
         matrix, limits = self._encode(frame, frame.dtypes.tolist())
-        if self.limits is not None:
-            warn_if_new_codes(matrix, limits, self.limits, self._measurement_name)
+        fitted = self.limits
+        if fitted is not None and not warn_if_new_codes(
+            matrix, limits, fitted, self._measurement_name
+        ):
+            self._warn_if_on_another_scale(matrix, fitted)
         return matrix
+
+    def _warn_if_on_another_scale(self, matrix: Floats, fitted: Floats) -> None:
+        """Warn of a column that lies mostly outside the `fitted` minimum and maximum.
+
+        A few values must be far outside, since they may be unusual people's. A median of 0 is taken
+        for a reference.
+        """
+        probes = np.sort(matrix[:: max(len(matrix) // _PROBES, 1)], axis=0)
+        tenth, (least, most) = len(probes) // 10, fitted
+        low, median, high = probes[[tenth, len(probes) // 2, -1 - tenth]]
+        distance = np.maximum(least - high, low - most)
+        for j in np.flatnonzero((distance > 0) & (median != 0) & (least < most)).tolist():
+            is_narrow = least[j] > most[j] / 20  # a skewed marker's minimum says little
+            is_far = distance[j] > most[j] - least[j] or (is_narrow and high[j] < least[j] / 3)
+            name = self._measurement_name(j)
+            if name and (is_far or len(np.unique(probes[:, j])) >= _MANY):
+                warn(
+                    f"{name} is typically {median[j]:.4g}, but {self._owner} was fitted on values "
+                    f"from {least[j]:.4g} to {most[j]:.4g}. If the unit or a transformation "
+                    "differs, convert the column. If not, these predictions are extrapolations.",
+                    ExtrapolationWarning,
+                )
+                return
 
     def _measurement_name(self, position: int) -> str | None:
         """The name for messages of a column of the matrix, if it holds numbers as given."""

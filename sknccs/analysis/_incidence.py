@@ -23,6 +23,7 @@ from sknccs.outcome._api import (
     read_horizons,
     read_outcome,
     warn_if_no_design,
+    warn_if_rows_were_dropped,
 )
 
 _MOST_GROUPS = 100
@@ -89,6 +90,8 @@ def cumulative_incidence(
     group, levels = np.zeros(len(outcome), dtype=np.intp), pd.Index(["all"])
     if by is not None:
         group, levels = _read_by(by, y, outcome)
+    else:
+        warn_if_rows_were_dropped(y, outcome)
 
     follow_up = outcome.follow_up
     # Without delayed entry, a window from 0 holds any events at time 0.

@@ -35,6 +35,7 @@ from sknccs._tables import (
 from sknccs._typing import Array, Floats, Ints
 from sknccs._warnings import warn
 from sknccs.outcome._design_base import DesignBase
+from sknccs.outcome._dropped_rows import warn_if_rows_were_dropped
 from sknccs.outcome._outcome import Outcome
 from sknccs.outcome._provenance import Provenance, read_note, with_note
 
@@ -59,6 +60,7 @@ def check_aligned(
     n = X.shape[0] if hasattr(X, "shape") else len(X)
     if n != len(outcome):
         raise ValueError(_length_message(n, outcome, name))
+    warn_if_rows_were_dropped(y, outcome)
     index, made = _index_of(X), Provenance.of(y)
     design = outcome.design if outcome.design and outcome.design._labels is not None else None
     labelled = NO_EVIDENCE

@@ -11,6 +11,7 @@ from sknccs.outcome._carrier import carry_design, training_outcome
 from sknccs.outcome._censoring.dependent import ImputedStatus, censoring_score_test
 from sknccs.outcome._censoring.status import Gradient, Horizon, Status
 from sknccs.outcome._design_base import DesignBase
+from sknccs.outcome._dropped_rows import warn_if_rows_were_dropped
 from sknccs.outcome._follow_up import FollowUp, Units
 from sknccs.outcome._horizon import (
     CensoringCovariates,
@@ -66,5 +67,6 @@ __all__ = [
     "time_axis_label",
     "training_outcome",
     "warn_if_no_design",
+    "warn_if_rows_were_dropped",
     "with_provenance_of",
 ]

@@ -275,6 +275,7 @@ def test_bad_formulas(study, formula, message):
         ({"marker": -1.0}, "'marker' is -1.0"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::sknccs.ExtrapolationWarning")
 def test_bad_new_rows(study, change, message):
     formula = "smoking + C(stage) + quantiles(log(marker)) + pd.cut(age, [0, 50, 99])"
     model = IPWCoxRegressor(formula=formula).fit(*study)

@@ -11,7 +11,7 @@ from sklearn.preprocessing import StandardScaler
 
 from sknccs import IPWCoxRegressor, IPWTransformer, NCCSampler, full_cohort, make_outcome
 from sknccs._tables import Covariates
-from sknccs.exceptions import SknccsWarning
+from sknccs.exceptions import ExtrapolationWarning, SknccsWarning
 
 N = 400
 RNG = np.random.default_rng(0)
@@ -94,6 +94,27 @@ def test_codes_are_reported_at_prediction_and_in_other_columns():
         make_outcome(EVENT, coded(DAYS / 365, 9999))
     with pytest.warns(SknccsWarning, match="code 9, which often means unknown"):
         make_outcome(coded(1 * EVENT, 9), DAYS)
+
+
+CHOLESTEROL = pd.DataFrame({"cholesterol": 210 + 25 * Z})
+
+
+@pytest.mark.parametrize("formula", [None, "spline(cholesterol)"])
+@pytest.mark.parametrize("n_rows", [1, N])
+@pytest.mark.parametrize("convert", [lambda x: x / 38.7, lambda x: 10 * x, np.log])
+def test_a_column_in_another_unit_is_reported_at_prediction(formula, n_rows, convert):
+    model = IPWCoxRegressor(formula=formula).fit(CHOLESTEROL, full_cohort(Y))
+    with pytest.warns(ExtrapolationWarning, match="'cholesterol' is typically") as caught:
+        model.predict_cumulative_risk(convert(CHOLESTEROL.head(n_rows)), 1000)
+    assert len(caught) == 1
+
+
+def test_unusual_people_and_references_are_not_taken_for_another_unit():
+    model = IPWCoxRegressor().fit(CHOLESTEROL, full_cohort(Y))
+    for values in ([0.0], [100.0], [350.0], 260 + 25 * Z):
+        assert np.isfinite(model.predict(pd.DataFrame({"cholesterol": values}))).all()
+    per_ten = model.hazard_ratio({"cholesterol": 10}, {"cholesterol": 0})["hazard_ratio"]
+    assert per_ten.item() == pytest.approx(np.exp(10 * model.coef_[0]))
 
 
 def test_many_columns_give_one_warning():

@@ -65,7 +65,7 @@ class Checksums:
         sums: dict[Any, ColumnSums] | None,
         held: pd.DataFrame | None = None,
     ) -> None:
-        self.n_rows, self.names, self._sums, self._held = n_rows, names, sums, held
+        self.n_rows, self.names, self._sums, self.held = n_rows, names, sums, held
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> Checksums:
@@ -76,7 +76,7 @@ class Checksums:
     @property
     def sums(self) -> dict[Any, ColumnSums]:
         if self._sums is None:
-            self._sums = _sum_columns(self._held)
+            self._sums = _sum_columns(self.held)
         return self._sums
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -127,7 +127,7 @@ class Checksums:
 
     def _paired_columns(self, frame: pd.DataFrame) -> Iterator[tuple[Any, Array, Array]]:
         """The first numeric columns of `frame`, each with the held one of its name or position."""
-        if (held := self._held) is None:
+        if (held := self.held) is None:
             return
         for j, (name, column) in enumerate(islice(frame.items(), _MOST_COLUMNS)):
             if name in held.columns or (j < held.shape[1] and not isinstance(name, str)):

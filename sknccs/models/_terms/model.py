@@ -12,6 +12,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from sknccs._typing import Array, Floats, Ints
+from sknccs._warnings import silenced
+from sknccs.exceptions import ExtrapolationWarning
 from sknccs.models._base import MISSING_HINT, SurvivalEstimator
 from sknccs.models._formula.covariates import FormulaCovariates
 from sknccs.models._formula.learning import learn_formula
@@ -175,9 +177,10 @@ class RegressionModel(SurvivalEstimator):
         z, covariates, ratio = normal_quantile(confidence), self._covariates, self._ratio_name()
         rows = read_rows(X, "X", covariates)
         estimated = ~np.isnan(np.atleast_2d(self.coef_)[0])
-        change = differences(
-            covariates, rows, read_rows(reference, "reference", covariates), estimated
-        )
+        reference = read_rows(reference, "reference", covariates)
+        # A ratio per ten years may be asked for as age 10 against age 0, whatever the ages were.
+        with silenced(ExtrapolationWarning):
+            change = differences(covariates, rows, reference, estimated)
 
         def table(coef: Floats, covariance: Floats) -> pd.DataFrame:
             log_ratio = change @ np.nan_to_num(coef)
