@@ -46,6 +46,15 @@ def study():
     return table, X, y, FullLikelihoodCox(proxies="proxy").fit(X, y)
 
 
+@pytest.mark.parametrize("filler", [0.0, 0.37])
+def test_a_marker_whose_gaps_were_filled_warns(filler):
+    table, y = cohort()
+    with pytest.warns(sknccs.SknccsWarning, match="one value of 'x'.*make it NaN"):
+        FullLikelihoodCox().fit(blank(table, y).fillna(filler), y)
+    dose = table.assign(x=(table["x"] - 0.5).clip(0))  # 0 for most people, and for many cases
+    assert FullLikelihoodCox().fit(dose, y).coef_[2] > 0
+
+
 def test_with_nothing_missing_it_is_the_cox_model():
     table, y = cohort(300)
     y = make_outcome(y["event"], np.ceil(y["time"]))

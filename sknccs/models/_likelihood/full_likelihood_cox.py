@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from sknccs._tables import Covariates, as_frame, column_positions
-from sknccs._typing import Bools
+from sknccs._typing import Bools, Floats
 from sknccs._warnings import silenced, warn
 from sknccs.design._api import is_full_cohort
 from sknccs.exceptions import DesignWarning, NoDesignWarning
@@ -19,6 +19,7 @@ from sknccs.models._covariate_model.model import IncompleteDataModel
 from sknccs.models._likelihood.fit import FullLikelihoodFit
 from sknccs.outcome._api import Outcome, Units
 
+_PROBES, _MANY = 1000, 30  # non-cases that are read; distinct values that make a column continuous
 _MAX_MARKERS = 5
 _FALSE_ALARMS = 0.003  # the level of the tests of the proxies, and of all coefficients together
 _NEGLIGIBLE = 0.5  # standard errors
@@ -128,6 +129,13 @@ class FullLikelihoodCox(IncompleteDataModel):
         self._note_columns(X)
         self._count_observed(matrix, gaps)
         source = self._kept[self._covariates.source]
+        for j in _filled_columns(matrix, outcome.follow_up.event):
+            if source[j] not in gaps.missing:
+                warn(
+                    f"Most people without the event have one value of {gaps.names([source[j]])}, "
+                    "which almost no case has. If it stands for those who were not measured, make "
+                    "it NaN: taken as a measurement, it biases the fit."
+                )
         fit = FullLikelihoodFit(
             matrix,
             self._covariates.names,
@@ -202,6 +210,17 @@ def _check_markers(gaps: Gaps, event: Bools) -> None:
             "the sample has gaps too."
         )
     gaps.require_observed(list(gaps.missing), event)
+
+
+def _filled_columns(matrix: Floats, event: Bools) -> list[int]:
+    """The continuous columns whose gaps seem to have been filled with a constant, such as 0."""
+    cases, others = matrix[event], matrix[~event]
+    if not len(others):
+        return []
+    others = others[:: max(len(others) // _PROBES, 1)]
+    usual = np.median(others, axis=0)
+    suspect = ((others == usual).mean(axis=0) > 0.5) & ((cases == usual).mean(axis=0) < 0.02)
+    return [j for j in np.flatnonzero(suspect).tolist() if len(np.unique(cases[:, j])) >= _MANY]
 
 
 def _warn_of_disagreement(fit: FullLikelihoodFit, names: list[str], has_proxies: bool) -> None:
