@@ -148,7 +148,7 @@ def warn_if_glm_misfits(chain: WeightChain) -> None:
         warn(
             f"The logistic model fits the sampling badly (z = {z:.1f}): the chance of being a "
             "control is not linear in time on its scale, which biases absolute risks. Use method "
-            "'gam', or add the log of the follow-up time to `auxiliary`.",
+            "'gam'.",
             DesignWarning,
         )
 
