@@ -141,8 +141,8 @@ def _labels_of(X: Any, index: pd.Index, labels: pd.Index | None) -> pd.Index:
 def _as_table(X: Any) -> pd.DataFrame | None:
     if isinstance(X, pd.DataFrame):
         return X if X.columns.is_unique else None
-    is_matrix = type(X) is np.ndarray and X.ndim == 2
-    return as_frame(X) if is_matrix or nw.dependencies.is_into_dataframe(X) else None
+    is_table = X.ndim == 2 if type(X) is np.ndarray else nw.dependencies.is_into_dataframe(X)
+    return as_frame(X) if is_table else None
 
 
 def _has_names(X: Any) -> bool:

@@ -9,7 +9,14 @@ import polars as pl
 import pytest
 from sklearn.preprocessing import StandardScaler
 
-from sknccs import IPWCoxRegressor, IPWTransformer, NCCSampler, full_cohort, make_outcome
+from sknccs import (
+    IPWCoxRegressor,
+    IPWTransformer,
+    LangholzBorgan,
+    NCCSampler,
+    full_cohort,
+    make_outcome,
+)
 from sknccs._tables import Covariates
 from sknccs.exceptions import ExtrapolationWarning, SknccsWarning
 
@@ -115,6 +122,12 @@ def test_unusual_people_and_references_are_not_taken_for_another_unit():
         assert np.isfinite(model.predict(pd.DataFrame({"cholesterol": values}))).all()
     per_ten = model.hazard_ratio({"cholesterol": 10}, {"cholesterol": 0})["hazard_ratio"]
     assert per_ten.item() == pytest.approx(np.exp(10 * model.coef_[0]))
+
+
+def test_the_number_of_a_matching_stratum_is_no_code():
+    X = pd.DataFrame({"x": Z, "clinic": np.resize([1, 2, 3, 4, 5, 6, 7, 999], N)})
+    sample = NCCSampler(match="clinic", random_state=0).fit_resample(X, Y)
+    assert np.isnan(LangholzBorgan().fit(*sample).coef_).tolist() == [False, True]
 
 
 def test_many_columns_give_one_warning():

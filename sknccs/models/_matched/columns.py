@@ -25,14 +25,15 @@ _SMOOTH = 0.1
 def key_positions(frame: pd.DataFrame, sets: MatchedSetsView, has_formula: bool) -> list[int]:
     """The columns that matching held fixed and that need no indicators, only a column of codes.
 
-    Those are the ones of text or categories. A formula need not mention the matching variables,
+    Those are the ones of text or categories, and numbers named as a matching variable, which are
+    labels and so hold no codes for "missing". A formula need not mention the matching variables,
     so with one they are the columns of those names or, failing that, any that follow the strata.
     """
-    if not has_formula:
-        return _held_fixed(
-            frame, [j for j, d in enumerate(frame.dtypes) if not is_numeric(d)], sets
-        )
     names = [] if sets.matching is None else sets.matching.levels.columns.tolist()
+    if not has_formula:
+        others = [j for j, d in enumerate(frame.dtypes) if not is_numeric(d)]
+        numbers = [j for j, label in enumerate(frame) if label in names and j not in others]
+        return sorted([*_held_fixed(frame, others, sets), *numbers])
     named = [[j for j, label in enumerate(frame) if _is_named(label, name)] for name in names]
     if all(named):
         return _held_fixed(frame, sorted({j for found in named for j in found}), sets)
