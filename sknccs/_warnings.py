@@ -33,7 +33,7 @@ def warn(message: str, category: type[Warning] = SknccsWarning) -> None:
         return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and _package(frame) in ("sknccs", "contextlib"):
+    while frame is not None and _package(frame) in ("sknccs", "contextlib", "functools"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -65,7 +65,7 @@ def repeat(
     seeds = range(options.first_seed, options.first_seed + options.replicates)
     tasks = (delayed(_quietly)(function, seed, *args) for seed in seeds)
     results = Parallel(options.jobs, return_as="generator")(tasks)
-    return list(tqdm(results, total=len(seeds), desc=label, leave=False))
+    return list(tqdm(results, total=len(seeds), desc=label, leave=False, disable=None))
 
 
 def as_table(rows: dict[tuple, Any], levels: Sequence[str], columns: Any = None) -> pd.DataFrame:
