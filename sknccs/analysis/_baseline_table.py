@@ -86,7 +86,9 @@ def _describe(column: pd.Series, weights: Floats) -> Iterator[_Row]:
     """One variable's rows. `weights` has a column for each column of the table."""
     missing = missing_cells(column)
     if not missing.all():
-        yield from _describe_known(column[~missing], weights[~missing])
+        for label, numbers in _describe_known(column[~missing], weights[~missing]):
+            # A level of that name is quoted, to keep it apart from the row that counts the gaps.
+            yield repr(label) if label == "missing" and missing.any() else label, numbers
     if missing.any():
         yield "missing", {"missing": weights[missing].sum(axis=0)}
 

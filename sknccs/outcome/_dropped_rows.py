@@ -85,6 +85,8 @@ def _is_subgroup(table: pd.DataFrame, kept: Bools) -> bool:
         is_ordered = column.dtype.kind in "iufM"
         if is_ordered and (inside.max() < outside.min() or outside.max() < inside.min()):
             return True
-        if column.astype(str).nunique() <= _MOST_LEVELS and not inside.isin(outside).any():
-            return True
+        if not inside.isin(outside).any():
+            hashable = column.map(repr) if column.dtype == object else column
+            if hashable.nunique() <= _MOST_LEVELS:
+                return True
     return False

@@ -88,6 +88,11 @@ class IncidenceDisplay:
         groups = [rows.sort_values("time") for _, rows in table.groupby("group", sort=False)]
         names = [_group_name(rows["group"].iloc[0], facts.get("by")) for rows in groups]
         end = table["time"][table["risk"].notna()].max() if until is None else until
+        if end < (first := table["time"].min()):
+            raise ValueError(
+                f"`until` is {end:g}, before the table's first horizon, {first:g}. Give a later "
+                "one, or earlier `times` to `cumulative_incidence`."
+            )
         whole = max(map(len, groups)) > _FEW_HORIZONS
         ax = _style.axes(ax, (6.0, 4.4 + 0.2 * at_risk * len(groups)))
         self.lines_: list[Any] = []

@@ -58,6 +58,13 @@ def test_text(container):
     }
 
 
+def test_a_level_called_missing_is_kept_beside_the_gaps():
+    X = pd.DataFrame({"smoking": ["missing"] * 3 + ["yes"] + [None] * 2 + ["yes"]})
+    table = baseline_table(X, full_cohort(make_outcome([1] * 6 + [0], np.arange(1, 8))))
+    cases = table.loc["smoking", "cases"].to_dict()
+    assert cases == {"'missing'": "3 (75.0%)", "yes": "1 (25.0%)", "missing": "2"}
+
+
 def test_each_person_counts_once():
     table = cohort()[["age", "sex"]]
     whole, split, matched = (

@@ -259,6 +259,16 @@ def test_refusals(study):
         sknccs.CompetingRisks(pool()).fit(*sample)
 
 
+def test_gaps_that_a_person_s_other_rows_fill_need_no_draw_under_an_interaction():
+    table, _, design = cohort()
+    members = design.sets[["set", "subject"]].join(table[["age", "bmi"]], on="subject")
+    recorded_once = members.assign(bmi=members["bmi"].mask(members["subject"].duplicated()))
+    assert recorded_once["bmi"].isna().any()
+    model, keys = LangholzBorgan(formula="age * bmi"), {"subject": "subject", "set_column": "set"}
+    pooled = pool(model, 2).fit(*design.align(recorded_once, **keys))
+    assert_allclose(pooled.coef_, model.fit(*design.align(members, **keys)).coef_)
+
+
 def smcfcs(folder, name):
     """Its coefficients, standard errors and Monte Carlo errors, for x and z."""
     answers = json.loads((folder / "missing.json").read_text())[name]

@@ -53,6 +53,13 @@ def test_controls_that_were_thinned_by_hand_warn(call):
         CALLS[call](X[kept], y[kept])
 
 
+def test_an_unused_column_of_bytes_does_not_hide_the_warning():
+    X, y = sample(TABLE.assign(name=[b"\xff%d" % i for i in range(N)]))
+    kept = y["event"] | (np.arange(len(y)) % 3 > 0)
+    with pytest.warns(DesignWarning, match="has every case"):
+        CALLS["cox"](X[kept], y[kept])
+
+
 def test_subgroups_imputed_gaps_and_even_gaps_are_silent():
     menopause = np.where(TABLE["sex"] == "F", 50.0, np.nan)
     X, y = sample(TABLE.assign(menopause=menopause), NCCSampler(2, random_state=0))

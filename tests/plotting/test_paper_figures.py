@@ -101,6 +101,12 @@ def test_a_dose_response_curve_from_sets_alone(study):
     assert_allclose(*curves)
 
 
+@pytest.mark.parametrize("times", [[5, 10], np.linspace(5, 10, 30)])
+def test_a_curve_cannot_end_before_its_first_horizon(study, times):
+    with pytest.raises(ValueError, match="`until` is 3, before"):
+        IncidenceDisplay(cumulative_incidence(study[2], times)).plot(until=3)
+
+
 @pytest.mark.parametrize("times", [None, [0, 5, 10]])
 def test_numbers_at_risk(study, times):
     _, X, y = study

@@ -99,7 +99,7 @@ class CompletedTable:
         """
         changed, donors = self.sample.uses[:, position], donors.reshape(len(donors), -1)
         rest = (self.Z @ (coef * ~changed))[rows]
-        if self.sample.uses[changed].sum(axis=1).max(initial=1) == 1:
+        if not len(rows) or self.sample.uses[changed].sum(axis=1).max(initial=1) == 1:
             return rest + (self.Z @ (coef * changed))[donors]
         # An interaction: the terms must be computed anew for each pair of a row and a donor.
         own, donors = self.sample.encoded_columns(position), donors + np.zeros_like(rows)
