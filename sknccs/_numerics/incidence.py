@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sknccs._numerics.indexing import running_sum
 from sknccs._typing import Floats, Ints
 
 _CELLS_AT_ONCE = 1 << 15  # rows times pieces of time; few enough to stay in the cache
@@ -33,7 +34,7 @@ class CauseHazards:
     def __init__(self, increments: Floats) -> None:
         self.increments = increments
         self.n_steps = increments.shape[1]
-        self._cumulative = _running_sum(increments)
+        self._cumulative = running_sum(increments)
 
     def incidence(
         self, cause: int, relative: Floats, first: Ints, stop: Ints, *, merge: bool = True
@@ -62,10 +63,10 @@ class CauseHazards:
         scale = relative.T[:, None, :] * ((first <= step) & (step < stop))
         hazards = self.increments[:, :, None] * scale
         total = hazards.sum(axis=0)
-        free = np.exp(-_running_sum(total.T)[:, :-1].T)
+        free = np.exp(-running_sum(total.T)[:, :-1].T)
         per_hazard = _risk_per_hazard(total)
         gain = free * hazards[cause] * per_hazard
-        later = _running_sum(gain[::-1].T)[:, -2::-1].T
+        later = running_sum(gain[::-1].T)[:, -2::-1].T
         share = hazards[cause] / np.where(total > 0, total, 1)
         gradient = scale * (free * share * (np.exp(-total) - per_hazard) - later)
         gradient[cause] += scale[cause] * free * per_hazard
@@ -106,7 +107,7 @@ class CauseHazards:
             )
             edges = np.maximum(knots.take(low + np.arange(width), mode="clip"), begin)
             whole = self._piece(cause, relative[rows], begin, edges[:, :-1], edges[:, 1:], merged)
-            risk[rows] = np.take_along_axis(_running_sum(whole), high - low, axis=1)
+            risk[rows] = np.take_along_axis(running_sum(whole), high - low, axis=1)
             if merged:
                 last = np.maximum(knots[high], begin)
                 risk[rows] += self._piece(cause, relative[rows], begin, last, end, merged)
@@ -132,7 +133,7 @@ class CauseHazards:
     def _lags(self) -> Floats:
         """Running sums of ``(H_j dH_k - H_k dH_j) / 2``, indexed by k, j and step."""
         products = self.increments[:, None] * self._cumulative[:, :-1]
-        return _running_sum(products - products.swapaxes(0, 1)) / 2
+        return running_sum(products - products.swapaxes(0, 1)) / 2
 
 
 def _weigh(relative: Floats, values: Floats) -> Floats:
@@ -146,10 +147,3 @@ def _risk_per_hazard(hazard: Floats) -> Floats:
     """``(1 - exp(-h)) / h``, which is 1 at 0; several times as fast as SciPy's `exprel`."""
     negative = np.minimum(-hazard, -1e-300)
     return np.expm1(negative) / negative
-
-
-def _running_sum(values: Floats) -> Floats:
-    """Cumulative sums along the last axis, starting with 0."""
-    running = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
-    np.cumsum(values, axis=-1, out=running[..., 1:])
-    return running

@@ -137,3 +137,18 @@ def places(values: Ints, among: Ints) -> Ints:
     """The position of each of `values` in the sorted array `among`, or -1."""
     place = np.minimum(search(among, values), len(among) - 1)
     return np.where(among[place] == values, place, -1)
+
+
+def positions_in(chosen: Ints, n: int) -> Array:
+    """For each of 0, ..., n - 1, its position in `chosen`, or -1."""
+    position = np.full(n, -1, dtype=np.int32)
+    position[chosen] = np.arange(len(chosen))
+    return position
+
+
+def running_sum(values: Floats) -> Floats:
+    """Cumulative sums along the last axis, starting with 0."""
+    running = np.empty((*values.shape[:-1], values.shape[-1] + 1))
+    running[..., 0] = 0.0
+    values.cumsum(axis=-1, out=running[..., 1:])
+    return running

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from sknccs._numerics.indexing import count_below, group_sum, order_by, search
+from sknccs._numerics.indexing import count_below, group_sum, order_by, running_sum, search
 from sknccs._numerics.ranks import sort_stably
 from sknccs._typing import Bools, Floats, Ints
 
@@ -58,7 +58,7 @@ class PairCounter:
 
     def at_risk(self, weight: Floats) -> Floats:
         """For each case, the weight of the rows that it is compared with."""
-        running = _running(self._signed(weight[self._row]))
+        running = running_sum(self._signed(weight[self._row]))
         return running[self._end] - running[self._begin]
 
     def outranked(self, rank: Ints, weight: Floats) -> Floats:
@@ -106,7 +106,7 @@ def _sum_lower(code: Ints, value: Floats, query: Ints, stop: Ints) -> Floats:
     nearest = keys.take(below, mode="clip")
     tied = np.flatnonzero((first_key <= nearest) & (nearest < first_key + stop))
     if len(tied):
-        running, through = _running(value[order]), search(keys, first_key[tied] + stop[tied])
+        running, through = running_sum(value[order]), search(keys, first_key[tied] + stop[tied])
         lower[tied] += (running[through] - running[below[tied]]) / 2
     return lower
 
@@ -127,7 +127,7 @@ def _sum_corner(order: Ints, value: Floats, stop: Ints, below: Ints) -> Floats:
     k = asks_early.nonzero()[0]
     total[k] = _sum_corner(early, value[:half], stop[k], n_early[k])
     k, late = (~asks_early).nonzero()[0], order[(~is_early).nonzero()[0]] - half
-    total[k] = _running(value[early])[n_early[k]]
+    total[k] = running_sum(value[early])[n_early[k]]
     total[k] += _sum_corner(late, value[half:], stop[k] - half, below[k] - n_early[k])
     return total
 
@@ -176,10 +176,3 @@ def _count_before(flags: Bools) -> Ints:
     counts = np.empty(len(flags) + 1, dtype=np.intp)
     counts[0], counts[1:] = 0, flags
     return counts.cumsum(out=counts)
-
-
-def _running(values: Floats) -> Floats:
-    running = np.empty(len(values) + 1)
-    running[0] = 0.0
-    values.cumsum(out=running[1:])
-    return running

@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from sklearn.utils import gen_batches
 
 from sknccs._numerics.aalen_johansen import AalenJohansen
+from sknccs._numerics.normal import normal_quantile
 from sknccs._numerics.ties import just_after
 from sknccs._tables import examples, read_groups, read_times
 from sknccs._typing import Array, Bools, Floats
 from sknccs._warnings import warn
 from sknccs.exceptions import ExtrapolationWarning
-from sknccs.models._api import interval_from_hazard, normal_quantile
+from sknccs.models._api import interval_from_hazard
 from sknccs.outcome._api import (
     Outcome,
     check_aligned,

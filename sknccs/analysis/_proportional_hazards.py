@@ -13,6 +13,7 @@ from scipy.special import chdtrc
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 
+from sknccs._numerics.normal import normal_quantile
 from sknccs._numerics.risk_sets import SetTimes
 from sknccs._predict import final_input_names, layers
 from sknccs._tables import examples, read_times
@@ -23,7 +24,6 @@ from sknccs.models._api import (
     FittedHazards,
     TimeScores,
     chi_squared,
-    normal_quantile,
     time_scores,
 )
 from sknccs.outcome._api import Outcome, check_same_order

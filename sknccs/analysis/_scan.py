@@ -11,6 +11,7 @@ from scipy.stats import false_discovery_control
 from sklearn.base import clone
 from sklearn.utils import gen_batches
 
+from sknccs._numerics.normal import normal_quantile
 from sknccs._parallel import run
 from sknccs._tables import as_frame, codes_by_column, column_positions, examples, read_numbers
 from sknccs._typing import Array, Floats
@@ -23,7 +24,6 @@ from sknccs.models._api import (
     Population,
     WeightedScan,
     coefficient_table,
-    normal_quantile,
 )
 from sknccs.outcome._api import check_aligned, read_outcome, training_outcome
 

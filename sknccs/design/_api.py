@@ -9,11 +9,9 @@ from sknccs.design._reading.case_arguments import (
     read_n_controls,
 )
 from sknccs.design._reading.cohort_table import CohortTable
-from sknccs.design._reading.people import read_matching, read_people
 from sknccs.design._reading.raking_variables import RakingModel
 from sknccs.design._studies.matching import CasePools
 from sknccs.design._studies.nested import NestedStudy
-from sknccs.design._studies.recipe import Recipe
 from sknccs.design._studies.subcohort import SubcohortStudy
 from sknccs.design._views.cohort import CohortView
 from sknccs.design._views.early_events import EarlyEvents, early_events
@@ -31,7 +29,6 @@ __all__ = [
     "MatchedSetsView",
     "NestedStudy",
     "RakingModel",
-    "Recipe",
     "SubcohortStudy",
     "SubcohortView",
     "cohort_entries",
@@ -41,9 +38,7 @@ __all__ = [
     "is_full_cohort",
     "new_design",
     "per_stratum",
-    "read_matching",
     "read_n_controls",
-    "read_people",
     "require_case_cohort",
     "subject_positions",
     "unperturbed_weights",

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import _safe_indexing
 
+from sknccs._numerics.normal import normal_quantile
 from sknccs._predict import layers, predict_cumulative_risk, predict_risk_interval
 from sknccs._tables import as_frame
 from sknccs._typing import Array, Floats
@@ -20,7 +21,6 @@ from sknccs.evaluation._resampling.statistics import (
     read_statistics,
 )
 from sknccs.metrics._api import Entries
-from sknccs.models._api import normal_quantile
 from sknccs.outcome._api import read_horizons, read_outcome
 
 _PERCENTILES = (10, 50, 90)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 from sklearn.utils import gen_batches
 
 from sknccs._numerics.indexing import group_sum
+from sknccs._numerics.normal import normal_quantile
 from sknccs._numerics.ranks import weighted_quantile_groups
 from sknccs._tables import examples
 from sknccs._typing import Array, Floats, Ints
@@ -79,12 +79,10 @@ def calibration_table(
     """
     if not isinstance(n_groups, Integral) or n_groups < 1:
         raise ValueError(f"`n_groups` must be a positive integer, but is {n_groups!r}.")
-    if confidence is not None and not 0 < confidence < 1:
-        raise ValueError(f"`confidence` must be between 0 and 1, such as 0.95, not {confidence!r}.")
+    z = None if confidence is None else normal_quantile(confidence)
     horizon, (chance,) = read_at_horizon(
         y, time, cause, censoring_covariates, sample_weight, probability=True, risk=risk
     )
-    z = None if confidence is None else ndtri((1 + confidence) / 2)
     return calibration_at(horizon, chance, n_groups, z)
 
 

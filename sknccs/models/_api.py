@@ -2,14 +2,11 @@
 
 from sknccs.models._cox.fit import CoxFit
 from sknccs.models._cox.scan import WeightedScan
-from sknccs.models._formula.learning import formula_columns
 from sknccs.models._formula.population import Population
 from sknccs.models._hazards.model import FittedHazards, ProportionalHazardsModel
-from sknccs.models._intervals import coefficient_table, interval_from_hazard, normal_quantile
+from sknccs.models._intervals import coefficient_table, interval_from_hazard
 from sknccs.models._matched.fit import MatchedFit
 from sknccs.models._matched.scan import ConditionalScan
-from sknccs.models._terms.covariates import ModelCovariates, Term
-from sknccs.models._terms.model import RegressionModel
 from sknccs.models._terms.wald import chi_squared
 from sknccs.models._time_scores import TimeScores, time_scores
 from sknccs.models._unseen_error import UnseenError, is_penalised
@@ -19,19 +16,14 @@ __all__ = [
     "CoxFit",
     "FittedHazards",
     "MatchedFit",
-    "ModelCovariates",
     "Population",
     "ProportionalHazardsModel",
-    "RegressionModel",
-    "Term",
     "TimeScores",
     "UnseenError",
     "WeightedScan",
     "chi_squared",
     "coefficient_table",
-    "formula_columns",
     "interval_from_hazard",
     "is_penalised",
-    "normal_quantile",
     "time_scores",
 ]

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
+from sknccs._numerics.normal import normal_quantile
 from sknccs._typing import Floats
 
 
@@ -24,15 +24,6 @@ class RiskInterval(NamedTuple):
     risk: Floats
     lower: Floats
     upper: Floats
-
-
-def normal_quantile(confidence: float) -> float:
-    """How many standard errors a two-sided interval reaches to each side."""
-    if not isinstance(confidence, Real) or not 0 < confidence < 1:
-        raise ValueError(
-            f"`confidence` must be a number between 0 and 1, such as 0.95, not {confidence!r}."
-        )
-    return float(ndtri((1 + confidence) / 2))
 
 
 def interval_from_hazard(hazard: Floats, log_variance: Floats, z: float) -> RiskInterval:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.frozen import FrozenEstimator
 
+from sknccs._numerics.normal import symmetric_root
 from sknccs._predict import layers
 from sknccs._typing import Floats
 from sknccs.models._competing.competing_risks import CompetingRisks
@@ -50,10 +51,7 @@ def is_penalised(model: Any) -> bool:
 
 
 def _root(covariance: Floats | None) -> Floats | None:
-    if covariance is None:
-        return None
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return None if covariance is None else symmetric_root(covariance)
 
 
 def _parts(model: Any) -> Iterator[Any]:

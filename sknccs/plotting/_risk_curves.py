@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sknccs._numerics.normal import normal_quantile
 from sknccs._predict import (
     fitted_time_scale,
     layers,
@@ -16,7 +17,6 @@ from sknccs._predict import (
     predict_risk_interval,
 )
 from sknccs._warnings import warn
-from sknccs.models._api import normal_quantile
 from sknccs.outcome._api import read_horizons, time_axis_label
 from sknccs.plotting import _style
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sknccs._numerics.indexing import order_by, places
 from sknccs._tables import (
     as_column,
     as_frame,
@@ -123,11 +122,7 @@ class CohortTable:
 
     def rows_of(self, people: Ints) -> Ints:
         """The rows of these people, who are in ascending order, as ``design.y`` lists them."""
-        if self.person is None:
-            return people
-        owner = places(self.person, people)
-        rows = np.flatnonzero(owner >= 0)
-        return rows[order_by(owner[rows], len(people))]
+        return Records(self.rows, self.person).rows_of(people)[0]
 
     def matching(
         self,

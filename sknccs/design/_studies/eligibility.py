@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sknccs._numerics.drawing import draw_from_pools
-from sknccs._numerics.indexing import group_sum
+from sknccs._numerics.indexing import group_sum, positions_in
 from sknccs._numerics.pools import Caliper, Pools
 from sknccs._numerics.risk_sets import RiskSets, SetTimes
 from sknccs._numerics.sequential_draws import draw_without_reuse
@@ -110,10 +110,10 @@ class Eligibility:
         """The same draws among some of the roster's people, who are numbered in this order."""
         roster, rows, person = self.roster, people, None
         if roster.person is not None:
-            number = _positions(people, len(roster.by_person))[roster.person]
+            number = positions_in(people, len(roster.by_person))[roster.person]
             rows = np.flatnonzero(number >= 0)
             person = number[rows].astype(np.intp)
-        case = _positions(rows, len(roster))[self.case].astype(np.intp)
+        case = positions_in(rows, len(roster))[self.case].astype(np.intp)
         among = replace(
             self,
             roster=roster.take(rows, person),
@@ -158,10 +158,3 @@ class Eligibility:
         return draw_without_reuse(
             self._at_risk, self.times, self._calipers, person, own_row, wanted, rng
         )
-
-
-def _positions(chosen: Ints, n: int) -> Array:
-    """For each of 0, ..., n - 1, its position in `chosen`, or -1."""
-    position = np.full(n, -1, dtype=np.int32)
-    position[chosen] = np.arange(len(chosen))
-    return position

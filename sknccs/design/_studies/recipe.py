@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sknccs._frozen import Frozen
-from sknccs._numerics.indexing import mask_of
+from sknccs._numerics.indexing import mask_of, order_by, places
 from sknccs._typing import Floats, Ints
 from sknccs.design._studies.study import Study
 from sknccs.outcome._api import FollowUp
@@ -29,6 +29,15 @@ class Records(Frozen):
     @property
     def owner(self) -> Ints:
         return np.arange(len(self.follow_up)) if self.person is None else self.person
+
+    def rows_of(self, people: Ints) -> tuple[Ints, Ints]:
+        """The rows of these ascending people, person by person, and their owners' positions."""
+        if self.person is None:
+            return people, np.arange(len(people))
+        owner = places(self.person, people)
+        rows = np.flatnonzero(owner >= 0)
+        rows = rows[order_by(owner[rows], len(people))]
+        return rows, owner[rows]
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from sknccs._numerics.indexing import order_by
-from sknccs._tables import as_frame, column_positions, examples, find_labels
+from sknccs._tables import as_frame, column_positions, examples, find_labels, has_row_numbers
 from sknccs._typing import Ints
-from sknccs.design._reading.labelled_rows import has_row_numbers
 from sknccs.design._studies.recipe import Recipe
 from sknccs.design._views.set_rows import SetRows, read_sets, refuse_another_outcome
 from sknccs.design._weights.chain import WeightChain

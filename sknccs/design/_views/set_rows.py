@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sknccs._numerics.indexing import expand_ranges, mask_of, order_by
+from sknccs._numerics.indexing import expand_ranges, mask_of, order_by, positions_in
 from sknccs._typing import Ints
 from sknccs.design._studies.recipe import Recipe
 from sknccs.design._studies.study import SetMembers, Study, UnsupportedError
@@ -77,8 +77,7 @@ class SetRows:
         """Search the rows of each member; `subject` is each row's position among the subjects."""
         people = np.concatenate([recipe.study.case, recipe.study.control])
         # Everyone who is not a subject shares the position -1, which has no rows.
-        position = np.full(len(recipe.labels), -1, dtype=np.int32)
-        position[recipe.subjects] = np.arange(len(recipe.subjects))
+        position = positions_in(recipe.subjects, len(recipe.labels))
         member, row = rows_of(position[people], subject, len(recipe.subjects))
         return cls.among(members, member, row, rows)
 

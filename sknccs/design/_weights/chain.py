@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from sknccs._frozen import Frozen
-from sknccs._numerics.indexing import order_by, places
 from sknccs._typing import Floats, Ints
 from sknccs.design._studies.recipe import Recipe
 from sknccs.design._weights.estimated import EstimatedWeights
@@ -73,12 +72,8 @@ class WeightChain:
                 "The combined studies have no outcome in common for all their people. Give one "
                 "with `design.with_outcome(y, subject=...)`."
             )
-        if records.person is None:
-            return records.follow_up.take(subjects), np.arange(len(subjects))
-        owner = places(records.person, subjects)
-        rows = np.flatnonzero(owner >= 0)
-        rows = rows[order_by(owner[rows], len(subjects))]
-        return records.follow_up.take(rows), owner[rows]
+        rows, owner = records.rows_of(subjects)
+        return records.follow_up.take(rows), owner
 
     def covariance(self, contributions: Floats) -> Floats:
         sampled = contributions

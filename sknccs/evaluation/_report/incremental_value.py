@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from sknccs import models
 from sknccs._numerics.drawing import as_generator
+from sknccs._numerics.normal import normal_quantile
 from sknccs._parallel import read_count
 from sknccs._predict import layers
 from sknccs._tables import as_frame
@@ -46,7 +47,6 @@ from sknccs.metrics._api import (
     read_cutoffs,
     select_columns,
 )
-from sknccs.models._api import normal_quantile
 from sknccs.outcome._api import (
     CensoringCovariates,
     Outcome,

@@ -11,6 +11,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing
 
 from sknccs._numerics.fitting.reweighted_cox import CoxRows, ReweightedCox, first_cause_chance
+from sknccs._numerics.normal import symmetric_root
 from sknccs._numerics.ties import just_after
 from sknccs._predict import layers, predict_score, unwrap
 from sknccs._typing import Array, Floats, Ints
@@ -193,8 +194,7 @@ class _Fold:
 def _root(covariance: Floats, scale: Floats) -> Floats:
     """A square root that is symmetric for the standardised columns, as `UnseenError`'s is."""
     scale = np.where(scale > 0, scale, 1)[:, None]
-    values, vectors = np.linalg.eigh(covariance * scale * scale.T)
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T / scale
+    return symmetric_root(covariance * scale * scale.T) / scale
 
 
 @dataclass(frozen=True, eq=False)

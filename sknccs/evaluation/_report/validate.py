@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
+from sknccs._numerics.normal import normal_quantile
 from sknccs._typing import Array
 from sknccs._warnings import warn_once
 from sknccs.evaluation._report.censoring import allow_for_censoring, check_censoring
@@ -17,7 +18,6 @@ from sknccs.evaluation._report.measures import Measures, ModelScores
 from sknccs.evaluation._report.predictions import Predictions
 from sknccs.evaluation._report.report import Contents, ValidationReport, describe_study, with_limits
 from sknccs.metrics._api import check_concordance_options, read_cutoffs, read_risk
-from sknccs.models._api import normal_quantile
 from sknccs.outcome._api import (
     CensoringCovariates,
     Status,

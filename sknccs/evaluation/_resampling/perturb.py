@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sknccs._numerics.drawing import as_generator
+from sknccs._numerics.normal import normal_quantile
 from sknccs._parallel import read_count
 from sknccs._tables import examples
 from sknccs._typing import Array, Floats
@@ -23,7 +24,7 @@ from sknccs.evaluation._resampling.refitting import (
 )
 from sknccs.evaluation._resampling.replicates import Perturber, check_responds, replicate
 from sknccs.evaluation._resampling.statistics import evaluate, read_statistics
-from sknccs.models._api import UnseenError, is_penalised, normal_quantile
+from sknccs.models._api import UnseenError, is_penalised
 
 
 @dataclass(frozen=True, eq=False, repr=False)

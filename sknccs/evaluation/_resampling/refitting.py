@@ -13,10 +13,8 @@ from sklearn.pipeline import Pipeline
 from sknccs._predict import layers
 from sknccs._tables import as_frame
 from sknccs._typing import Array
-from sknccs._warnings import warn
 from sknccs.design import full_cohort
-from sknccs.exceptions import NoDesignWarning
-from sknccs.outcome._api import check_aligned, read_outcome, training_outcome
+from sknccs.outcome._api import check_aligned, read_outcome, training_outcome, warn_if_no_design
 from sknccs.sampling._api import Sampler
 
 
@@ -117,10 +115,5 @@ def designed_outcome(X: Any, y: Array, function: str) -> Array:
     check_aligned(X if hasattr(X, "shape") else as_frame(X), y, outcome)
     if outcome.design is not None:
         return y
-    warn(
-        f"`y` carries no design, so `{function}` treats its rows as a full cohort. If they are a "
-        "sample, pass `design.y` or `with_weights(y, weights)`; if they are everyone, say so with "
-        "`full_cohort(y)`.",
-        NoDesignWarning,
-    )
+    warn_if_no_design(outcome, f"`{function}`")
     return full_cohort(y)

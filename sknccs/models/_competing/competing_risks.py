@@ -14,6 +14,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from sknccs._numerics.normal import normal_quantile
 from sknccs._numerics.ties import just_after
 from sknccs._predict import layers, unwrap
 from sknccs._typing import Array, Floats
@@ -35,11 +36,11 @@ from sknccs.models._cox.ipw_cox import IPWCoxRegressor
 from sknccs.models._hazards.baseline import warn_if_eventless, warn_if_no_hazard
 from sknccs.models._hazards.curves import as_curves
 from sknccs.models._hazards.model import ProportionalHazardsModel
-from sknccs.models._intervals import RiskInterval, interval_from_hazard, normal_quantile
+from sknccs.models._intervals import RiskInterval, interval_from_hazard
 from sknccs.models._matched.langholz_borgan import LangholzBorgan
-from sknccs.models._pair import weight_argument
 from sknccs.models._terms.selection import withhold_from_selectors
 from sknccs.models._windows import Windows
+from sknccs.models._wrapped.routing import weight_argument
 from sknccs.outcome._api import DESIGN_LEVEL, Outcome, choose_cause, rewrite
 
 _FROM_THE_START = np.full((1, 1), -np.inf)

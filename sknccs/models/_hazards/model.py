@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from sknccs._numerics.normal import normal_quantile
 from sknccs._typing import Array, Floats, Ints
 from sknccs.models._equation.risk_equation import RiskEquation, tabulate
 from sknccs.models._hazards.baseline import (
@@ -24,7 +25,6 @@ from sknccs.models._intervals import (
     RiskInterval,
     coefficient_table,
     interval_from_hazard,
-    normal_quantile,
 )
 from sknccs.models._terms.model import RegressionModel
 from sknccs.models._windows import Windows

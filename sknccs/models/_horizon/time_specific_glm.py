@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from sknccs._numerics.fitting.binomial import LINKS
+from sknccs._numerics.normal import normal_quantile
 from sknccs._tables import as_frame, examples
 from sknccs._typing import Floats, Ints
 from sknccs._warnings import warn_once
 from sknccs.design._api import RakingModel
 from sknccs.models._horizon.entry_times import EntryTimes
 from sknccs.models._horizon.fit import HorizonFit
-from sknccs.models._intervals import RiskInterval, coefficient_table, normal_quantile
+from sknccs.models._intervals import RiskInterval, coefficient_table
 from sknccs.models._terms.model import RegressionModel
 from sknccs.models._windows import Windows
 from sknccs.outcome._api import Outcome, read_horizons

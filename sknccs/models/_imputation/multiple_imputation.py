@@ -12,6 +12,7 @@ from scipy.special import stdtr
 from sklearn.utils.validation import check_is_fitted
 
 from sknccs._numerics.drawing import as_generator
+from sknccs._numerics.normal import normal_quantile
 from sknccs._parallel import read_count, run, spawn_seeds
 from sknccs._tables import as_frame, column_positions
 from sknccs._typing import Floats, Ints
@@ -31,7 +32,7 @@ from sknccs.models._imputation.pooling import (
     degrees_of_freedom,
     t_quantile,
 )
-from sknccs.models._intervals import RiskInterval, interval_from_hazard, normal_quantile
+from sknccs.models._intervals import RiskInterval, interval_from_hazard
 from sknccs.models._matched.langholz_borgan import LangholzBorgan
 from sknccs.models._terms.wald import hypotheses
 from sknccs.outcome._api import Outcome

@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
+from sknccs._numerics.normal import normal_quantile
 from sknccs._typing import Array, Floats, Ints
 from sknccs._warnings import silenced
 from sknccs.exceptions import ExtrapolationWarning
 from sknccs.models._base import MISSING_HINT, SurvivalEstimator
 from sknccs.models._formula.covariates import FormulaCovariates
 from sknccs.models._formula.learning import learn_formula
-from sknccs.models._intervals import normal_quantile
 from sknccs.models._terms.contrasts import differences, read_rows
 from sknccs.models._terms.covariates import ModelCovariates
 from sknccs.models._terms.levels import Levels
