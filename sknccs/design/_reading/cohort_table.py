@@ -147,7 +147,10 @@ class CohortTable:
             later_cases=later_cases,
             reuse_controls=bool(reuse_controls),
         )
-        return matching, replace(roster, person=self.person)
+        roster = replace(roster, person=self.person)
+        if self.person is not None:
+            vars(roster)["order"] = self._unmatched.order  # the same rows, sorted when read
+        return matching, roster
 
     def level_draws(self, sets: CasePools, counter_match: Any) -> LevelDraws:
         """The sets split by the levels of the columns that `counter_match` names."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,6 +85,7 @@ def allow_for_censoring(
     of_risk, joint = (censoring_score_test(status, Z) for Z in (chance[:, :1], np.hstack(columns)))
     p_value = min(2 * min(of_risk.p_value, joint.p_value), 1.0)
 
+    @cache
     def imputed() -> ImputedStatus:
         return ImputedStatus(status, np.column_stack([scores, joint.score]))
 

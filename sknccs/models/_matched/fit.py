@@ -146,7 +146,7 @@ class MatchedFit:
             return bias
         coef = self.coef[self._columns] * self._scaling.scale
         _, Z = Scaling.standardise(self._matrix[:, self._columns])
-        point = self._likelihood.at(coef)
+        point = self._point
         change = point.score - ConditionalLikelihood(adjusted, Z).at(coef).score
         inverse = np.linalg.inv(point.information[:p, :p] + np.diag(self._ridge))
         bias[self._columns[:p]] = inverse @ change[:p] / np.sqrt(np.diag(inverse))
