@@ -11,8 +11,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
+from sknccs._numerics.splines import natural_spline
 from sknccs._typing import Floats
 
 Expression = tuple[Any, ...]
@@ -55,18 +55,6 @@ def _lookup(level: Floats, table: Floats) -> Floats:
     return padded[np.where(np.isnan(level), -1, level).astype(np.intp)]
 
 
-def _spline(x: Floats, knots: Floats) -> Floats:
-    """x, and for each inner knot the natural cubic spline that is 1 there and 0 at the others.
-
-    This spans what R's `ns` does, keeps the linear part in one column, and is well conditioned
-    however unevenly the knots lie.
-    """
-    curves = CubicSpline(knots, np.eye(len(knots))[:, 1:-1], bc_type="natural")
-    inside = x.clip(knots[0], knots[-1])
-    slopes = curves(knots[[0, -1]], 1)[(x > knots[0]).astype(np.intp)]
-    return np.column_stack([x, curves(inside) + (x - inside)[:, None] * slopes])
-
-
 def _interact(first: Floats, second: Floats) -> Floats:
     """The products of every pair of columns; those of `first` vary fastest."""
     n = len(first)
@@ -94,7 +82,7 @@ OPERATIONS: dict[str, tuple[Callable[..., Floats], int | None]] = {
     "level": (_level, 2),
     "position": (_position, None),
     "lookup": (_lookup, 2),
-    "spline": (_spline, 2),
+    "spline": (natural_spline, 2),
     "interact": (_interact, 2),
 }
 
