@@ -17,6 +17,11 @@ def cpu_seconds(function, *args):
     return time.process_time() - start, result
 
 
+def least_seconds(repeats, function, *args):
+    """The least processor time of several calls."""
+    return min(cpu_seconds(function, *args)[0] for _ in range(repeats))
+
+
 def duration(seconds):
     value, unit = (seconds, "s") if seconds >= 1 else (1000 * seconds, "ms")
     return f"{value:.{0 if value >= 100 else 1}f} {unit}"

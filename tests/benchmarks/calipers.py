@@ -7,7 +7,7 @@ years. From 50,000 to 500,000 people the time may grow 25 times. The pairs of a 
 control grow 100 times.
 """
 
-from _common import cpu_seconds, duration, print_table, print_versions  # isort: skip
+from _common import duration, least_seconds, print_table, print_versions  # isort: skip
 
 import warnings
 
@@ -39,7 +39,7 @@ def rows():
         seconds = []
         for n, repeats in SIZES.items():
             table, y = make_cohort(n, rate, years)
-            seconds.append(min(cpu_seconds(sampler.fit, table, y)[0] for _ in range(repeats)))
+            seconds.append(least_seconds(repeats, sampler.fit, table, y))
         setting = f"{y['event'].mean():.1%} cases, enrolled over {years} years"
         yield setting, *map(duration, seconds), f"{seconds[1] / seconds[0]:.0f}"
 

@@ -5,7 +5,7 @@
 Drawing without reuse may take ten times as long as the same draw with reuse.
 """
 
-from _common import cpu_seconds, duration, print_table, print_versions  # isort: skip
+from _common import duration, least_seconds, print_table, print_versions  # isort: skip
 
 import argparse
 import warnings
@@ -51,10 +51,7 @@ def main():
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     warnings.simplefilter("ignore", DesignWarning)
-    seconds = [
-        [min(cpu_seconds(call)[0] for _ in range(options.repeats)) for call in calls(n)]
-        for n in options.sizes
-    ]
+    seconds = [[least_seconds(options.repeats, call) for call in calls(n)] for n in options.sizes]
     rows = [
         [name, *map(duration, times), f"{times[-1] / seconds[-1][0]:.1f}"]
         for name, *times in zip(PROTOCOLS, *seconds, strict=True)

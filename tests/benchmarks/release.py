@@ -3,7 +3,7 @@
     git worktree add ../earlier <commit>
     python tests/benchmarks/release.py ../earlier
 
-The two take turns, each in a process of its own. No step should be a quarter slower.
+The two take turns, each in a process of its own. No step should be over a tenth slower.
 """
 
 from _common import cpu_seconds, duration, print_table  # isort: skip
@@ -22,7 +22,7 @@ from scale import SETTINGS, analyse, keeping_least, make_cohort
 
 import sknccs
 
-LIMIT = 1.25
+LIMIT = 1.1
 
 
 def other_steps(cohort, y, run):

@@ -7,7 +7,7 @@ The study is two controls for each case from Salim et al.'s cohort of 50,000. A 
 500 replicates, and `validate` 30. The C-index is compared with other packages in `peers.py`.
 """
 
-from _common import cpu_seconds, duration, print_table, print_versions  # isort: skip
+from _common import duration, least_seconds, print_table, print_versions  # isort: skip
 
 import cProfile
 import pstats
@@ -46,7 +46,7 @@ def calls(X, y):
 def main():
     X, y = NCCSampler(2, random_state=0).fit_resample(*make_salim_cohort(50_000, random_state=0))
     steps = calls(X, y)
-    seconds = [min(cpu_seconds(call)[0] for _ in range(repeats)) for _, call, repeats, _ in steps]
+    seconds = [least_seconds(repeats, call) for _, call, repeats, _ in steps]
     rows = [
         (name, duration(took), f"{took / seconds[0]:.1f}", target)
         for (name, *_, target), took in zip(steps, seconds, strict=True)

@@ -5,7 +5,7 @@
 Each tenfold step may cost 15 times the time and 11 times the memory.
 """
 
-from _common import cpu_seconds, duration, print_table, print_versions  # isort: skip
+from _common import cpu_seconds, duration, least_seconds, print_table, print_versions  # isort: skip
 
 import argparse
 import multiprocessing
@@ -188,7 +188,7 @@ def print_prediction(n, repeats):
         model = IPWCoxRegressor().fit(*NCCSampler(2, random_state=0).fit_resample(cohort, y))
         start = y["entry"] if setting == "delayed-entry" else None
         predict = partial(model.predict_cumulative_risk, cohort, [1, 5, 10], start=start)
-        seconds = min(cpu_seconds(predict)[0] for _ in range(repeats))
+        seconds = least_seconds(repeats, predict)
         dense = f"{8 * n * len(np.unique(y['time'][y['event']])) / 1e9:,.0f} GB"
         rows.append([setting, duration(seconds), megabytes(peak_bytes(predict)[0]), dense])
     columns = ["setting", "time", "peak memory", "people by event times would take"]
