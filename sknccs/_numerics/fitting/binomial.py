@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.special import expit, exprel, log_ndtr, logit, ndtr, ndtri
 
 from sknccs._numerics.indexing import by_row
-from sknccs._typing import Bools, Floats
+from sknccs._typing import Array, Floats
 
 _Terms = tuple[Floats, Floats, Floats]
 
@@ -25,23 +25,26 @@ class Link(NamedTuple):
 
     probability: Callable[[Floats], Floats]
     predictor: Callable[[Floats], Floats]
-    terms: Callable[[Floats, Bools], _Terms]
+    terms: Callable[[Floats, Array], _Terms]
 
 
-def _logit_terms(predictor: Floats, event: Bools) -> _Terms:
-    sign = 2.0 * event - 1
-    z = sign * predictor
-    odds = np.exp(-np.abs(z))  # of the less likely outcome, so it cannot overflow
-    other = np.where(z > 0, odds, 1.0) / (1 + odds)
-    return np.minimum(z, 0) - np.log1p(odds), sign * other, other * (1 - other)
+def _logit_terms(predictor: Floats, event: Array) -> _Terms:
+    is_likely = predictor > 0
+    odds = np.exp(-np.abs(predictor))  # of the less likely outcome, so it cannot overflow
+    smaller = odds / (1 + odds)
+    surprise = np.subtract(event, is_likely, dtype=float)
+    slope = surprise + np.where(is_likely, smaller, -smaller)
+    return surprise * predictor - np.log1p(odds), slope, smaller * (1 - smaller)
 
 
-def _probit_terms(predictor: Floats, event: Bools) -> _Terms:
-    sign = np.where(event, 1.0, -1.0)
-    z = np.clip(sign * predictor, -1e4, 1e4)
-    value = log_ndtr(z)
-    mills = np.exp(-(z**2) / 2 - value) / np.sqrt(2 * np.pi)
-    return value, sign * mills, mills * (mills + z)
+def _probit_terms(predictor: Floats, event: Array) -> _Terms:
+    def side(sign: float) -> _Terms:
+        z = np.clip(sign * predictor, -1e4, 1e4)
+        value = log_ndtr(z)
+        mills = np.exp(-(z**2) / 2 - value) / np.sqrt(2 * np.pi)
+        return value, sign * mills, mills * (mills + z)
+
+    return _mixed(event, side(1.0), side(-1.0))
 
 
 def _hazard(predictor: Floats) -> Floats:
@@ -56,14 +59,19 @@ def _cloglog(probability: Floats) -> Floats:
     return np.log(-np.log1p(-probability))
 
 
-def _cloglog_terms(predictor: Floats, event: Bools) -> _Terms:
+def _cloglog_terms(predictor: Floats, event: Array) -> _Terms:
     hazard = _hazard(predictor)
     slope = 1 / exprel(hazard)
-    return (
-        np.where(event, np.log(-np.expm1(-hazard)), -hazard),
-        np.where(event, slope, -hazard),
-        np.where(event, slope * (hazard + slope - 1), hazard),
+    of_event = np.log(-np.expm1(-hazard)), slope, slope * (hazard + slope - 1)
+    return _mixed(event, of_event, (-hazard, -hazard, hazard))
+
+
+def _mixed(event: Array, of_event: _Terms, of_none: _Terms) -> _Terms:
+    """The terms of rows that count as an event by the share `event`."""
+    value, slope, curvature = (
+        event * a + (1.0 - event) * b for a, b in zip(of_event, of_none, strict=True)
     )
+    return value, slope, curvature
 
 
 LINKS = {
@@ -74,11 +82,29 @@ LINKS = {
 
 
 class BinomialPoint:
-    """The log likelihood and its derivatives at `coef`; concave. `X` may be sparse."""
+    """The log likelihood and its derivatives at `coef`; concave. `X` may be sparse.
 
-    def __init__(self, link: str, X: Floats, event: Bools, weight: Floats, coef: Floats) -> None:
-        value, slope, curvature = LINKS[link].terms(X @ coef, event)
-        self._X, self._residuals, self._curvature = X, weight * slope, weight * curvature
+    `event` is each row's outcome, or the share of its weight that counts as an event.
+
+    Attributes
+    ----------
+    predictor : array of shape (n,)
+    curvature : array of shape (n,)
+        Each row's weight times minus the second derivative in its predictor.
+    """
+
+    def __init__(
+        self,
+        link: str,
+        X: Floats,
+        event: Array,
+        weight: Floats,
+        coef: Floats,
+        offset: Floats | None = None,
+    ) -> None:
+        self.predictor = X @ coef if offset is None else X @ coef + offset
+        value, slope, curvature = LINKS[link].terms(self.predictor, event)
+        self._X, self._residuals, self.curvature = X, weight * slope, weight * curvature
         self.value = float(weight @ value)
 
     @property
@@ -87,7 +113,7 @@ class BinomialPoint:
 
     @cached_property
     def information(self) -> Floats:
-        information: Any = self._X.T @ by_row(self._curvature, self._X)
+        information: Any = self._X.T @ by_row(self.curvature, self._X)
         return information.toarray() if sparse.issparse(information) else information
 
     def score_contributions(self) -> Floats:
