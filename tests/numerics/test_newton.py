@@ -1,5 +1,6 @@
 """Newton's method on a logistic likelihood, whose maximum scikit-learn also finds."""
 
+import pickle
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,7 +9,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
-from sknccs._numerics.fitting.newton import Scaling, maximise
+from sknccs._numerics.fitting.newton import (
+    CollinearError,
+    ConstantColumnError,
+    Scaling,
+    SeparationError,
+    maximise,
+)
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(200, 3))
@@ -35,13 +42,20 @@ def test_finds_the_maximum(ridge):
     assert_allclose(coef, peer.fit(X, EVENT).coef_[0], atol=1e-8)
 
 
-def test_names_the_columns_at_fault():
-    with pytest.raises(ValueError, match="'a', 'b', 'd' are collinear"):
-        maximise(logistic(np.c_[X, X[:, 0] - X[:, 1]], EVENT), "abcd")
-    with pytest.raises(ValueError, match="for 'd': constant"):
-        maximise(logistic(np.c_[X, np.zeros(200)], EVENT), "abcd")
-    with pytest.raises(ValueError, match="of 'd' runs to infinity"):
-        maximise(logistic(np.c_[X, EVENT & (X[:, 2] > 0)], EVENT), "abcd")
+@pytest.mark.parametrize(
+    ("last", "kind", "columns", "message"),
+    [
+        (X[:, 0] - X[:, 1], CollinearError, "abd", "'a', 'b', 'd' are collinear"),
+        (np.zeros(200), ConstantColumnError, "d", "for 'd': constant"),
+        (EVENT & (X[:, 2] > 0), SeparationError, "d", "of 'd' runs to infinity"),
+    ],
+)
+def test_names_the_columns_at_fault(last, kind, columns, message):
+    with pytest.raises(kind, match=message) as caught:
+        maximise(logistic(np.c_[X, last], EVENT), "abcd")
+    error = pickle.loads(pickle.dumps(caught.value))  # as from a worker
+    assert error.columns == list(columns)
+    assert str(error) == f"{error.problem} {error.way_out}"
 
 
 def test_a_huge_ridge_does_not_make_other_columns_look_constant():

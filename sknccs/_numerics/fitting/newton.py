@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from itertools import compress
+from typing import ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -15,6 +16,70 @@ _MAX_HALVINGS = 30
 _STEP_TOLERANCE = 1e-5  # convergence is quadratic: the error after such a step is near 1e-10
 _SINGULAR = 1e-10
 _FLAT = 1e-13  # a curvature, relative to the log likelihood
+
+
+class NotEstimableError(ValueError):
+    """Base class of the errors for a likelihood with no unique, finite maximum.
+
+    The message is `problem` followed by `way_out`. A model that has no penalty to recommend can
+    catch the error, and add its own advice to `problem`.
+
+    Attributes
+    ----------
+    columns : list of str
+        The names of the columns at fault.
+    reason : str
+        The fault of one such column in a few words, for a note in a table.
+    """
+
+    reason: ClassVar[str]
+    way_out: ClassVar[str]
+    _template: ClassVar[str]
+
+    def __init__(self, columns: list[str]) -> None:
+        super().__init__(columns)
+        self.columns = columns
+
+    @property
+    def problem(self) -> str:
+        """A sentence that names the columns and their fault."""
+        listed, n_more = ", ".join(map(repr, self.columns[:10])), len(self.columns) - 10
+        return self._template.format(listed + (f" and {n_more} more" if n_more > 0 else ""))
+
+    def __str__(self) -> str:
+        return f"{self.problem} {self.way_out}"
+
+
+class SeparationError(NotEstimableError):
+    """A coefficient runs to infinity."""
+
+    reason = "separates the cases from the others: the coefficient is infinite"
+    way_out = "Merge or drop that column, or penalise it with `alpha`."
+    _template = (
+        "The coefficient of {} runs to infinity: the likelihood has no maximum, because the events "
+        "are separated from the others (a category with no events, or with nothing else)."
+    )
+
+
+class ConstantColumnError(NotEstimableError):
+    """A column does not vary within any risk set."""
+
+    reason = "constant among the people who are compared"
+    way_out = "Drop it from `X`."
+    _template = (
+        "No coefficient can be estimated for {}: constant among the subjects who are compared, so "
+        "collinear with the baseline."
+    )
+
+
+class CollinearError(NotEstimableError):
+    """A column is a linear combination of others."""
+
+    reason = "collinear with the covariates"
+    way_out = (
+        "Drop one of them (with `OneHotEncoder`, pass `drop='first'`), or set `alpha` above 0."
+    )
+    _template = "The columns {} are collinear."
 
 
 class Evaluation(Protocol):
@@ -90,8 +155,7 @@ def maximise(
 ) -> tuple[Floats, E]:
     """Maximise ``value - sum(ridge * coef**2) / 2`` over coefficients of standardised columns.
 
-    Raises `ValueError`, with the names of the columns at fault, when the maximum is not unique
-    or not finite.
+    Raises a `NotEstimableError` when the maximum is not unique or not finite.
     """
     ridge = np.zeros(len(names)) if ridge is None else ridge
     search = NewtonSearch(evaluate, np.zeros(len(names)) if start is None else start)
@@ -120,12 +184,7 @@ def maximise(
             break
         if not search.advance(step, penalty):
             break
-    runaway = np.abs(step) >= 0.1 * np.abs(step).max()
-    raise ValueError(
-        f"The coefficient of {_listed(names, runaway)} runs to infinity: the likelihood has no "
-        "maximum, because the events are separated from the others (a category with no events, "
-        "or with nothing else). Merge or drop that column, or penalise it with `alpha`."
-    )
+    raise SeparationError(list(compress(names, np.abs(step) >= 0.1 * np.abs(step).max())))
 
 
 def check_identified(information: Floats, names: Sequence[str]) -> None:
@@ -133,19 +192,8 @@ def check_identified(information: Floats, names: Sequence[str]) -> None:
     spread = np.diag(information)
     constant = spread <= _SINGULAR * max(np.median(spread), 1e-3)
     if constant.any():
-        raise ValueError(
-            f"No coefficient can be estimated for {_listed(names, constant)}: constant among "
-            "the subjects who are compared, so collinear with the baseline. Drop it from `X`."
-        )
+        raise ConstantColumnError(list(compress(names, constant)))
     values, vectors = np.linalg.eigh(information / np.sqrt(np.outer(spread, spread)))
     if values[0] < _SINGULAR:
         involved = np.abs(vectors[:, values < _SINGULAR]).max(axis=1) > 1e-4
-        raise ValueError(
-            f"The columns {_listed(names, involved)} are collinear. Drop one of them (with "
-            "`OneHotEncoder`, pass `drop='first'`), or set `alpha` above 0."
-        )
-
-
-def _listed(names: Sequence[str], chosen: np.ndarray) -> str:
-    listed = [repr(names[j]) for j in np.flatnonzero(chosen).tolist()]
-    return ", ".join(listed[:10]) + (f" and {len(listed) - 10} more" if len(listed) > 10 else "")
+        raise CollinearError(list(compress(names, involved)))
