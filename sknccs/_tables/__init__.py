@@ -6,11 +6,17 @@ the cause. A `name` argument is a phrase ready for a message, such as "`time`" o
 
 from sknccs._tables._codes import codes_by_column, warn_if_column_has_codes, warn_if_table_has_codes
 from sknccs._tables._containers import as_column, as_frame, is_numeric
-from sknccs._tables._covariates import Covariates
+from sknccs._tables._covariates import Covariates, MissingCovariatesError
 from sknccs._tables._dates import DAY_NUMBER_HINT
 from sknccs._tables._encoding import Encoding
 from sknccs._tables._events import read_causes, read_flags
-from sknccs._tables._labels import check_labels, differing_columns, find_labels, locate
+from sknccs._tables._labels import (
+    check_labels,
+    differing_columns,
+    find_labels,
+    is_reordered,
+    locate,
+)
 from sknccs._tables._levels import read_groups
 from sknccs._tables._messages import examples
 from sknccs._tables._names import column_positions, name_words
@@ -42,6 +48,7 @@ __all__ = [
     "Encoding",
     "Evidence",
     "MatchingColumn",
+    "MissingCovariatesError",
     "SourceTable",
     "as_column",
     "as_frame",
@@ -58,6 +65,7 @@ __all__ = [
     "is_dated",
     "is_numbered",
     "is_numeric",
+    "is_reordered",
     "locate",
     "match_strata",
     "missing_cells",

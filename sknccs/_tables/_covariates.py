@@ -29,6 +29,21 @@ from sknccs.exceptions import ExtrapolationWarning
 _PROBES, _MANY = 100, 20  # rows that are read; distinct values that are not just a few people's
 
 
+class MissingCovariatesError(ValueError):
+    """A table of covariates has NaN or infinite values.
+
+    `finding` says where they are, `way_out` is the advice, and `columns` lists the columns at
+    fault. A caller with better advice raises ``MissingCovariatesError(error.finding, ...)``.
+    """
+
+    def __init__(self, finding: str, way_out: str = "", columns: Sequence[Any] = ()) -> None:
+        super().__init__(finding, way_out, columns)
+        self.finding, self.way_out, self.columns = finding, way_out, columns
+
+    def __str__(self) -> str:
+        return f"{self.finding} {self.way_out}".rstrip()
+
+
 @dataclass(eq=False)
 class Covariates:
     """Turns a table into a matrix of floats, in the same way at fitting and at prediction.
@@ -60,6 +75,7 @@ class Covariates:
     _owner: str
     _missing_hint: str
     limits: Floats | None = None
+    _name: str = "X"
 
     @classmethod
     def learn(
@@ -70,32 +86,33 @@ class Covariates:
         missing_hint: str = "",
         owner: str = "the model",
         weight: Floats | None = None,
+        name: str = "X",
     ) -> tuple[Covariates, Floats]:
         """The reader for tables like `X`, and the matrix of `X`, which may share its memory.
 
         The columns at the positions `keys` are stratum variables: each stays one column, of its
         numbers or of codes for its levels. `missing_hint` ends the error for NaN. Rows whose
-        `weight` is 0 are not searched for codes such as -99.
+        `weight` is 0 are not searched for codes such as -99. Messages call the table `name`.
         """
-        frame = _read_frame(X)
+        frame = _read_frame(X, name)
         labels = frame.columns.tolist()
         encodings = [NUMBER] * len(labels)
         dtypes = frame.dtypes.tolist()
         for j, dtype in enumerate(dtypes):
             if not is_numeric(dtype):
                 try:
-                    encodings[j] = learn_encoding(*_column(frame, j), is_key=j in keys)
+                    encodings[j] = learn_encoding(*_column(frame, j, name), is_key=j in keys)
                 except MissingValuesError:
                     # Encoding meets the same gaps, and reports them with the other columns'.
                     encodings[j] = Encoding("codes", pd.Index([]))
         plain = [f"x{label}" if isinstance(label, int) else str(label) for label in labels]
-        names = [encoding.names(name) for encoding, name in zip(encodings, plain, strict=True)]
+        names = [encoding.names(text) for encoding, text in zip(encodings, plain, strict=True)]
         reader = cls(
-            names=[name for group in names for name in group],
+            names=[text for group in names for text in group],
             source=np.repeat(np.arange(len(labels)), [len(group) for group in names]),
             references={
-                name: as_text(encoding.levels[0])
-                for encoding, name in zip(encodings, plain, strict=True)
+                text: as_text(encoding.levels[0])
+                for encoding, text in zip(encodings, plain, strict=True)
                 if encoding.kind == "indicators" and encoding.levels is not None
             },
             n_features=len(labels),
@@ -104,6 +121,7 @@ class Covariates:
             encodings=encodings,
             _owner=owner,
             _missing_hint=missing_hint,
+            _name=name,
         )
         matrix, limits = reader._encode(frame, dtypes)
         for j in np.flatnonzero(((limits == 0) | (limits == 1)).all(axis=0)).tolist():
@@ -118,7 +136,7 @@ class Covariates:
 
     def transform(self, X: Any) -> Floats:
         """The matrix of another table, which may share its memory."""
-        frame = self._arrange(_read_frame(X), is_table=isinstance(X, pd.DataFrame))
+        frame = self._arrange(_read_frame(X, self._name), is_table=isinstance(X, pd.DataFrame))
         matrix, limits = self._encode(frame, frame.dtypes.tolist())
         fitted = self.limits
         if fitted is not None and not warn_if_new_codes(
@@ -154,7 +172,7 @@ class Covariates:
         """The name for messages of a column of the matrix, if it holds numbers as given."""
         j = self.source[position]
         is_measurement = self.encodings[j].kind in ("number", "binary")
-        return f"`X` column {show(self.labels[j])}" if is_measurement else None
+        return f"`{self._name}` column {show(self.labels[j])}" if is_measurement else None
 
     def _arrange(self, frame: pd.DataFrame, *, is_table: bool) -> pd.DataFrame:
         """The fitted columns in the fitted order: by name if both tables have names."""
@@ -168,8 +186,8 @@ class Covariates:
             return frame[self.labels]
         if named and was_named:
             raise ValueError(
-                f"`X` lacks {count(len(absent), 'column')} that {self._owner} was fitted on: "
-                f"{examples(absent, 20)}. It has {examples(labels, 20)}."
+                f"`{self._name}` lacks {count(len(absent), 'column')} that {self._owner} was "
+                f"fitted on: {examples(absent, 20)}. It has {examples(labels, 20)}."
                 + near_miss(labels, absent[0])
             )
         if len(labels) != self.n_features:
@@ -199,9 +217,9 @@ class Covariates:
                 return matrix, limits
         matrix = np.empty((len(frame), len(self.names)), order="F")
         faults, notes, empty, gaps = [], [], [], np.zeros(len(frame), dtype=bool)
-        start = 0
+        start, at_fault = 0, {}
         for j, encoding in enumerate(self.encodings):
-            column, name = _column(frame, j)
+            column, name = _column(frame, j, self._name)
             try:
                 block = encoding.encode(column, name)
             except MissingValuesError as error:
@@ -214,35 +232,38 @@ class Covariates:
             for n, what in ((np.count_nonzero(missing), "NaN"), (n_infinite, "inf")):
                 if n:
                     faults.append(f"{n:,} {what} in column {show(frame.columns[j])}")
+                    at_fault[j] = frame.columns[j]
             if len(missing) > 1 and missing.all():
                 empty.append(frame.columns[j])
             gaps |= missing
         if empty:
             raise ValueError(
-                f"`X` has nothing but NaN in {'column' if len(empty) == 1 else 'columns'} "
+                f"`{self._name}` has nothing but NaN in column{'s' * (len(empty) > 1)} "
                 f"{examples(empty)}.{EMPTY_COLUMN_HINT}"
             )
         if faults:
             hint = empty_rows_hint(gaps) if _empty_rows(frame, gaps) else ""
-            raise ValueError(
-                f"`X` has missing or infinite values: {', '.join(faults)}."
-                f"{''.join(dict.fromkeys(notes))}{hint} {self._missing_hint}".rstrip()
+            raise MissingCovariatesError(
+                f"`{self._name}` has missing or infinite values: {', '.join(faults)}."
+                f"{''.join(dict.fromkeys(notes))}{hint}",
+                self._missing_hint,
+                list(at_fault.values()),
             )
         return matrix, column_limits(matrix)
 
 
-def _read_frame(X: Any) -> pd.DataFrame:
-    frame = as_frame(X)
+def _read_frame(X: Any, name: str) -> pd.DataFrame:
+    frame = as_frame(X, name)
     for size, what in zip(frame.shape, ("sample(s)", "feature(s)"), strict=True):
         if size == 0:
             raise ValueError(
-                f"`X` has 0 {what} (shape={frame.shape}) while a minimum of 1 is required."
+                f"`{name}` has 0 {what} (shape={frame.shape}) while a minimum of 1 is required."
             )
     return frame
 
 
-def _column(frame: pd.DataFrame, position: int) -> tuple[pd.Series, str]:
-    return as_column(frame.iloc[:, position], f"`X` column {show(frame.columns[position])}")
+def _column(frame: pd.DataFrame, position: int, name: str) -> tuple[pd.Series, str]:
+    return as_column(frame.iloc[:, position], f"`{name}` column {show(frame.columns[position])}")
 
 
 def _has_names(labels: list[Any]) -> bool:

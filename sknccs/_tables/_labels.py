@@ -37,6 +37,13 @@ def check_labels(index: pd.Index, name: str, table: pd.DataFrame | None = None) 
         )
 
 
+def is_reordered(index: pd.Index, other: pd.Index) -> bool:
+    """Whether two indexes hold the same labels, in different orders."""
+    if len(index) != len(other) or index.nlevels != other.nlevels or index.equals(other):
+        return False
+    return bool(index.isin(other).all() and other.isin(index).all())
+
+
 def differing_columns(table: pd.DataFrame, person: Ints) -> list[Any]:
     """The names of the columns whose values differ between rows of one person."""
     _, first, owner = np.unique(person, return_index=True, return_inverse=True)
