@@ -4,14 +4,25 @@ Each function takes `y` first, and reads the sampling weights from it. A plain `
 `sample_weight` is a full cohort. The risks may come from a model or from a published equation.
 """
 
+from sknccs.metrics import (
+    _auc,
+    _brier,
+    _calibration_slope,
+    _concordance,
+    _net_benefit,
+    _nri,
+    _observed_expected,
+)
 from sknccs.metrics._auc import time_dependent_auc
 from sknccs.metrics._brier import brier_score
 from sknccs.metrics._calibration_slope import calibration_slope
 from sknccs.metrics._calibration_table import calibration_table
 from sknccs.metrics._concordance import weighted_concordance_index
-from sknccs.metrics._idi import integrated_discrimination_improvement
 from sknccs.metrics._net_benefit import net_benefit
-from sknccs.metrics._nri import net_reclassification_improvement
+from sknccs.metrics._nri import (
+    integrated_discrimination_improvement,
+    net_reclassification_improvement,
+)
 from sknccs.metrics._observed_expected import observed_expected_ratio
 from sknccs.metrics._roc import time_dependent_roc
 from sknccs.metrics._scoring.likelihood import make_log_likelihood_scorer
@@ -43,3 +54,15 @@ __all__ = [
     "time_dependent_roc",
     "weighted_concordance_index",
 ]
+
+# The rows of every report, in order.
+_MEASURES = (
+    _concordance.ConcordanceIndex,
+    _auc.AUC,
+    _brier.BrierScore,
+    _observed_expected.ObservedExpectedRatio,
+    _calibration_slope.CalibrationSlope,
+    _net_benefit.NetBenefit,
+    _nri.NRI,
+    _nri.IDI,
+)

@@ -5,10 +5,10 @@ from sknccs.metrics._brier import brier_at, brier_gradient
 from sknccs.metrics._calibration_slope import Recalibration
 from sknccs.metrics._calibration_table import calibration_at
 from sknccs.metrics._concordance import ComparablePairs, check_concordance_options
-from sknccs.metrics._idi import idi_at
 from sknccs.metrics._inputs import read_cutoffs, read_risk
+from sknccs.metrics._measure import Measure, MeasureTable, Predictions, Scores
 from sknccs.metrics._net_benefit import benefit_at, benefit_gradient
-from sknccs.metrics._nri import reclassify
+from sknccs.metrics._nri import idi_at, reclassify
 from sknccs.metrics._observed_expected import ratio_at, ratio_gradient
 from sknccs.metrics._roc import roc_curve
 from sknccs.metrics._scoring.classes import HorizonScorer
@@ -24,7 +24,11 @@ __all__ = [
     "ComparablePairs",
     "Entries",
     "HorizonScorer",
+    "Measure",
+    "MeasureTable",
+    "Predictions",
     "Recalibration",
+    "Scores",
     "auc_at",
     "auc_gradient",
     "benefit_at",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from sknccs._numerics.ranks import rank_scores
 from sknccs._tables import as_frame
 from sknccs._typing import Array, Floats, Ints
 from sknccs.metrics._inputs import read_risk
+from sknccs.metrics._measure import Measure, Sample
 from sknccs.outcome._api import (
     CensoringCovariates,
     Gradient,
@@ -132,6 +134,36 @@ def auc_gradient(horizon: Horizon, risk: Floats) -> Gradient:
         (is_outranked[rank] - auc) / non_events.sum(),
         np.zeros(len(risk)),
     )
+
+
+class AUC(Measure):
+    """The AUC in a report, over the pairs within folds."""
+
+    key, label, scale = "auc", "AUC", "logit"
+
+    def value(self, sample: Sample) -> float:
+        return auc_at(sample.horizon, sample.risk, self._fold)
+
+    def influence(self, sample: Sample) -> Gradient:
+        horizon, auc = sample.horizon, self.value(sample)
+        fold = np.zeros(len(sample.risk), dtype=np.intp) if self._fold is None else self._fold
+        _, rank = rank_scores(sample.risk + 2 * fold)
+        events, non_events = _by_rank(horizon, rank)
+        fold_events, fold_non_events = _by_rank(horizon, fold)
+        # The weight of the concordant pairs that each unit is in, per unit of its own weight.
+        as_event = _below(non_events)[rank] - (np.cumsum(fold_non_events) - fold_non_events)[fold]
+        as_non_event = np.cumsum(fold_events)[fold] - _below(events)[rank]
+        total = fold_events @ fold_non_events
+        return Gradient(
+            (as_event - auc * fold_non_events[fold]) / total,
+            (as_non_event - auc * fold_events[fold]) / total,
+            np.zeros(len(rank)),
+        )
+
+    @cached_property
+    def _fold(self) -> Ints | None:
+        table = self.table
+        return None if table.fold is None else table.fold[table.horizon.rows]
 
 
 def weights_by_risk(horizon: Horizon, risk: Floats) -> tuple[Floats, Floats, Floats]:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon
+from sknccs.metrics._measure import MeanMeasure, Sample
 from sknccs.outcome._api import Gradient, Horizon
 
 
@@ -53,7 +54,21 @@ def brier_score(
     horizon, (chance,) = read_at_horizon(
         y, time, cause, censoring_covariates, sample_weight, probability=True, risk=risk
     )
-    return brier_at(horizon, chance)
+    return horizon.mean(*_squared_errors(chance))
+
+
+class BrierScore(MeanMeasure):
+    """The Brier score in a report."""
+
+    key, label, scale, decimals = "brier_score", "Brier score", "logit", 4
+
+    def terms(self, sample: Sample) -> tuple[Floats, Floats]:
+        return _squared_errors(sample.risk)
+
+
+def _squared_errors(risk: Floats) -> tuple[Floats, Floats]:
+    """Each unit's squared error as an event, and as a non-event."""
+    return (1 - risk) ** 2, risk**2
 
 
 def brier_at(horizon: Horizon, risk: Floats) -> float:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from sknccs._numerics.fitting.newton import maximise
 from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon
+from sknccs.metrics._measure import Measure, Sample
 from sknccs.outcome._api import Gradient, Horizon
 
 _MOST_LEVERAGE = 0.75  # Fay and Graubard's (2001) bound, which keeps the correction finite
@@ -59,6 +60,23 @@ def calibration_slope(
         y, time, cause, censoring_covariates, sample_weight, probability=True, risk=risk
     )
     return Recalibration(horizon, chance).slope
+
+
+class CalibrationSlope(Measure):
+    """The calibration slope in a report."""
+
+    key, label = "calibration_slope", "Calibration slope"
+
+    def value(self, sample: Sample) -> float:
+        return sample.once(_recalibrate).slope
+
+    def influence(self, sample: Sample) -> Gradient:
+        return sample.once(_recalibrate).gradient()
+
+
+def _recalibrate(sample: Sample) -> Recalibration:
+    near = sample.original and sample.original.once(_recalibrate)
+    return Recalibration(sample.horizon, sample.risk, near)
 
 
 class Recalibration:

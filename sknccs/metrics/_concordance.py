@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from sknccs._numerics.ties import just_after
 from sknccs._tables import as_column, as_frame, read_numbers, read_strata
 from sknccs._typing import Array, Floats, Ints
 from sknccs.metrics._inputs import read_risk
+from sknccs.metrics._measure import Measure, MeasureTable, Sample
 from sknccs.outcome._api import Outcome, check_aligned, check_same_order, choose_cause, read_outcome
 
 
@@ -82,6 +84,30 @@ def weighted_concordance_index(
     check_same_order(risk=risk, strata=strata, sample_weight=sample_weight)
     stratum = _read_strata(strata, y, outcome)
     return ComparablePairs(outcome, stratum, tau, method, cause).concordance(score, outcome.weight)
+
+
+class ConcordanceIndex(Measure):
+    """Harrell's C in a report, over the pairs within folds."""
+
+    key, scale = "c_index", "logit"
+
+    def __init__(self, table: MeasureTable) -> None:
+        super().__init__(table)
+        self.label = "C-index, same age" if table.outcome.follow_up.is_age else "C-index"
+
+    def value(self, sample: Sample) -> float:
+        if sample.score is None:
+            raise ValueError("Under delayed entry it needs a model with a `predict` method.")
+        return self._pairs.concordance(sample.score, sample.outcome.weight)
+
+    def influence(self, sample: Sample) -> Floats:
+        assert sample.score is not None
+        return self._pairs.contributions(sample.score, sample.outcome.weight)
+
+    @cached_property
+    def _pairs(self) -> ComparablePairs:
+        table = self.table
+        return ComparablePairs(table.outcome, table.fold, table.tau, "harrell", table.cause)
 
 
 class ComparablePairs:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from sknccs._numerics.ranks import count_exceeded, exceeds
 from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon, read_cutoffs
+from sknccs.metrics._measure import MeanMeasure, Measure, MeasureTable, Sample
 from sknccs.outcome._api import Gradient, Horizon
 
 
@@ -70,6 +71,26 @@ def net_benefit(
         {"model": model, "treat_all": treat_all, "treat_none": np.zeros(len(limits))},
         index=pd.Index(limits, name="threshold"),
     )
+
+
+class NetBenefit(MeanMeasure):
+    """The net benefit at one threshold, in a report."""
+
+    decimals = 4
+
+    def __init__(self, table: MeasureTable, threshold: float) -> None:
+        super().__init__(table)
+        self.key = f"net_benefit[{threshold:.10g}]"
+        self.label = f"Net benefit at {100 * threshold:.10g}%"
+        self._threshold = threshold
+
+    @classmethod
+    def rows(cls, table: MeasureTable) -> list[Measure]:
+        return [cls(table, threshold) for threshold in table.thresholds]
+
+    def terms(self, sample: Sample) -> tuple[Floats, Floats]:
+        treated = exceeds(sample.risk, self._threshold).astype(float)
+        return treated, treated * (-self._threshold / (1 - self._threshold))
 
 
 def benefit_at(horizon: Horizon, risk: Floats, limits: Floats) -> tuple[Floats, Floats]:

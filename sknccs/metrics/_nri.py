@@ -1,7 +1,8 @@
-"""The net reclassification improvement."""
+"""How the risks move between two models: net reclassification (NRI) and discrimination (IDI)."""
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -15,7 +16,8 @@ from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.ranks import count_exceeded, exceeds
 from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon, read_cutoffs
-from sknccs.outcome._api import Horizon
+from sknccs.metrics._measure import Measure, MeasureTable, Sample
+from sknccs.outcome._api import Gradient, Horizon
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,3 +146,137 @@ def reclassify(
     events = float((counts[0] * move).sum() / counts[0].sum())
     non_events = float((counts[1] * -move).sum() / counts[1].sum())
     return Reclassification(events + non_events, events, non_events, counts, limits)
+
+
+def integrated_discrimination_improvement(
+    y: Array,
+    risk_base: ArrayLike,
+    risk_extended: ArrayLike,
+    time: float,
+    *,
+    cause: int | None = None,
+    censoring_covariates: Any = None,
+    sample_weight: ArrayLike | None = None,
+) -> float:
+    """How much further the extended model sets apart the risks of events and non-events (IDI).
+
+    It is the mean of ``risk_extended - risk_base`` among the subjects with the event by the
+    horizon, minus that mean among the others (Pencina et al. 2008).
+
+    Parameters
+    ----------
+    y : structured array of shape (n,)
+        `design.y`, or a plain outcome.
+    risk_base, risk_extended : array-like of shape (n,)
+        The two models' predicted chances of the event by `time`.
+    time : float
+        The horizon, counted from each subject's entry.
+    cause, censoring_covariates, sample_weight
+        As for `time_dependent_auc`, which also says how subjects are weighted.
+
+    Returns
+    -------
+    idi : float
+
+    Examples
+    --------
+    >>> from sknccs import make_outcome
+    >>> from sknccs.metrics import integrated_discrimination_improvement
+    >>> y = make_outcome([1, 1, 0, 0], [1, 2, 3, 4])
+    >>> base, extended = [0.5, 0.5, 0.5, 0.5], [0.9, 0.4, 0.6, 0.1]
+    >>> round(integrated_discrimination_improvement(y, base, extended, 2.5), 3)
+    0.3
+    """
+    horizon, (base, extended) = read_at_horizon(
+        y,
+        time,
+        cause,
+        censoring_covariates,
+        sample_weight,
+        probability=True,
+        risk_base=risk_base,
+        risk_extended=risk_extended,
+    )
+    return idi_at(horizon, base, extended)
+
+
+def idi_at(horizon: Horizon, base: Floats, extended: Floats) -> float:
+    change, events, others = extended - base, horizon.event_weight, horizon.non_event_weight
+    return float(change @ events / events.sum() - change @ others / others.sum())
+
+
+class _Improvement(Measure):
+    """The mean change from the reference among events, less that among non-events."""
+
+    is_paired = True
+    _counted = (1, 1)  # whether the events' part counts, and the non-events'
+
+    @abstractmethod
+    def _change(self, base: Floats, extended: Floats) -> Floats:
+        """How far each unit moves up."""
+
+    def value(self, sample: Sample) -> float:
+        assert sample.reference_risk is not None
+        change = self._change(sample.reference_risk, sample.risk)
+        events, others = _means(sample.horizon, change)
+        return self._counted[0] * events - self._counted[1] * others
+
+    def influence(self, sample: Sample) -> Gradient:
+        assert sample.reference_risk is not None
+        horizon, change = sample.horizon, self._change(sample.reference_risk, sample.risk)
+        events, others = _means(horizon, change)
+        return Gradient(
+            self._counted[0] * (change - events) / horizon.event_weight.sum(),
+            self._counted[1] * (others - change) / horizon.non_event_weight.sum(),
+            np.zeros(len(change)),
+        )
+
+
+class NRI(_Improvement):
+    """A net reclassification improvement in a report, or its part among events or non-events."""
+
+    def __init__(
+        self,
+        table: MeasureTable,
+        key: str,
+        label: str,
+        cutoffs: Floats | None,
+        counted: tuple[int, int],
+    ) -> None:
+        super().__init__(table)
+        self.key, self.label, self._cutoffs, self._counted = key, label, cutoffs, counted
+
+    @classmethod
+    def rows(cls, table: MeasureTable) -> list[Measure]:
+        kinds: list[tuple[str, str, Floats | None]] = [("continuous_nri", "NRI, continuous", None)]
+        if table.cutoffs is not None:
+            kinds.insert(0, ("nri", "NRI, categorical", table.cutoffs))
+        rows: list[Measure] = []
+        for key, label, cutoffs in kinds:
+            rows += [
+                cls(table, key, label, cutoffs, (1, 1)),
+                cls(table, f"{key}_events", "  among events", cutoffs, (1, 0)),
+                cls(table, f"{key}_non_events", "  among non-events", cutoffs, (0, 1)),
+            ]
+        return rows
+
+    def _change(self, base: Floats, extended: Floats) -> Floats:
+        if self._cutoffs is None:
+            return np.subtract(exceeds(extended, base), exceeds(base, extended), dtype=float)
+        steps = count_exceeded(self._cutoffs, extended) - count_exceeded(self._cutoffs, base)
+        return np.sign(steps).astype(float)
+
+
+class IDI(_Improvement):
+    """The integrated discrimination improvement in a report."""
+
+    key, label, decimals = "idi", "IDI", 4
+
+    def _change(self, base: Floats, extended: Floats) -> Floats:
+        return extended - base
+
+
+def _means(horizon: Horizon, values: Floats) -> tuple[float, float]:
+    """The mean of the units' values among events, and among non-events."""
+    events, others = horizon.event_weight, horizon.non_event_weight
+    return float(values @ events / events.sum()), float(values @ others / others.sum())

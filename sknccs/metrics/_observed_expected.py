@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon
+from sknccs.metrics._measure import Measure, Sample
 from sknccs.outcome._api import Gradient, Horizon
 
 
@@ -53,6 +54,18 @@ def observed_expected_ratio(
         y, time, cause, censoring_covariates, sample_weight, probability=True, risk=risk
     )
     return ratio_at(horizon, chance)
+
+
+class ObservedExpectedRatio(Measure):
+    """Observed over expected risk in a report."""
+
+    key, label, scale = "observed_expected_ratio", "Observed / expected", "log"
+
+    def value(self, sample: Sample) -> float:
+        return ratio_at(sample.horizon, sample.risk)
+
+    def influence(self, sample: Sample) -> Gradient:
+        return ratio_gradient(sample.horizon, sample.risk)
 
 
 def ratio_at(horizon: Horizon, risk: Floats) -> float:

@@ -17,6 +17,7 @@ from sknccs._numerics.fitting.newton import Scaling
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 from sknccs._numerics.fitting.reweighted_cox import CoxRows, ReweightedCox, first_cause_chance
 from sknccs._numerics.indexing import by_row
+from sknccs._numerics.splines import natural_spline
 from sknccs._numerics.ties import just_after
 from sknccs._typing import Floats
 from sknccs.outcome._censoring.status import Adjustment, Gradient, Horizon, Status
@@ -111,7 +112,7 @@ class ImputedStatus(Adjustment):
         chance[self._lost] = np.minimum(first_cause_chance(self._hazards(weight)), 1)
         return Horizon(self, weight, weight * chance, weight)
 
-    def covariance(self, horizon: Horizon, gradient: Gradient) -> Floats:
+    def contributions(self, horizon: Horizon, gradient: Gradient) -> Floats:
         status = self.status
         contributions = np.add(*horizon.through_weights(gradient))
         in_chance = by_row(status.weight, gradient.event - gradient.non_event)[self._lost]
@@ -123,7 +124,7 @@ class ImputedStatus(Adjustment):
             moved[key] += 1e-7
             slope = (first_cause_chance(moved) - chance) / 1e-7
             contributions += model.contributions(by_row(slope, in_chance))
-        return status.outcome.covariance(status.to_rows(contributions))
+        return status.to_rows(contributions)
 
     def _hazards(self, weight: Floats) -> Floats:
         """The lost units' cumulative hazards after leaving, by cause, period and unit."""
@@ -136,9 +137,7 @@ class ImputedStatus(Adjustment):
 def _spline(score: Floats, status: Status) -> Floats:
     """The non-linear columns of a natural cubic spline, with knots among the events' scores."""
     knots = np.unique(np.quantile(score[status.event], [0.05, 0.35, 0.65, 0.95]))
-    cubes = np.maximum(score[:, None] - knots, 0) ** 3
-    slopes = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
-    return slopes[:, :-1] - slopes[:, -1:]
+    return natural_spline(score, knots)[:, 1:]
 
 
 def _orthonormal(columns: Floats, status: Status) -> Floats:

@@ -127,9 +127,22 @@ class Adjustment(ABC):
     def weigh(self, outcome: Outcome) -> Horizon:
         """The weights under `outcome`, which is the status's own or a perturbed replicate of it."""
 
+    @property
+    def n_sources(self) -> int:
+        """The number of rows that `contributions` returns."""
+        return len(self.status.outcome)
+
     @abstractmethod
-    def covariance(self, horizon: Horizon, gradient: Gradient) -> Floats:
-        """The covariance of estimates, including the error of this adjustment."""
+    def contributions(self, horizon: Horizon, gradient: Gradient) -> Floats:
+        """Each row's weight times its influence on m estimates, through this adjustment too.
+
+        The result is linear in the gradient. Its first rows are the outcome's; an adjustment that
+        is estimated from other people may add rows for them.
+        """
+
+    def covariance(self, contributions: Floats) -> Floats:
+        """The design-based covariance of the estimates that have these contributions."""
+        return self.status.outcome.covariance(contributions)
 
     def checked(self) -> Horizon:
         """The weights, with a warning if a handful of people carry them."""
@@ -192,6 +205,17 @@ class Horizon:
     def observed_risk(self) -> float:
         return float(self.event_weight.sum() / self.weight.sum())
 
+    def mean(self, as_event: Floats, as_non_event: Floats) -> float:
+        """The cohort's mean of a quantity that depends on each unit's status."""
+        total = self.event_weight @ as_event + self.non_event_weight @ as_non_event
+        return float(total / self.weight.sum())
+
+    def mean_gradient(self, as_event: Floats, as_non_event: Floats) -> Gradient:
+        """The gradient of `mean`."""
+        mean, total = self.mean(as_event, as_non_event), self.weight.sum()
+        zero = np.zeros(len(as_event))
+        return Gradient((as_event - mean) / total, (as_non_event - mean) / total, zero)
+
     def through_weights(self, gradient: Gradient) -> tuple[Floats, Floats]:
         """The units' contributions to estimates through `weight`, and through `sampling_weight`."""
         return (
@@ -202,7 +226,7 @@ class Horizon:
 
     def covariance(self, gradient: Gradient) -> Floats:
         """The design-based covariance of the estimates that have this gradient."""
-        return self.adjustment.covariance(self, gradient)
+        return self.adjustment.covariance(self.adjustment.contributions(self, gradient))
 
 
 def _warn_if_few(status: Status, horizon: Horizon) -> None:

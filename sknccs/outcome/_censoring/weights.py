@@ -40,21 +40,32 @@ class CurveWeights(Adjustment):
         assert curve is not None
         return curve
 
-    def covariance(self, horizon: Horizon, gradient: Gradient) -> Floats:
+    @property
+    def n_sources(self) -> int:
+        outcome = self.status.outcome
+        return len(outcome) + (len(outcome.as_designed) if self._from_cohort else 0)
+
+    def contributions(self, horizon: Horizon, gradient: Gradient) -> Floats:
+        """If G is the cohort's, the influence through it follows, for each row of the design."""
         outcome = self.status.outcome
         weighted, unweighted = horizon.through_weights(gradient)
         direct = self.status.to_rows(weighted + unweighted)
+        if self._from_cohort:
+            return np.vstack([direct, self._curve_influence(outcome.as_designed, weighted)])
+        return direct + by_row(outcome.weight, self._curve_influence(outcome, weighted))
+
+    def covariance(self, contributions: Floats) -> Floats:
+        outcome = self.status.outcome
         if not self._from_cohort:
-            through_curve = by_row(outcome.weight, self._curve_influence(outcome, weighted))
-            return outcome.covariance(direct + through_curve)
+            return outcome.covariance(contributions)
         # G comes from the whole cohort, so it changes the cohort's share of the variance and not
         # that of sampling. All the design's rows stand for that cohort, even if `y` is a fold.
+        direct, influence = np.split(contributions, [len(outcome)])
         everyone = outcome.as_designed
-        person, weight = everyone.subject, everyone.weight
-        influence, n = self._curve_influence(everyone, weighted), person.max() + 1
+        person, n = everyone.subject, everyone.subject.max() + 1
         of_person = group_sum(person, influence, n)
         cross = group_sum(person[outcome.row], direct, n).T @ of_person
-        own = by_row(weight, influence).T @ of_person.take(person, axis=0)
+        own = by_row(everyone.weight, influence).T @ of_person.take(person, axis=0)
         return outcome.covariance(direct) + cross + cross.T + own
 
     def _curve_influence(self, source: Outcome, weighted: Floats) -> Floats:
@@ -109,8 +120,7 @@ class CoxWeights(Adjustment):
         hazard = self._model.at(outcome.weight[self.status.rows])
         return self._inverse_weighted(outcome, np.exp(-hazard), ", or fewer `censoring_covariates`")
 
-    def covariance(self, horizon: Horizon, gradient: Gradient) -> Floats:
+    def contributions(self, horizon: Horizon, gradient: Gradient) -> Floats:
         # A weight is proportional to exp(hazard), so `weighted` is also the gradient in the hazard.
         weighted, unweighted = horizon.through_weights(gradient)
-        contributions = weighted + unweighted + self._model.contributions(weighted)
-        return self.status.outcome.covariance(self.status.to_rows(contributions))
+        return self.status.to_rows(weighted + unweighted + self._model.contributions(weighted))
