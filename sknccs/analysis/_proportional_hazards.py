@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicSpline
 from scipy.special import chdtrc
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 
+from sknccs._numerics.indexing import by_row
 from sknccs._numerics.normal import normal_quantile
 from sknccs._numerics.risk_sets import SetTimes
+from sknccs._numerics.splines import natural_spline
 from sknccs._predict import final_input_names, layers
 from sknccs._tables import examples, read_times
 from sknccs._typing import Array, Floats
@@ -22,15 +23,15 @@ from sknccs._warnings import warn
 from sknccs.models import CaseCohortCox, IPWCoxRegressor, LangholzBorgan
 from sknccs.models._api import (
     FittedHazards,
-    TimeScores,
     chi_squared,
-    time_scores,
 )
+from sknccs.models._scores import FittedLikelihood, Score
 from sknccs.outcome._api import Outcome, check_same_order
 from sknccs.plotting._api import ResidualPanel, SchoenfeldDisplay
 
 _TRANSFORMS = ("km", "rank", "identity", "log")
 _KNOT_QUANTILES = (0.05, 0.35, 0.65, 0.95)
+_MOST_LEVERAGE = 0.75
 
 
 def proportional_hazards_test(
@@ -92,7 +93,7 @@ def proportional_hazards_test(
             "hazards starts from. Test the model with `alpha=0`."
         )
     row_time = _row_times(fit.outcome, times)
-    parts = time_scores(fit, row_time)
+    parts = [_TimeScores(likelihood, row_time) for likelihood in fit.likelihoods]
     if not any(len(part.columns) for part in parts):
         raise ValueError("The model has strata only, so there is no hazard ratio to test.")
     g = _time_function(transform, fit.outcome, row_time)
@@ -107,7 +108,7 @@ class ProportionalHazardsResult:
         self,
         table: pd.DataFrame,
         fit: Any,
-        parts: list[TimeScores],
+        parts: list[_TimeScores],
         terms: dict[str, Array],
         names: list[str],
     ) -> None:
@@ -165,6 +166,65 @@ class ProportionalHazardsResult:
         if not terms or not set(terms) <= set(known):
             raise ValueError(f"`terms` must be some of {examples(self._terms, 20)}, not {terms!r}.")
         return [int(j) for term in terms for j in known[term]]
+
+
+class _TimeScores:
+    """One likelihood's scores for adding the products x g(t), for any function g of time.
+
+    That is its score when each event's term is multiplied by g(t). Results have one entry for each
+    of `columns`, the columns of the model's matrix whose coefficients this likelihood gives.
+    """
+
+    def __init__(self, likelihood: FittedLikelihood, row_time: Floats) -> None:
+        self._likelihood, self._own = likelihood, np.flatnonzero(likelihood.owns)
+        self.columns, self.is_model_based = likelihood.columns[self._own], likelihood.is_model_based
+        self.time, self.weight = row_time[likelihood.event_row], likelihood.event_weight
+        # The fit shrinks a person's residual by about the root of 1 minus their leverage, so with a
+        # skewed covariate and few controls the plain sandwich is too small. This correction is HC2.
+        self._inflation = 1 / np.sqrt(1 - np.minimum(likelihood.leverage, _MOST_LEVERAGE))
+        self._plain = likelihood.score(np.ones(len(self.time)))
+        # A caliper variable may have no information in the conditional likelihood.
+        self._inverse = np.linalg.pinv(self._plain.information, hermitian=True).astype(float)
+        self._to_coef = (self._inverse / likelihood.scale)[:, self._own]
+
+    def _efficient(self, g: Floats) -> Score:
+        """The score for x g(t), less its regression on the score for x.
+
+        Adding a constant to g leaves that unchanged, so g is moved to be positive.
+        """
+        spread = np.ptp(g)
+        score = self._likelihood.score(1 + (g - g.min()) / spread)
+        slope = self._inverse @ score.information
+        return Score(
+            spread * (score.value - self._plain.value @ slope),
+            spread**2 * score.information @ slope,
+            spread * (score.contributions - self._plain.contributions @ slope),
+        )
+
+    def score(self, g: Floats) -> tuple[Floats, Floats]:
+        """The efficient score for x g(t) and its contributions, given g at each of `time`."""
+        score = self._efficient(g)
+        return score.value[self._own], by_row(self._inflation, score.contributions[:, self._own])
+
+    def information(self, g: Floats) -> Floats:
+        """The model-based variance of `score`."""
+        factor = 1 + (g - g.min()) / np.ptp(g)
+        cross, square = (self._likelihood.score(f).information for f in (factor, factor**2))
+        left = square - cross @ self._inverse @ cross
+        return np.ptp(g) ** 2 * left[np.ix_(self._own, self._own)]
+
+    @property
+    def scaled_residuals(self) -> Floats:
+        """Each event's estimate of the coefficients at its time, minus the fitted ones."""
+        return self.weight.sum() * self._likelihood.schoenfeld_residuals @ self._to_coef
+
+    def mean_contributions(self, g: Floats | None) -> Floats:
+        """Contributions to the weighted mean of `scaled_residuals` times a g whose mean is 0.
+
+        With None, those to the coefficients themselves.
+        """
+        score = self._plain if g is None else self._efficient(g)
+        return by_row(self._inflation, score.contributions @ self._to_coef)
 
 
 def _check_estimator(estimator: Any) -> None:
@@ -240,10 +300,10 @@ def _names(fitted: FittedHazards, wrappers: list[Any]) -> tuple[dict[str, Array]
 
 
 def _table(
-    fit: Any, parts: list[TimeScores], g: Callable[[Floats], Floats], terms: dict[str, Array]
+    fit: Any, parts: list[_TimeScores], g: Callable[[Floats], Floats], terms: dict[str, Array]
 ) -> pd.DataFrame:
     values = [_evaluate(g, part.time) for part in parts]
-    scores, contributions = zip(*map(TimeScores.score, parts, values), strict=True)
+    scores, contributions = zip(*map(_TimeScores.score, parts, values), strict=True)
     if parts[0].is_model_based:
         variance = parts[0].information(values[0])
     else:
@@ -281,7 +341,7 @@ def _evaluate(g: Callable[[Floats], Floats], time: Floats) -> Floats:
     return values
 
 
-def _panels(fit: Any, part: TimeScores, names: list[str], z: float) -> dict[int, ResidualPanel]:
+def _panels(fit: Any, part: _TimeScores, names: list[str], z: float) -> dict[int, ResidualPanel]:
     """For each of the part's columns, the residuals and their weighted regression on a spline."""
     share = part.weight / part.weight.sum()
     grid = np.linspace(part.time.min(), part.time.max(), 200)
@@ -310,12 +370,7 @@ def _panels(fit: Any, part: TimeScores, names: list[str], z: float) -> dict[int,
 def _orthonormal_spline(time: Floats, share: Floats, grid: Floats) -> tuple[Floats, Floats]:
     """A natural cubic spline basis at `time` and on `grid`, centred and orthonormal at `time`."""
     knots = np.unique(np.quantile(time, _KNOT_QUANTILES, method="nearest"))
-    if len(knots) < 2:
-        knots = np.array([time.min(), time.max()])
-    spline = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
-    points = np.r_[time, grid]
-    inside = np.clip(points, knots[0], knots[-1])
-    basis = spline(inside) + (points - inside)[:, None] * spline(inside, 1)
+    basis = natural_spline(np.r_[time, grid], knots)
     basis -= share @ basis[: len(time)]
     root = np.linalg.cholesky((basis[: len(time)].T * share) @ basis[: len(time)])
     basis = np.linalg.solve(root, basis.T).T

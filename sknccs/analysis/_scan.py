@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,18 +11,16 @@ from scipy.stats import false_discovery_control
 from sklearn.base import clone
 from sklearn.utils import gen_batches
 
+from sknccs._numerics.fitting.newton import NotEstimableError
 from sknccs._numerics.normal import normal_quantile
 from sknccs._parallel import run
 from sknccs._tables import as_frame, codes_by_column, column_positions, examples, read_numbers
-from sknccs._typing import Array, Floats
+from sknccs._typing import Array, Bools, Floats
 from sknccs._warnings import collected, warn, warn_once
 from sknccs.models import CaseCohortCox, IPWCoxRegressor, LangholzBorgan
 from sknccs.models._api import (
-    ConditionalScan,
-    CoxFit,
     FittedHazards,
     Population,
-    WeightedScan,
     coefficient_table,
 )
 from sknccs.outcome._api import check_aligned, read_outcome, training_outcome
@@ -107,7 +105,7 @@ def scan_markers(
         size = int(np.clip(_CELLS_IN_BLOCK // len(y), 1, _MARKERS_IN_BLOCK))
         blocks = [markers.iloc[:, batch] for batch in gen_batches(markers.shape[1], size)]
         results = run(scan, blocks, n_jobs=n_jobs, progress=progress, noun="blocks", tolerate=())
-    coef, error, notes = (np.concatenate(parts) for parts in zip(*results, strict=True))
+    coef, error, notes, is_coded = (np.concatenate(parts) for parts in zip(*results, strict=True))
     table = coefficient_table(markers.columns.rename("marker"), coef, error, confidence)
     tested, q_value = table["p_value"].notna().to_numpy(), np.full(len(table), np.nan)
     q_value[tested] = false_discovery_control(table["p_value"][tested]) if tested.any() else []
@@ -115,10 +113,10 @@ def scan_markers(
     table.attrs["per_sd"] = bool(per_sd)
     if not tested.any():
         warn(f"No marker could be fitted. The first, {examples(table.index[:1])}: {notes[0]}")
-    elif len(coded := table["note"][table["note"].str.startswith(_CODED)]):
+    elif len(coded := table.index[is_coded]):
         warn(
             f"{len(coded):,} of the markers seem to hold a code for missing or unknown, which is "
-            f"used as a number: {examples(coded.index)}. See the column `note`, and make codes NaN."
+            f"used as a number: {examples(coded)}. See the column `note`, and make codes NaN."
         )
     return table
 
@@ -195,8 +193,10 @@ class _SingleFit:
         with collected() as messages:
             try:
                 model, j = self.fit(marker)
+            except NotEstimableError as error:
+                return np.nan, np.nan, error.reason
             except ValueError as error:
-                return np.nan, np.nan, _reason(str(error))
+                return np.nan, np.nan, str(error)
             coef, standard_error = model.coef_[j], model.standard_errors_[j]
         if np.isnan(coef):
             return coef, np.nan, "constant within the matched sets"
@@ -204,12 +204,14 @@ class _SingleFit:
         return coef, standard_error, "unreliable: it rests on a handful of people" * few
 
 
-def _reason(error: str) -> str:
-    if "runs to infinity" in error:
-        return "separates the cases from the others: the coefficient is infinite"
-    if "constant among" in error:
-        return "constant among the people who are compared"
-    return "collinear with the covariates" if "are collinear" in error else error
+class _BatchFit(Protocol):
+    """What a fit's `marker_scan` returns."""
+
+    def fit(self, markers: Floats) -> tuple[Floats, Floats, Bools, list[str]]:
+        """Each marker's coefficient and standard error, whether it failed, and a note or "".
+
+        A marker that failed has NaN for both. The single fit may yet succeed, or says why not.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,7 +219,7 @@ class _Scan:
     """Fits a block of markers: together where that succeeds, and the rest one by one."""
 
     single: _SingleFit
-    together: ConditionalScan | WeightedScan
+    together: _BatchFit
     share: Floats | None  # of each row in the standard deviation; None for effects per unit
 
     @classmethod
@@ -225,19 +227,13 @@ class _Scan:
         cls, estimator: Any, X: pd.DataFrame, y: Array, weight: Floats, per_sd: bool
     ) -> _Scan:
         single = _SingleFit.prepare(estimator, X, y)
-        together: ConditionalScan | WeightedScan
-        if isinstance(estimator, LangholzBorgan):
-            together = ConditionalScan(estimator, X, y)
-            if estimator.formula is not None:
-                single.fit_noise()
-        else:
-            model, column = single.fit_noise()
-            fit = FittedHazards(model).fit
-            assert isinstance(fit, CoxFit)
-            together = WeightedScan(fit, column)
+        model, column = single.fit_noise()
+        fit: Any = FittedHazards(model).fit
+        together = fit.marker_scan(column)
         return cls(single, together, weight / weight.sum() if per_sd else None)
 
-    def __call__(self, block: pd.DataFrame) -> tuple[Floats, Floats, Array]:
+    def __call__(self, block: pd.DataFrame) -> tuple[Floats, Floats, Array, Bools]:
+        """Each marker's coefficient, standard error and note, and whether it holds a code."""
         values, notes = _read_block(block)
         usable = np.flatnonzero(notes == "")
         values = values.take(usable, axis=1)
@@ -245,7 +241,9 @@ class _Scan:
         coef[usable], error[usable], failed, notes[usable] = self.together.fit(values)
         for j in np.flatnonzero(failed).tolist():
             coef[usable[j]], error[usable[j]], notes[usable[j]] = self.single.row(values[:, j])
+        is_coded = np.zeros(len(notes), dtype=bool)
         for j, found in codes_by_column(values).items():
+            is_coded[usable[j]] = True
             notes[usable[j]] = "; ".join(filter(None, [_CODED + found, notes[usable[j]]]))
         if self.share is not None:
             sd = np.sqrt(self.share @ np.square(values - self.share @ values))
@@ -253,7 +251,7 @@ class _Scan:
             sd[sd == 0] = np.nan
             coef[usable] *= sd
             error[usable] *= sd
-        return coef, error, notes
+        return coef, error, notes, is_coded
 
 
 def _read_block(block: pd.DataFrame) -> tuple[Floats, Array]:

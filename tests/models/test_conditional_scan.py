@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 from sknccs import LangholzBorgan, NCCDesign, NCCSampler, make_outcome
 from sknccs.datasets import make_salim_cohort
-from sknccs.models._matched.scan import ConditionalScan
 
 COHORT, Y = make_salim_cohort(3000, random_state=0)
 
@@ -18,6 +17,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::sknccs.DesignWarning")
 
 def draw(**options):
     return NCCSampler(2, match="sex", random_state=0, **options).fit(COHORT, Y).design_
+
+
+def scan(X, y):
+    noise = np.random.default_rng(1).normal(size=len(y))
+    return LangholzBorgan().fit(X.assign(noise=noise), y)._hazard.marker_scan(X.shape[1])
 
 
 def merged(n_cases):
@@ -48,7 +52,7 @@ def test_each_marker_equals_its_single_fit(name, columns):
     rng, X = np.random.default_rng(0), table[columns]
     good = np.c_[table["cholesterol"], rng.lognormal(y["event"] / 2, 1.5), rng.random(len(y)) < 0.1]
     bad = np.c_[np.full(len(y), 0.3), y["event"], 2 * table["sbp"] if columns else 0 * good[:, 0]]
-    coef, error, failed, _ = ConditionalScan(LangholzBorgan(), X, y).fit(np.c_[good, bad])
+    coef, error, failed, _ = scan(X, y).fit(np.c_[good, bad])
     assert failed.tolist() == [False] * 3 + [True] * 3
     for j, marker in enumerate(good.T):
         model = LangholzBorgan().fit(pd.DataFrame(X).assign(marker=marker), y)
@@ -61,7 +65,7 @@ def test_a_marker_that_never_reusing_controls_biases_gets_a_note():
     time = table["entry"] + rng.exponential(80, 4000)
     y = make_outcome(time < 10, np.minimum(time, 10), table["entry"])
     markers, y = NCCSampler(4, reuse_controls=False, random_state=0).fit_resample(table, y)
-    notes = ConditionalScan(LangholzBorgan(), markers[[]], y).fit(markers.to_numpy())[3]
+    notes = scan(markers[[]], y).fit(markers.to_numpy())[3]
     assert "never reused" in notes[0] and not notes[1]
 
 
@@ -71,6 +75,6 @@ def test_strong_markers_that_follow_a_covariate_converge(seed, effect, closeness
     X, y = DESIGN.align(COHORT[["age", "sbp"]])
     noise = np.random.default_rng(seed).normal(effect * y["event"])
     marker = noise + closeness * (X["sbp"] / X["sbp"].std()).to_numpy()
-    coef, error, *_ = ConditionalScan(LangholzBorgan(), X, y).fit(marker[:, None])
+    coef, error, *_ = scan(X, y).fit(marker[:, None])
     model = LangholzBorgan().fit(X.assign(marker=marker), y)
     assert_allclose(np.r_[coef, error], [model.coef_[-1], model.standard_errors_[-1]], 1e-6)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp, softmax
 
-from sknccs._numerics.fitting.exact_likelihood import exact_likelihood
+from sknccs._numerics.fitting.conditional_likelihood import exact_likelihood
 
 
 @given(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import ClassVar, Generic, Protocol, TypeVar
+from typing import ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -129,22 +129,36 @@ class NewtonSearch(Generic[E]):
         """The change in the log likelihood that rounding error can cause."""
         return 1e-12 * (1 + abs(self.point.value))
 
-    def step(self, penalty: Floats) -> tuple[Floats, float]:
+    def step(self, penalty: Floats | None = None) -> tuple[Floats, float]:
         """The full Newton step, and twice the gain that it promises."""
-        gradient = self.point.score - penalty @ self.coef
-        step = np.linalg.solve(self.point.information + penalty, gradient).astype(float)
+        gradient, information = self.point.score, self.point.information
+        if penalty is not None:
+            gradient, information = gradient - penalty @ self.coef, information + penalty
+        step = np.linalg.solve(information, gradient).astype(float)
         return step, float(gradient @ step)
 
-    def advance(self, step: Floats, penalty: Floats) -> bool:
+    def advance(self, step: Floats, penalty: Floats | None = None) -> bool:
         """Take the step, halved until the objective does not fall. False if that never happens."""
-        least = self.point.value - self.coef @ penalty @ self.coef / 2 - self.rounding
+
+        def objective(coef: Floats, point: E) -> float:
+            return point.value - (0.0 if penalty is None else float(coef @ penalty @ coef) / 2)
+
+        least = objective(self.coef, self.point) - self.rounding
         for halving in range(_MAX_HALVINGS):
             trial = self.coef + step / 2**halving
             point = self._evaluate(trial)
-            if point.value - trial @ penalty @ trial / 2 >= least:
+            if objective(trial, point) >= least:
                 self.coef, self.point = trial, point
                 return True
         return False
+
+    def converge(self, penalty: Floats | None = None, tolerance: float = 0.1) -> Self:
+        """Take steps until one promises less than half of `tolerance` in log likelihood."""
+        for _ in range(MAX_ITERATIONS):
+            step, gain = self.step(penalty)
+            if gain <= tolerance or not self.advance(step, penalty):
+                break
+        return self
 
 
 def maximise(

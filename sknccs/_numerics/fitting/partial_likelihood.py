@@ -63,15 +63,15 @@ class PartialLikelihood:
         ), sets
 
     @cached_property
-    def terms(self) -> _Terms:
+    def terms(self) -> _Denominators:
         """The logarithms in the sum: one for each set, or for each event under Efron's rule."""
         n_sets = self.risk_sets.n_sets
         total = group_sum(self.event_set, self.event_weight, n_sets)
         if not self.efron or len(self.event_set) == n_sets:
-            return _Terms(total, n_sets)
+            return _Denominators(total, n_sets)
         owner = self.event_set[order_by(self.event_set, n_sets)]
         tied = np.bincount(owner)[owner]
-        return _Terms(total[owner] / tied, n_sets, owner, place_in_run(owner) / tied)
+        return _Denominators(total[owner] / tied, n_sets, owner, place_in_run(owner) / tied)
 
     @cached_property
     def n_groups(self) -> int:
@@ -115,7 +115,9 @@ class PartialLikelihood:
 
 
 @dataclass(frozen=True)
-class _Terms:
+class _Denominators:
+    """The weight of each logarithm in the sum and, under Efron's rule, the set that owns it."""
+
     weight: Floats
     n_sets: int
     owner: Ints | None = None

@@ -203,7 +203,7 @@ class _SubcohortFit(CoxFit):
 
     @property
     def exit_times(self) -> Floats:
-        return self.outcome.follow_up.time[self._rows.source]
+        return self.outcome.follow_up.time[self.rows.source]
 
     def covariance_of(self, contributions: Floats) -> Floats:
         return self._subcohort.covariance(contributions)

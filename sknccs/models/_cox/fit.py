@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -11,14 +11,15 @@ import numpy as np
 from sknccs._numerics.fitting.elastic_net import maximise_elastic_net
 from sknccs._numerics.fitting.newton import Scaling, maximise
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
-from sknccs._numerics.fitting.small_study import ScoreTerms
+from sknccs._numerics.fitting.small_study import CaseControlSplit, ScoreTerms
 from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.risk_sets import SetTimes
-from sknccs._typing import Floats, Ints
-from sknccs.models._cox.roles import Roles
+from sknccs._typing import Bools, Floats, Ints
+from sknccs.models._cox.scan import WeightedScan
 from sknccs.models._hazards.baseline import Baseline
 from sknccs.models._hazards.penalty import Penalty
 from sknccs.models._hazards.strata import Strata
+from sknccs.models._scores import FittedLikelihood, Score
 from sknccs.models._small_study import warn_if_few
 from sknccs.models._windows import Span
 from sknccs.outcome._api import Outcome
@@ -84,6 +85,17 @@ class CoxFit:
     efron, robust : bool
     small_study : bool
         Whether the design variance allows for a small study.
+
+    Attributes
+    ----------
+    free : array of int
+        The columns of `matrix` whose coefficients are estimated.
+    scaling : Scaling
+        How those columns were standardised.
+    scaled_coef : array of shape (n_free,)
+        The coefficients of the standardised columns.
+    point : LikelihoodPoint
+        The likelihood of `rows` at its maximum.
     """
 
     # Whether a case's time before the event is weighted like anyone else's.
@@ -103,16 +115,16 @@ class CoxFit:
         robust: bool = False,
         small_study: bool = True,
     ) -> None:
-        self.outcome, self._robust = outcome, robust
+        self.outcome, self.robust = outcome, robust
         self._small_study = small_study and not robust
-        self._rows = rows = rows or LikelihoodRows.weighted(outcome)
+        self.rows = self._rows = rows = rows or LikelihoodRows.weighted(outcome)
         self._baseline_rows = baseline_rows or rows
         self.strata, self.stratum = Strata.learn(matrix, strata_columns, outcome.weight > 0)
-        self._free = free = np.delete(np.arange(len(names)), self.strata.columns)
+        self.free = free = np.delete(np.arange(len(names)), self.strata.columns)
         if len(free) < len(names):
             matrix = matrix[:, free]
-        self._scaling, Z = Scaling.standardise(self._of_rows(matrix, rows))
-        scale = self._scaling.scale
+        self.scaling, Z = Scaling.standardise(self._of_rows(matrix, rows))
+        scale = self.scaling.scale
         lasso = np.zeros(len(free)) if penalty is None else penalty.lasso[free] / scale
         self._ridge = np.zeros(len(free)) if penalty is None else penalty.ridge[free] / scale**2
         self._selects = bool(lasso.any())
@@ -121,23 +133,23 @@ class CoxFit:
         likelihood, self._steps = rows.likelihood(self.stratum, efron)
         self._free_names = free_names = [names[j] for j in free]
         if self._selects:
-            coef, self._point = maximise_elastic_net(likelihood, Z, free_names, lasso, self._ridge)
+            coef, self.point = maximise_elastic_net(likelihood, Z, free_names, lasso, self._ridge)
         else:
-            coef, self._point = maximise(lambda b: likelihood.at(Z, b), free_names, self._ridge)
+            coef, self.point = maximise(lambda b: likelihood.at(Z, b), free_names, self._ridge)
         self.coef = np.full(len(names), np.nan)
         self.coef[free] = coef / scale
-        self._scaled_coef = coef
+        self.scaled_coef = coef
 
-        self._baseline_point = self._point
+        self._baseline_point = self.point
         if baseline_rows is not None:
             likelihood, self._steps = baseline_rows.likelihood(self.stratum, efron)
-            Z = (matrix[baseline_rows.source] - self._scaling.center) / scale
+            Z = (matrix[baseline_rows.source] - self.scaling.center) / scale
             self._baseline_point = likelihood.at(Z, coef)
 
     @cached_property
     def baseline(self) -> Baseline:
         point, n_strata = self._baseline_point, len(self.strata)
-        center = self._widen(self._scaling.center)
+        center = self._widen(self.scaling.center)
         span = Span.of(self.outcome, self.stratum, n_strata)
         return Baseline(self._steps, point.increments, center, point.shift, span)
 
@@ -148,18 +160,18 @@ class CoxFit:
     @property
     def n_free(self) -> int:
         """The number of coefficients that are estimated."""
-        return len(self._free)
+        return len(self.free)
 
     @cached_property
     def _scaled_contributions(self) -> Floats:
         """Contributions to the coefficients of the standardised columns."""
-        bread = np.linalg.inv(self._point.information + np.diag(self._ridge))
-        return self._to_training_rows(self._point.score_contributions() @ bread, self._rows)
+        bread = np.linalg.inv(self.point.information + np.diag(self._ridge))
+        return self.to_training_rows(self.point.score_contributions() @ bread, self.rows)
 
     @cached_property
     def coef_contributions(self) -> Floats:
         """Contributions to `coef`, shape (n, n_columns); 0 where it is NaN."""
-        return self._widen(self._scaled_contributions / self._scaling.scale)
+        return self._widen(self._scaled_contributions / self.scaling.scale)
 
     def step_contributions(self, factors: Floats) -> Floats:
         """Contributions to ``factors.T @ baseline.increments``, for factors of shape (n_steps, m).
@@ -167,36 +179,36 @@ class CoxFit:
         The increments are those at ``baseline.center``, and the path through `coef` is included.
         """
         direct = self._baseline_point.increment_contributions(factors)
-        return self._to_training_rows(direct, self._baseline_rows) + self.coef_contributions @ (
+        return self.to_training_rows(direct, self._baseline_rows) + self.coef_contributions @ (
             self._increment_slopes.T @ factors
         )
 
     def covariance_of(self, contributions: Floats) -> Floats:
         """The robust or design covariance of any estimates, without `added_variance`."""
-        return self.outcome.covariance(contributions, robust=self._robust)
+        return self.outcome.covariance(contributions, robust=self.robust)
 
     def sandwiches(self, contributions: Floats) -> tuple[Floats, Floats, Floats]:
         """`Outcome.sandwiches`, by this fit's rule for the design covariance."""
         return self.outcome.sandwiches(contributions)
 
     @cached_property
-    def roles(self) -> Roles:
-        person, source = self.outcome.person, self._rows.source
+    def split(self) -> CaseControlSplit:
+        person, source = self.outcome.person, self.rows.source
         person = None if person is None else person[source]
-        return Roles(self._point.likelihood, person, self._cases_are_sampled)
+        return CaseControlSplit(self.point.likelihood, person, self._cases_are_sampled)
 
     @property
     def allows_for_small_study(self) -> bool:
         """Whether that was asked for, and a control stands for more people than a case does."""
-        return self._small_study and self.roles.has_sparse_controls
+        return self._small_study and self.split.has_sparse_controls
 
     @cached_property
     def _terms(self) -> ScoreTerms | None:
-        if self.penalised or not self.n_free or not len(self.roles.inclusion):
+        if self.penalised or not self.n_free or not len(self.split.inclusion):
             return None
-        point = self._point
+        point = self.point
         parts = point.event_deviations, point.expected, point.compensator
-        return self.roles.terms(*parts, self._scaled_coef, point.information)
+        return self.split.terms(*parts, self.scaled_coef, point.information)
 
     def warn_if_few(self) -> Self:
         """Warn of coefficients that rest on a handful of people."""
@@ -231,8 +243,8 @@ class CoxFit:
 
     def move(self, step: Floats) -> None:
         """Add a step, for the standardised columns, to `coef` in place, and refit the baseline."""
-        self._scaled_coef = coef = self._scaled_coef + step
-        self.coef[self._free] = coef / self._scaling.scale
+        self.scaled_coef = coef = self.scaled_coef + step
+        self.coef[self.free] = coef / self.scaling.scale
         point = self._baseline_point
         self._baseline_point = point.likelihood.at(point.X, coef)
         for name in ("baseline", "_increment_slopes"):
@@ -261,20 +273,27 @@ class CoxFit:
         variance = np.diag(joint)[: len(first)] + np.einsum("mj,mj->m", added, slopes)
         return variance, joint[: len(first), len(first) :] + added
 
+    @property
+    def likelihoods(self) -> list[FittedLikelihood]:
+        return [CoxLikelihood(self, self.free, np.ones(self.n_free, dtype=bool))]
+
+    def marker_scan(self, column: int) -> WeightedScan:
+        return WeightedScan(self, column)
+
     def _unscaled(self, covariance: Floats) -> Floats:
-        scale = self._scaling.scale
+        scale = self.scaling.scale
         return self._widen(self._widen(covariance / np.outer(scale, scale)).T)
 
     @cached_property
     def _increment_slopes(self) -> Floats:
-        return self._widen(self._baseline_point.increment_slopes * self._scaling.scale)
+        return self._widen(self._baseline_point.increment_slopes * self.scaling.scale)
 
     def _widen(self, values: Floats) -> Floats:
         """Put zeros in the places of the strata's columns, along the last axis."""
-        if len(self._free) == len(self.coef):
+        if len(self.free) == len(self.coef):
             return values
         wide = np.zeros((*values.shape[:-1], len(self.coef)))
-        wide[..., self._free] = values
+        wide[..., self.free] = values
         return wide
 
     def _is_every_row(self, rows: LikelihoodRows) -> bool:
@@ -283,10 +302,57 @@ class CoxFit:
     def _of_rows(self, values: Floats, rows: LikelihoodRows) -> Floats:
         return values if self._is_every_row(rows) else values[rows.source]
 
-    def _to_training_rows(self, values: Floats, rows: LikelihoodRows) -> Floats:
+    def to_training_rows(self, values: Floats, rows: LikelihoodRows) -> Floats:
+        """Sum the values of a likelihood's rows for each training row."""
         if self._is_every_row(rows):
             return values
         return group_sum(rows.source, values, len(self.outcome))
+
+
+class CoxLikelihood(FittedLikelihood):
+    """The partial likelihood of a `CoxFit`.
+
+    With `n_blocks` above 1, the contributions are followed by blocks of zeros, as the
+    `covariance_of` of a `MatchedFit` takes them.
+    """
+
+    def __init__(self, fit: CoxFit, columns: Ints, owns: Bools, n_blocks: int = 1) -> None:
+        self._fit, self._likelihood, outcome = fit, fit.point.likelihood, fit.outcome
+        self._n_padding = (n_blocks - 1) * len(outcome)
+        self.columns, self.owns, self.scale = columns, owns, fit.scaling.scale
+        self.event_row = fit.rows.source[self._likelihood.event_row]
+        self.event_weight = self._likelihood.event_weight
+        self.is_model_based = not (
+            fit.robust
+            or outcome.is_sample
+            or (outcome.weight != 1).any()
+            or len(outcome.units.first) > len(np.unique(outcome.subject))
+        )
+
+    def score(self, factor: Floats) -> Score:
+        fit = self._fit
+        likelihood = replace(self._likelihood, event_weight=self.event_weight * factor)
+        point = likelihood.at(fit.point.X, fit.scaled_coef)
+        contributions = fit.to_training_rows(point.score_contributions(), fit.rows)
+        padded = np.pad(contributions, ((0, self._n_padding), (0, 0)))
+        return Score(point.score, point.information, padded)
+
+    @property
+    def schoenfeld_residuals(self) -> Floats:
+        return self._fit.point.event_deviations
+
+    @cached_property
+    def leverage(self) -> Floats:
+        fit, point = self._fit, self._fit.point
+        if not fit.allows_for_small_study:
+            return super().leverage
+        totals = fit.to_training_rows(np.c_[point.expected, point.compensator], fit.rows)
+        if (person := fit.outcome.person) is not None:
+            totals = group_sum(person, totals, person.max() + 1)[person]
+        expected, compensator = np.maximum(totals[:, 0], 1e-300), totals[:, 1:]
+        inverse = np.linalg.inv(point.information)
+        leverage = np.einsum("ij,ij->i", compensator @ inverse, compensator) / expected
+        return np.pad(leverage, (0, self._n_padding))
 
 
 def windows_at_once(n_rows: int) -> int:

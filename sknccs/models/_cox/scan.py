@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from sknccs._numerics.fitting.added_columns import AddedColumns, BatchPoint
 from sknccs._numerics.fitting.newton import Scaling
 from sknccs._typing import Bools, Floats, Ints
-from sknccs.models._cox.fit import CoxFit
 from sknccs.models._small_study import describe_few, rests_on_few
+
+if TYPE_CHECKING:
+    from sknccs.models._cox.fit import CoxFit
 
 _CELLS_AT_ONCE = 210_000  # rows times columns times markers, to stay in the processor's cache
 _MIN_AT_ONCE = 4
@@ -25,9 +29,9 @@ class WeightedScan:
     """
 
     def __init__(self, fit: CoxFit, column: int) -> None:
-        self._fit, point = fit, fit._point
-        shared = fit._free != column
-        self._solver = AddedColumns(point.likelihood, point.X[:, shared], fit._scaled_coef[shared])
+        self._fit, point = fit, fit.point
+        shared = fit.free != column
+        self._solver = AddedColumns(point.likelihood, point.X[:, shared], fit.scaled_coef[shared])
         self._at_once = max(_CELLS_AT_ONCE // point.X.size, _MIN_AT_ONCE)
         self._solved_at_once = max(_CELLS_AT_ONCE // (2 * len(point.X)), _MIN_AT_ONCE)
 
@@ -40,7 +44,7 @@ class WeightedScan:
         notes = np.full(markers.shape[1], "", dtype=object)
         # Solving holds one column for each marker, and the variances hold all of each one's.
         for block in _batches(np.arange(len(coef)), self._solved_at_once):
-            scaling, added = Scaling.standardise(markers[:, block][self._fit._rows.source])
+            scaling, added = Scaling.standardise(markers[:, block][self._fit.rows.source])
             solved, estimates = self._solver.solve(added)
             for batch in _batches(np.flatnonzero(solved), self._at_once):
                 point = self._solver.at(added.take(batch, axis=1), estimates[batch])
@@ -54,15 +58,15 @@ class WeightedScan:
         return coef, error, np.isnan(error), notes.tolist()
 
     def _variances(self, point: BatchPoint) -> tuple[Floats, list[str]]:
-        fit, likelihood, (k, p) = self._fit, self._fit._point.likelihood, point.coef.shape
+        fit, likelihood, (k, p) = self._fit, self._fit.point.likelihood, point.coef.shape
         scores = -point.compensator
         scores[likelihood.event_row] += (
             likelihood.event_weight[:, None, None] * point.event_deviations
         )
-        scores = fit._to_training_rows(scores.reshape(len(scores), -1), fit._rows).reshape(-1, k, p)
+        scores = fit.to_training_rows(scores.reshape(len(scores), -1), fit.rows).reshape(-1, k, p)
         bread, notes = np.linalg.inv(point.information), [""] * k
-        if len(fit.roles.inclusion):
-            terms = fit.roles.terms(*point)
+        if len(fit.split.inclusion):
+            terms = fit.split.terms(*point)
             few, cases, controls = rests_on_few(terms, fit.outcome, slice(-1, None))
             for j in np.flatnonzero(few).tolist():
                 who = describe_few(cases[j, 0], controls[j, 0])

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from sknccs._numerics.fitting.newton import Scaling, maximise
+from sknccs._numerics.indexing import by_row
 from sknccs._typing import Bools, Floats, Ints
 from sknccs.design._api import MatchedSetsView
-from sknccs.models._cox.fit import CoxFit, windows_at_once
+from sknccs.models._cox.fit import CoxFit, CoxLikelihood, windows_at_once
 from sknccs.models._hazards.baseline import Baseline
 from sknccs.models._hazards.penalty import Penalty
 from sknccs.models._hazards.strata import Strata
 from sknccs.models._matched.baseline import SetBaseline
 from sknccs.models._matched.columns import MatchingStrata
 from sknccs.models._matched.likelihood import ConditionalLikelihood, ConditionalPoint
+from sknccs.models._matched.scan import ConditionalScan
+from sknccs.models._scores import FittedLikelihood, Score
 
 _NEGLIGIBLE_RIDGE = 1e-8
 
@@ -138,6 +141,23 @@ class MatchedFit:
     @property
     def log_likelihood(self) -> float:
         return self._likelihood.at(self.conditional_coef).value
+
+    @property
+    def likelihoods(self) -> list[FittedLikelihood]:
+        columns, held = self._columns, self.held[self._columns]
+        found: list[FittedLikelihood] = []
+        if self._n_free:
+            coef, scale = self.conditional_coef, self._scaling.scale
+            found.append(_SetLikelihood(self._likelihood, coef, scale, columns, ~held))
+        if self._weighted is not None:
+            found.append(CoxLikelihood(self._weighted, columns, held, n_blocks=3))
+        return found
+
+    def marker_scan(self, column: int) -> ConditionalScan:
+        others = np.sort(self._columns[self._columns != column])
+        matrix, held = self._matrix[:, others], self.held[others]
+        refit = partial(_fit_last_column, matrix, held)
+        return ConditionalScan(self.sets, matrix, self.coef[others], held.any(), refit)
 
     def bias_from_no_reuse(self) -> Floats:
         """How far never reusing controls has moved each conditional coefficient, in SEs."""
@@ -269,3 +289,55 @@ class MatchedFit:
         paths = np.hstack([np.eye(m), factors.T @ baseline.slopes @ sensitivity])
         with_all = paths @ self._joint(baseline.contributions(factors))
         return np.einsum("ij,ij->i", with_all, paths), with_all[:, m:] @ sensitivity.T
+
+
+class _SetLikelihood(FittedLikelihood):
+    """The conditional likelihood, at its own maximum in any caliper variables too."""
+
+    def __init__(
+        self,
+        likelihood: ConditionalLikelihood,
+        coef: Floats,
+        scale: Floats,
+        columns: Ints,
+        owns: Bools,
+    ) -> None:
+        self._likelihood, self._coef, sets = likelihood, coef, likelihood.sets
+        self.columns, self.owns, self.scale = columns, owns, scale
+        self._used = sets.n_controls > 0
+        self.event_row = sets.case_row[sets.first_case][self._used]
+        self.event_weight = (sets.weights.of_sets * sets.n_cases)[self._used]
+        self.is_model_based = sets.weights.are_equal and bool(owns.all())
+
+    def score(self, factor: Floats) -> Score:
+        likelihood, of_sets = self._likelihood, np.ones(len(self._used))
+        of_sets[self._used] = factor
+        point = likelihood.at(self._coef, of_sets)
+        padding = ((len(likelihood.sets.outcome), 0), (0, 0))
+        contributions = np.pad(likelihood.contributions(point), padding)
+        return Score(point.score, point.information, contributions)
+
+    @property
+    def schoenfeld_residuals(self) -> Floats:
+        likelihood, sets = self._likelihood, self._likelihood.sets
+        of_cases = likelihood.contributions(likelihood.at(self._coef))[sets.case_row]
+        of_sets = np.add.reduceat(of_cases, sets.first_case)[self._used]
+        return by_row(1 / self.event_weight, of_sets)
+
+
+def _fit_last_column(
+    matrix: Floats, held: Bools, sets: MatchedSetsView, marker: Floats
+) -> tuple[float, float]:
+    """The coefficient of a marker that is added to `matrix`, and its standard error."""
+    p = len(held) + 1
+    fit = MatchedFit(
+        np.column_stack([matrix, marker]),
+        [""] * p,
+        sets,
+        matched=np.zeros(p, dtype=bool),
+        held=np.append(held, False),
+        matching_strata=MatchingStrata.pooled(matrix),
+        pooled=True,
+        penalty=Penalty(np.zeros(p), np.zeros(p)),
+    )
+    return fit.coef[-1], np.sqrt(fit.covariance[-1, -1])

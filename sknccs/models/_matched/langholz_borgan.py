@@ -24,13 +24,13 @@ from sknccs.models._matched.columns import (
     matched_columns,
 )
 from sknccs.models._matched.fit import MatchedFit
+from sknccs.models._matched.likelihood import NOTABLE_BIAS
 from sknccs.outcome._api import carries_design, check_aligned, read_outcome, training_outcome
 
 _MATCHED = "fixed by matching: no coefficient"
 _HELD = "made from a caliper variable: estimated by the weighted Cox model"
 _INFLATED = "made from a caliper variable: an adjustment only, as the caliper inflates it"
 _THIN_SHARE = 0.1
-NOTABLE_BIAS = 0.25  # standard errors; with less, a 95% interval still covers over 94%
 
 
 class LangholzBorgan(ProportionalHazardsModel):
@@ -184,7 +184,7 @@ class LangholzBorgan(ProportionalHazardsModel):
             penalty=Penalty.read(self.alpha, 0.0, covariates),
         )
         if sets.multiplier is None:
-            warn_if_cases_were_excluded(sets)
+            _warn_if_cases_were_excluded(sets)
             _warn_of_no_reuse(fit.bias_from_no_reuse(), covariates.names)
         return fit
 
@@ -276,7 +276,7 @@ class LangholzBorgan(ProportionalHazardsModel):
         ]
 
 
-def warn_if_cases_were_excluded(sets: MatchedSetsView) -> None:
+def _warn_if_cases_were_excluded(sets: MatchedSetsView) -> None:
     if sets.excludes_cases:
         warn(
             'With `later_cases="exclude"`, the controls are healthier than the people at risk, so '

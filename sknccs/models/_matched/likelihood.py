@@ -8,11 +8,17 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit
 
-from sknccs._numerics.fitting.exact_likelihood import ExactPoint, exact_likelihood
-from sknccs._numerics.fitting.matched_likelihood import ControlLayout, MatchedPoint
+from sknccs._numerics.fitting.conditional_likelihood import (
+    ControlLayout,
+    ExactPoint,
+    MatchedPoint,
+    exact_likelihood,
+)
 from sknccs._numerics.indexing import by_row, group_sum
 from sknccs._typing import Bools, Floats, Ints
 from sknccs.design._api import MatchedSetsView
+
+NOTABLE_BIAS = 0.25  # standard errors; with less, a 95% interval still covers over 94%
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +93,7 @@ class ConditionalLikelihood:
     """
 
     def __init__(self, sets: MatchedSetsView, X: Floats, offset: Floats | None = None) -> None:
-        self._sets, self._n_columns = sets, X.shape[1]
+        self.sets, self._n_columns = sets, X.shape[1]
         self._single, self._tied = single, tied = SingleCaseSets.of(sets), TiedSets.of(sets)
         if single is not None:
             self._gaps = single.gaps(X.T)
@@ -99,7 +105,7 @@ class ConditionalLikelihood:
     def at(self, coef: Floats, factor: Floats | None = None) -> ConditionalPoint:
         """Evaluate at `coef`, with each set's term multiplied by its `factor` if one is given."""
         single, tied, point, exact = self._single, self._tied, None, None
-        weight = self._sets.weights.of_sets * (1.0 if factor is None else factor)
+        weight = self.sets.weights.of_sets * (1.0 if factor is None else factor)
         if single is not None:
             predictor = coef @ self._gaps + self._gap_offset
             point = MatchedPoint(single.layout, self._gaps, predictor, weight[single.sets])
@@ -117,7 +123,7 @@ class ConditionalLikelihood:
         where cases are tied each member also gets their own influence, less the mean of their
         kind: that of a logistic regression with an intercept for the set.
         """
-        sets, single, tied = self._sets, self._single, self._tied
+        sets, single, tied = self.sets, self._single, self._tied
         of_cases, of_controls = np.zeros((2, len(sets.outcome), self._n_columns))
         if single is not None and point.single is not None:
             of_cases[single.case_row] = point.single.set_scores

@@ -2,29 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.special import comb
-from sklearn.base import clone
 
-from sknccs._numerics.fitting.matched_likelihood import ControlLayout, MatchedPoint, member_chances
-from sknccs._numerics.fitting.newton import Scaling
+from sknccs._numerics.fitting.conditional_likelihood import (
+    ControlLayout,
+    MatchedPoint,
+    member_chances,
+)
+from sknccs._numerics.fitting.newton import NotEstimableError, Scaling
 from sknccs._numerics.indexing import order_by
-from sknccs._tables import as_frame
 from sknccs._typing import Bools, Floats, Ints
 from sknccs.design._api import MatchedSetsView
-from sknccs.models._hazards.penalty import Penalty
-from sknccs.models._matched.columns import MatchingStrata, functions_of_calipers
-from sknccs.models._matched.fit import MatchedFit
-from sknccs.models._matched.langholz_borgan import (
-    NOTABLE_BIAS,
-    LangholzBorgan,
-    warn_if_cases_were_excluded,
-)
-from sknccs.outcome._api import read_outcome
+from sknccs.models._matched.columns import functions_of_calipers
+from sknccs.models._matched.likelihood import NOTABLE_BIAS
+
+# The coefficient and standard error of one marker, from a fit of its own to these sets.
+_SingleFit = Callable[[MatchedSetsView, Floats], tuple[float, float]]
 
 _CELLS_AT_ONCE = 50_000  # markers times controls, to stay in the processor's cache
 _SUBSETS_PER_MEMBER = 8
@@ -37,34 +35,39 @@ _BIASED = "biased: it goes with the time of entry, and controls were never reuse
 
 
 class ConditionalScan:
-    """Adds one marker at a time to a `LangholzBorgan` model.
+    """Adds one marker at a time to a conditional likelihood.
 
     Newton's method runs on all the markers together, from the model without them. A model with
     caliper variables, or with very many tied cases in a set, is solved marker by marker.
 
     Parameters
     ----------
-    estimator : LangholzBorgan
-    X : DataFrame or array of shape (n_rows, n_features)
-        It may have no columns.
-    y : structured array of shape (n_rows,)
+    sets : MatchedSetsView
+    matrix : array of shape (n_rows, n_columns)
+        The covariates, which may be none.
+    coef : array of shape (n_columns,)
+        Their coefficients, from which each search starts.
+    has_held : bool
+        Whether some of those come from a weighted fit.
+    single_fit : callable
     """
 
-    def __init__(self, estimator: LangholzBorgan, X: Any, y: Any) -> None:
-        if as_frame(X).shape[1]:
-            model = clone(estimator).fit(X, y)
-            fit, used = model._hazard, ~np.isnan(model.coef_)
-            sets, matrix, coef = fit.sets, model._matrix(X)[:, used], fit.coef[used]
-            held = fit.held[used]
-        else:
-            outcome = read_outcome(y, need_weights=False)
-            sets = MatchedSetsView(outcome, type(estimator).__name__)
-            outcome.single_event("A scan", "Set `event` to False for the other causes.")
-            warn_if_cases_were_excluded(sets)
-            matrix, coef, held = np.empty((len(y), 0)), np.empty(0), np.empty(0, dtype=bool)
-        self._sets, self._solver = sets, _solver(sets, matrix, coef, held)
+    def __init__(
+        self,
+        sets: MatchedSetsView,
+        matrix: Floats,
+        coef: Floats,
+        has_held: bool,
+        single_fit: _SingleFit,
+    ) -> None:
+        def solver(sets: MatchedSetsView) -> _BatchSolver | _PerMarkerSolver:
+            if has_held or not _suits_batches(sets):
+                return _PerMarkerSolver(sets, single_fit)
+            return _BatchSolver(sets, matrix, coef)
+
+        self._sets, self._solver = sets, solver(sets)
         adjusted = sets.allowing_for_no_reuse()
-        self._unbiased = None if adjusted is None else _solver(adjusted, matrix, coef, held)
+        self._unbiased = None if adjusted is None else solver(adjusted)
 
     def fit(self, markers: Floats) -> tuple[Floats, Floats, Bools, list[str]]:
         """Each marker's coefficient and standard error, whether it failed, and a note or "".
@@ -83,45 +86,29 @@ class ConditionalScan:
         return coef, error, np.isnan(error), np.where(is_biased, _BIASED, "").tolist()
 
 
-def _solver(sets: MatchedSetsView, matrix: Floats, coef: Floats, held: Bools) -> _Batch | _OneByOne:
+def _suits_batches(sets: MatchedSetsView) -> bool:
     size = sets.n_cases + sets.n_controls
-    if (
-        not len(sets.control_row)
-        or held.any()
-        or (sets.is_tied_case.any() and not sets.weights.are_equal)
-        or comb(size, sets.n_cases).sum() > _SUBSETS_PER_MEMBER * size.sum()
-    ):
-        return _OneByOne(sets, matrix, held)
-    return _Batch(sets, matrix, coef)
+    if sets.is_tied_case.any() and not sets.weights.are_equal:
+        return False
+    return bool(comb(size, sets.n_cases).sum() <= _SUBSETS_PER_MEMBER * size.sum())
 
 
-class _OneByOne:
-    """A `MatchedFit` for each marker, with the interface of `_Batch`."""
+class _PerMarkerSolver:
+    """A whole fit for each marker, with the interface of `_BatchSolver`."""
 
     size = 1
 
-    def __init__(self, sets: MatchedSetsView, matrix: Floats, held: Bools) -> None:
-        self._sets, self._matrix, self._held = sets, matrix, np.append(held, False)
+    def __init__(self, sets: MatchedSetsView, single_fit: _SingleFit) -> None:
+        self._sets, self._single_fit = sets, single_fit
 
     def fit(self, markers: Floats) -> Floats:
-        p = len(self._held)
         try:
-            fit = MatchedFit(
-                np.hstack([self._matrix, markers]),
-                [""] * p,
-                self._sets,
-                matched=np.zeros(p, dtype=bool),
-                held=self._held,
-                matching_strata=MatchingStrata.pooled(self._matrix),
-                pooled=True,
-                penalty=Penalty(np.zeros(p), np.zeros(p)),
-            )
-        except ValueError:
+            return np.array(self._single_fit(self._sets, markers[:, 0]))[:, None]
+        except NotEstimableError:
             return np.full((2, 1), np.nan)
-        return np.array([[fit.coef[-1]], [np.sqrt(fit.covariance[-1, -1])]])
 
 
-class _Batch:
+class _BatchSolver:
     """Newton's method for several markers. Arrays have the markers along their first axis.
 
     The covariates' block of the information costs most, and a marker seldom changes it much. So
