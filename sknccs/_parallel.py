@@ -77,7 +77,7 @@ def run(
                 messages = warned | messages
             bar.update(len(batch))
     for kind, count in counts.items():
-        warn(f"{messages[kind]} (In {count} of the {len(items)} {noun}.)", kind[0])
+        warn(f"{messages[kind]} (In {count} of the {len(items)} {noun}.)", *kind)
     return results
 
 

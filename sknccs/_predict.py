@@ -2,36 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing, gen_batches
-from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
-from sksurv import metrics as sksurv_metrics
-from sksurv.ensemble import (
-    ComponentwiseGradientBoostingSurvivalAnalysis,
-    GradientBoostingSurvivalAnalysis,
-)
-from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
 
+from sknccs._compat import add_pipeline_method, predicts_log_hazard, predicts_times, why_no_curves
 from sknccs._numerics.ties import just_after
+from sknccs._protocol import final_input_names, fitted_time_scale, innermost, layers, unwrap  # noqa: F401  TEMPORARY
 from sknccs._tables import read_numbers
 from sknccs._typing import Floats, Ints
-from sknccs.outcome._api import Outcome, check_same_order, read_horizons
+from sknccs.outcome._api import check_same_order, read_horizons
 
 _CHUNK_CELLS = 1 << 21  # the most survival probabilities held at once
-_BOOSTING = (ComponentwiseGradientBoostingSurvivalAnalysis, GradientBoostingSurvivalAnalysis)
-_PROPORTIONAL_HAZARDS = (CoxPHSurvivalAnalysis, CoxnetSurvivalAnalysis, *_BOOSTING)
-_SCORE_WRAPPERS = (
-    sksurv_metrics.as_concordance_index_ipcw_scorer,
-    sksurv_metrics.as_cumulative_dynamic_auc_scorer,
-    sksurv_metrics.as_integrated_brier_score_scorer,
-)
 
 
 def predict_cumulative_risk(
@@ -73,7 +59,7 @@ def predict_cumulative_risk(
     if not predicts_risk(final):
         raise TypeError(
             f"This {type(final).__name__} gives no absolute risks: it predicts no survival curves"
-            f"{_remedy(final)}. Its scores can still be ranked by the C-index and the AUC."
+            f"{why_no_curves(final)}. Its scores can still be ranked by the C-index and the AUC."
         )
     check_is_fitted(final)
     risk = risk_from_curves(final, X, read_horizons(times), start)
@@ -128,113 +114,26 @@ def predict_risk_interval(
     return final.predict_risk_interval(X, times, start=start, confidence=confidence)
 
 
-def unwrap(model: Any, X: Any) -> tuple[Any, Any]:
-    """The innermost estimator of a fitted model, and `X` as it reaches that estimator."""
-    *wrappers, final = layers(model)
-    for wrapper in wrappers:
-        if isinstance(wrapper, Pipeline):
-            for _, step in wrapper.steps[:-1]:
-                # Resamplers with no `transform` act only in training.
-                skipped = step is None or isinstance(step, str)
-                if not skipped and (
-                    hasattr(step, "transform") or not hasattr(step, "fit_resample")
-                ):
-                    X = step.transform(X)
-        elif not isinstance(wrapper, FrozenEstimator):
-            check_is_fitted(wrapper)
-            if _is_search(wrapper) and not hasattr(wrapper, "best_estimator_"):
-                raise ValueError(
-                    f"This {type(wrapper).__name__} was run with `refit=False`, so it holds no "
-                    "fitted model. Run it with `refit=True`, or the name of a scorer."
-                )
-    return final, X
-
-
-def layers(model: Any) -> Iterator[Any]:
-    """The model, fitted or not, and each estimator nested in it, down to the one that predicts."""
-    while True:
-        yield model
-        if isinstance(model, FrozenEstimator):
-            model = model.estimator
-        elif isinstance(model, Pipeline) and len(model.steps):
-            model = model.steps[-1][1]
-        elif isinstance(model, _SCORE_WRAPPERS):
-            model = getattr(model, "estimator_", model.estimator)
-        elif _is_search(model):
-            model = getattr(model, "best_estimator_", model.estimator)
-        else:
-            return
-
-
 def predicts_risk(model: Any) -> bool:
     """Whether `predict_cumulative_risk` accepts this model, once it is fitted."""
-    *_, final = layers(model)
+    final = innermost(model)
     if isinstance(final, Pipeline):
         return False
     if hasattr(final, "predict_cumulative_risk"):
         return True
-    return hasattr(final, "predict_survival_function") and not _remedy(final)
+    return hasattr(final, "predict_survival_function") and not why_no_curves(final)
 
 
 def predict_score(model: Any, X: Any) -> Floats:
     """The model's `predict`, with higher meaning riskier even if it predicts survival times."""
-    *_, final = layers(model)
     score = model.predict(X)
-    return score if getattr(final, "_predict_risk_score", True) else -score
-
-
-def final_input_names(wrappers: list[Any], names: Any = None) -> Any:
-    """The names of the columns that reach the innermost estimator through these wrappers.
-
-    `names` are those that enter the outermost one, if known. None if a step cannot name its output.
-    """
-    for pipeline in wrappers:
-        if isinstance(pipeline, Pipeline) and len(pipeline) > 1:
-            try:
-                names = pipeline[:-1].get_feature_names_out(names)
-            except (AttributeError, ValueError):
-                names = None
-    return names
-
-
-def note_sample_weight(model: Any, sample_weight: ArrayLike | None) -> None:
-    """Record whether a fit got `sample_weight`, so that scoring without it can warn."""
-    model._fitted_with_sample_weight = sample_weight is not None
-
-
-def fitted_with_sample_weight(model: Any) -> bool:
-    return getattr(model, "_fitted_with_sample_weight", False)
-
-
-def note_time_scale(model: Any, outcome: Outcome) -> None:
-    """Record the time scale of the training outcome, for the labels of plots."""
-    model._time_scale = outcome.follow_up.unit, outcome.follow_up.is_age
-
-
-def fitted_time_scale(model: Any) -> tuple[str | None, bool]:
-    """The unit of a fitted estimator's time scale, if known, and whether that scale is age."""
-    return getattr(getattr(model, "extended_", model), "_time_scale", (None, False))
-
-
-def _is_search(model: Any) -> bool:
-    return hasattr(model, "estimator") and (
-        hasattr(model, "refit") or hasattr(model, "best_estimator_")
-    )
-
-
-def _remedy(model: Any) -> str:
-    """The setting that keeps a scikit-survival model from predicting curves, as a phrase."""
-    if isinstance(model, _BOOSTING) and model.loss != "coxph":
-        return ' without `loss="coxph"`'
-    if isinstance(model, CoxnetSurvivalAnalysis) and not model.fit_baseline_model:
-        return " without `fit_baseline_model=True`"
-    return " with `low_memory=True`" if getattr(model, "low_memory", False) else ""
+    return -score if predicts_times(innermost(model)) else score
 
 
 def risk_from_curves(model: Any, X: Any, times: Floats, start: ArrayLike | None) -> Floats:
     """Risks of shape (n, n_times), from the survival curves of a scikit-survival model."""
     n = X.shape[0] if hasattr(X, "shape") else len(X)
-    if isinstance(model, _PROPORTIONAL_HAZARDS):
+    if predicts_log_hazard(model):
         # Under proportional hazards, one row's curve and the scores give every other row's.
         score = model.predict(X)
         typical = int(np.argpartition(score, n // 2)[n // 2])
@@ -296,6 +195,4 @@ def _pipeline_method(
     return predict_cumulative_risk(self, X, times, start=start)
 
 
-# A bound method is pickled by its name.
-_pipeline_method.__name__ = "predict_cumulative_risk"
-Pipeline.predict_cumulative_risk = available_if(predicts_risk)(_pipeline_method)
+add_pipeline_method("predict_cumulative_risk", _pipeline_method, predicts_risk)

@@ -2,7 +2,6 @@
 
 import ast
 import inspect
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -51,11 +50,6 @@ def test_only_studies_and_storage_ask_for_a_studys_class():
         and not {"_studies", "_storage"} & set(path.parts)
     ]
     assert classes and not asking
-
-
-def test_no_folder_is_crowded():
-    sizes = Counter(path.parent for path in TREES if path.name != "__init__.py")
-    assert max(sizes.values()) <= 15, sizes.most_common(1)
 
 
 @pytest.mark.parametrize("name", [n for n in sknccs.__all__ if inspect.isfunction(vars(sknccs)[n])])

@@ -7,25 +7,29 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
 from sknccs._numerics.drawing import as_generator
 from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.ranks import count_exceeded, weighted_quantile_groups
 from sknccs._parallel import read_count
-from sknccs._predict import layers, unwrap
-from sknccs._tables import as_frame, column_positions
+from sknccs._protocol import (
+    add_columns,
+    fitted_hazards,
+    has_hazards,
+    is_fixed,
+    layers,
+    unwrap,
+)
 from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs._warnings import warn, warn_once
 from sknccs.evaluation._resampling.refitting import (
     check_takes_design,
     designed_outcome,
     draw_study,
-    is_fixed,
     refit,
 )
 from sknccs.evaluation._wald import residuals, wald_test
-from sknccs.models._api import FittedHazards, MatchedFit, ProportionalHazardsModel
+from sknccs.models._api import MatchedFit
 from sknccs.outcome._api import Outcome, read_outcome
 
 
@@ -104,7 +108,7 @@ def gronnesby_borgan_test(
         _check_estimator(estimator)
         y = designed_outcome(X, y, "gronnesby_borgan_test")
         model, X = unwrap(refit(estimator, X, y), X)
-        if FittedHazards(model).fit.penalised:
+        if fitted_hazards(model).fit.penalised:
             raise ValueError(
                 "`estimator` is penalised, and the test would take its shrinkage for a lack of "
                 "fit. Test the model with `alpha=0`."
@@ -112,12 +116,12 @@ def gronnesby_borgan_test(
         outcome = read_outcome(y, need_weights=False)
         if np.isnan(outcome.weight).any():  # matched sets alone
             outcome = replace(outcome, weight=np.ones(len(outcome)))
-        matrix = FittedHazards(model).matrix(X)
+        matrix = fitted_hazards(model).matrix(X)
         score = matrix @ np.nan_to_num(model.coef_)
         observed, expected = _observed_and_expected(model, X, score, outcome)
         group = _risk_groups(score, observed > 0, outcome, n_groups)
         indicators = (group[:, None] == np.arange(group.max() + 1)).astype(float)
-        novel = _unexplained(indicators, matrix, FittedHazards(model).strata(matrix, X), outcome)
+        novel = _unexplained(indicators, matrix, fitted_hazards(model).strata(matrix, X), outcome)
         tested = _independent(novel)
         if not tested:
             raise ValueError(
@@ -144,7 +148,7 @@ def gronnesby_borgan_test(
 
 def _check_estimator(estimator: Any) -> None:
     parts = list(layers(estimator))
-    if any(map(is_fixed, parts)) or not isinstance(parts[-1], ProportionalHazardsModel):
+    if any(map(is_fixed, parts)) or not has_hazards(estimator):
         found = next(filter(is_fixed, parts), parts[-1])
         raise TypeError(
             "`estimator` must be a Cox model of this package that can be refitted, such as "
@@ -164,7 +168,8 @@ def _risk_groups(score: Floats, event: Bools, outcome: Outcome, n_groups: int) -
     if len(eventful) < len(limits):
         warn(
             f"{len(limits) - len(eventful)} of the {len(limits)} risk groups have no event, and "
-            "were merged with their neighbours. Use a smaller `n_groups`."
+            "were merged with their neighbours. Use a smaller `n_groups`.",
+            key="merged groups",
         )
     return np.searchsorted(eventful[:-1], group)
 
@@ -190,22 +195,8 @@ def _independent(columns: Floats) -> list[int]:
 
 def _fit_with(indicators: Floats, model: Any, X: Any, y: Array) -> tuple[Floats, Floats]:
     """The coefficients of the indicators when they are added to the model, and their covariance."""
-    frame, n = as_frame(X).copy(deep=False), indicators.shape[1]
-    extended, settings = clone(model), model.get_params()
-    # Settings that count columns from the end, or list one value for each, must not shift.
-    if "alpha" in settings:
-        extended.set_params(alpha=0.0)
-    if not isinstance(settings.get("strata"), str | None):
-        positions = column_positions(frame.columns, settings["strata"], "strata")
-        extended.set_params(strata=frame.columns[positions].tolist())
-    for j in range(n):
-        name = f"risk group {j + 1}"
-        while name in frame.columns:
-            name += "+"
-        frame[name] = indicators[:, j]
-    names = frame.columns[-n:]
-    if (formula := settings.get("formula")) is not None:
-        extended.set_params(formula=formula + "".join(f" + `{name}`" for name in names))
+    names = [f"risk group {j + 1}" for j in range(indicators.shape[1])]
+    extended, frame, names = add_columns(model, X, indicators, names)
     extended.fit(frame, y)
     added = [extended.coef_names_.tolist().index(name) for name in names]
     return extended.coef_[added], extended.covariance_[np.ix_(added, added)]
@@ -215,7 +206,7 @@ def _observed_and_expected(
     model: Any, X: Any, score: Floats, outcome: Outcome
 ) -> tuple[Floats, Floats]:
     """Each row's weighted event, and what the model expects of that."""
-    fit, follow_up, n = FittedHazards(model).fit, outcome.follow_up, len(outcome)
+    fit, follow_up, n = fitted_hazards(model).fit, outcome.follow_up, len(outcome)
     if isinstance(fit, MatchedFit):
         # A set's cases are shared out among its members, by their relative hazards.
         sets = fit.sets
@@ -228,7 +219,7 @@ def _observed_and_expected(
         per_hazard = np.bincount(sets.case_set, sets.case_weight) / np.bincount(member_set, hazard)
         expected = np.bincount(row, hazard * per_hazard[member_set], n)
         return np.bincount(sets.case_row, sets.case_weight, n), expected  # type: ignore[return-value]
-    rows = FittedHazards(model).rows(X)
+    rows = fitted_hazards(model).rows(X)
     steps = fit.baseline.step_ranges(rows.stratum, follow_up.entry, follow_up.time)
     hazard = rows.relative_hazard * fit.baseline.increase(*steps)
     return outcome.weight * follow_up.event, outcome.weight * hazard

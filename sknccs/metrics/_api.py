@@ -1,5 +1,6 @@
 """What other packages of sknccs may import from `sknccs.metrics`, besides its public names."""
 
+from sknccs._protocol import cause_specific, predicted_cause
 from sknccs.metrics._auc import auc_at, auc_gradient
 from sknccs.metrics._brier import brier_at, brier_gradient
 from sknccs.metrics._calibration_slope import Recalibration
@@ -14,9 +15,7 @@ from sknccs.metrics._roc import roc_curve
 from sknccs.metrics._scoring.classes import HorizonScorer
 from sknccs.metrics._scoring.model_risks import (
     Entries,
-    cause_specific,
     is_model,
-    predicted_cause,
     select_columns,
 )
 

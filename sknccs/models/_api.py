@@ -1,5 +1,6 @@
 """What other packages of sknccs may import from `sknccs.models`, besides its public names."""
 
+from sknccs._protocol import SmallSampleNoise as UnseenError  # TEMPORARY
 from sknccs.models._cox.fit import CoxFit
 from sknccs.models._cox.scan import WeightedScan
 from sknccs.models._formula.population import Population
@@ -9,7 +10,6 @@ from sknccs.models._matched.fit import MatchedFit
 from sknccs.models._matched.scan import ConditionalScan
 from sknccs.models._terms.wald import chi_squared
 from sknccs.models._time_scores import TimeScores, time_scores
-from sknccs.models._unseen_error import UnseenError, is_penalised
 
 __all__ = [
     "ConditionalScan",
@@ -24,6 +24,5 @@ __all__ = [
     "chi_squared",
     "coefficient_table",
     "interval_from_hazard",
-    "is_penalised",
     "time_scores",
 ]

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from sknccs._predict import fitted_with_sample_weight, note_sample_weight, note_time_scale
+from sknccs._compat import RedactedReprMixin
+from sknccs._protocol import Model, fitted_with_sample_weight, predicted_cause
 from sknccs._tables import Covariates, as_frame, examples
 from sknccs._typing import Array, Floats
 from sknccs._warnings import warn
 from sknccs.exceptions import NoDesignWarning
 from sknccs.metrics import weighted_concordance_index
-from sknccs.models._display import DiscreetEstimator
 from sknccs.outcome._api import (
     Outcome,
     carries_design,
@@ -33,7 +33,7 @@ MISSING_HINT = (
 )
 
 
-class SurvivalEstimator(DiscreetEstimator):
+class SurvivalEstimator(Model, RedactedReprMixin):
     """Base class of the estimators.
 
     A subclass's `fit` calls `_read_outcome`, and then `_read_covariates` or, if it hands `X` to
@@ -49,8 +49,8 @@ class SurvivalEstimator(DiscreetEstimator):
         check_aligned(X if hasattr(X, "shape") else as_frame(X), y, outcome)
         if sample_weight is None:
             warn_if_no_design(outcome, type(self).__name__)
-        note_time_scale(self, outcome)
-        note_sample_weight(self, sample_weight)
+        self._time_scale = outcome.follow_up.unit, outcome.follow_up.is_age
+        self._was_weighted = sample_weight is not None
         return y, outcome
 
     def _read_covariates(self, X: Any, keys: Sequence[int] = ()) -> Floats:
@@ -113,7 +113,7 @@ class SurvivalEstimator(DiscreetEstimator):
                 "`full_cohort(y)` if these rows are everyone.",
                 NoDesignWarning,
             )
-        cause = getattr(self, "cause", None)
+        cause = predicted_cause(None, self)
         return float(weighted_concordance_index(y, risk, cause=cause, sample_weight=sample_weight))
 
     def __sklearn_tags__(self) -> Tags:

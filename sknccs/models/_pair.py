@@ -18,15 +18,8 @@ from sklearn.utils.metadata_routing import (
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from sknccs._predict import (
-    fitted_with_sample_weight,
-    layers,
-    note_sample_weight,
-    predict_cumulative_risk,
-    predict_risk_interval,
-    predict_score,
-    unwrap,
-)
+from sknccs._predict import predict_cumulative_risk, predict_risk_interval, predict_score
+from sknccs._protocol import innermost, unwrap
 from sknccs._typing import Array, Floats
 from sknccs.models._base import SurvivalEstimator
 from sknccs.models._intervals import RiskInterval
@@ -41,11 +34,7 @@ from sknccs.outcome._api import training_outcome
 
 
 def _extended_has(method: str) -> Callable[[ModelPair], bool]:
-    def check(pair: ModelPair) -> bool:
-        *_, final = layers(getattr(pair, "extended_", pair.extended))
-        return hasattr(final, method)
-
-    return check
+    return lambda pair: hasattr(innermost(pair), method)
 
 
 class ModelPair(SurvivalEstimator):
@@ -114,9 +103,16 @@ class ModelPair(SurvivalEstimator):
         self.base_ = clone(self.base).fit(X, y, **to_base)
         self.extended_ = clone(self.extended).fit(X, y, **to_extended)
         self._note_columns(X)
-        *_, final = layers(self.extended_)
-        note_sample_weight(self, True if fitted_with_sample_weight(final) else sample_weight)
         return self
+
+    def _stands_for(self) -> Any:
+        return getattr(self, "extended_", self.extended)
+
+    def _compared(self) -> tuple[Any, Any] | None:
+        return (self.base_, self.extended_) if hasattr(self, "extended_") else None
+
+    def _parts(self) -> list[Any]:
+        return list(self._compared() or ())
 
     def _route(self, sample_weight: Any, params: dict[str, Any]) -> list[dict[str, Any]]:
         """The keywords for the `fit` of the base model, and of the extended one."""
@@ -154,7 +150,7 @@ class ModelPair(SurvivalEstimator):
         # Left unset, the pair's request makes an enclosing router refuse weights.
         if own.fit.requests["sample_weight"] is None and not undecided:
             own.fit.add_request(param="sample_weight", alias=UNUSED)
-        *_, final = layers(self.extended)
+        final = innermost(self.extended)
         scoring = own_request(final).score.requests if isinstance(final, BaseEstimator) else {}
         if own.score.requests["sample_weight"] is None:
             own.score.add_request(param="sample_weight", alias=scoring.get("sample_weight"))

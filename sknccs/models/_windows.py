@@ -175,6 +175,7 @@ class Span:
                 f"{' and '.join(faults)}. No hazard is counted outside follow-up, so their risks "
                 "are too low. Shorten `times`, or leave those rows out.",
                 ExtrapolationWarning,
+                key="outside follow-up",
             )
 
     def bounds(self, windows: Windows) -> tuple[Floats, Floats]:

@@ -12,6 +12,7 @@ import pandas as pd
 from sknccs._numerics.drawing import as_generator
 from sknccs._numerics.normal import normal_quantile
 from sknccs._parallel import read_count
+from sknccs._protocol import SmallSampleNoise, is_penalised
 from sknccs._tables import examples
 from sknccs._typing import Array, Floats
 from sknccs._warnings import warn, warn_once
@@ -24,7 +25,6 @@ from sknccs.evaluation._resampling.refitting import (
 )
 from sknccs.evaluation._resampling.replicates import Perturber, check_responds, replicate
 from sknccs.evaluation._resampling.statistics import evaluate, read_statistics
-from sknccs.models._api import UnseenError, is_penalised
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -171,7 +171,7 @@ def perturb(
         values = evaluate(scorers, fitted, X, perturber.y)
         check_responds(estimator, X, perturber)
         estimate = pd.Series(values, name="estimate", dtype=float).rename_axis("statistic")
-        compute = _Statistics(estimator, X, scorers, list(values), UnseenError(fitted))
+        compute = _Statistics(estimator, X, scorers, list(values), SmallSampleNoise(fitted))
         replicates, kept = replicate(
             compute,
             partial(_draw, perturber),
@@ -197,12 +197,12 @@ class _Statistics:
     X: Any
     scorers: dict[str | None, Any]
     labels: list[str]
-    unseen: UnseenError
+    noise: SmallSampleNoise
 
     def __call__(self, drawn: tuple[Array, np.random.Generator]) -> Floats:
         y, rng = drawn
         model = refit(self.estimator, self.X, y)
-        self.unseen.add_to(model, rng)
+        self.noise.add_to(model, rng)
         values = evaluate(self.scorers, model, self.X, y)
         return np.array([values.get(label, np.nan) for label in self.labels])
 

@@ -10,17 +10,13 @@ from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from sknccs._predict import layers
+from sknccs._compat import is_from_sksurv
+from sknccs._protocol import ends_in_fixed, innermost, is_fixed
 from sknccs._tables import as_frame
 from sknccs._typing import Array
 from sknccs.design import full_cohort
 from sknccs.outcome._api import check_aligned, read_outcome, training_outcome, warn_if_no_design
 from sknccs.sampling._api import Sampler
-
-
-def is_fixed(estimator: Any) -> bool:
-    """Whether this is a finished model, such as a published equation, that is never refitted."""
-    return isinstance(estimator, FrozenEstimator) or not hasattr(estimator, "fit")
 
 
 def refit(estimator: Any, X: Any, y: Array) -> Any:
@@ -88,10 +84,10 @@ def check_takes_design(estimator: Any, function: str, name: str = "estimator") -
             f"`{function}`. Take the sampler out; to analyse one study, draw it first with "
             "`X, y = sampler.fit_resample(cohort, y)`."
         )
-    parts = list(layers(estimator))
-    if not any(map(is_fixed, parts)) and type(parts[-1]).__module__.startswith("sksurv."):
+    final = innermost(estimator)
+    if not ends_in_fixed(estimator) and is_from_sksurv(final):
         raise TypeError(
-            f"This {type(parts[-1]).__name__} does not read the weights in `y`, which `{function}` "
+            f"This {type(final).__name__} does not read the weights in `y`, which `{function}` "
             "relies on. Wrap it in `IPWEstimator`, or use `IPWCoxRegressor`; to score a fitted "
             "one as it is, wrap it in `FrozenEstimator`."
         )

@@ -16,11 +16,10 @@ from sknccs._parallel import (
     run,
     spawn_seeds,
 )
-from sknccs._predict import layers
+from sknccs._protocol import ends_in_fixed, has_hazards, innermost
 from sknccs._typing import Array, Floats, Ints
 from sknccs._warnings import silenced, warn
-from sknccs.evaluation._resampling.refitting import is_fixed, refit
-from sknccs.models._api import ProportionalHazardsModel
+from sknccs.evaluation._resampling.refitting import refit
 from sknccs.outcome._api import Outcome, read_outcome, rewrite
 
 # The largest share of replicates that may fail. Failures are extreme, so the rest vary too little.
@@ -108,7 +107,8 @@ def replicate(
         )
         if len(failures) > _MOST_FAILURES * n_resamples:
             raise ValueError(f"{count}, too many to trust the rest. {advice}")
-        warn(f"{count} and are left out, so the standard errors may be too small. {advice}")
+        message = f"{count} and are left out, so the standard errors may be too small. {advice}"
+        warn(message, key="failed replicates")
     kept = np.flatnonzero([not isinstance(result, Failure) for result in results])
     values = np.array([results[i] for i in kept])
     values[:, ~np.isfinite(estimate)] = np.nan
@@ -117,9 +117,8 @@ def replicate(
 
 def check_responds(estimator: Any, X: Any, perturber: Perturber) -> None:
     """Refuse an estimator that learns from the rows, but learns the same whatever they weigh."""
-    parts = list(layers(estimator))
     # A lasso that keeps no column responds too, though its scores do not show it.
-    if any(map(is_fixed, parts)) or isinstance(parts[-1], ProportionalHazardsModel):
+    if ends_in_fixed(estimator) or has_hazards(estimator):
         return
     y = perturber.y
 
@@ -139,7 +138,8 @@ def check_responds(estimator: Any, X: Any, perturber: Perturber) -> None:
         if np.array_equal(original, learned(_safe_indexing(X, half), y[half])):
             return  # it learns nothing from the data, like a published score
     raise ValueError(
-        f"This {type(parts[-1]).__name__} gives the same fit when the weights in `y` change, so it "
-        "ignores the design, and its own error would count as 0. Fit it with `y['weight']`, or "
-        "wrap it in `IPWEstimator`; to score a fitted model as it is, use `FrozenEstimator`."
+        f"This {type(innermost(estimator)).__name__} gives the same fit when the weights in `y` "
+        "change, so it ignores the design, and its own error would count as 0. Fit it with "
+        "`y['weight']`, or wrap it in `IPWEstimator`; to score a fitted model as it is, use "
+        "`FrozenEstimator`."
     )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sknccs._predict import final_input_names, layers
+from sknccs._protocol import final_input_names, layers
 from sknccs._tables import examples
 from sknccs._typing import Array
 

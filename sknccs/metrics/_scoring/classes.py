@@ -11,26 +11,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from sknccs._predict import fitted_with_sample_weight, predict_score, predicts_risk, unwrap
+from sknccs._compat import WeightedScorerMixin
+from sknccs._predict import predict_score, predicts_risk
+from sknccs._protocol import (
+    compared_models,
+    fitted_with_sample_weight,
+    pair_layer,
+    predicted_cause,
+    unwrap,
+)
 from sknccs._typing import Array
 from sknccs._warnings import warn
 from sknccs.exceptions import NoDesignWarning
 from sknccs.metrics._auc import time_dependent_auc
 from sknccs.metrics._concordance import weighted_concordance_index
 from sknccs.metrics._inputs import read_risk
-from sknccs.metrics._scoring.model_risks import (
-    Entries,
-    final_models,
-    is_model,
-    is_pair,
-    predicted_cause,
-    select_columns,
-)
+from sknccs.metrics._scoring.model_risks import Entries, is_model, select_columns
 from sknccs.outcome._api import Outcome, check_aligned, read_outcome
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Scorer:
+class Scorer(WeightedScorerMixin):
     """What scikit-learn expects of a scorer, and the checks of a model against `y`."""
 
     description: str
@@ -43,7 +44,7 @@ class Scorer:
     ) -> float:
         outcome = read_outcome(y, sample_weight)
         check_aligned(X, y, outcome)
-        weighted = any(map(fitted_with_sample_weight, final_models(estimator)))
+        weighted = fitted_with_sample_weight(estimator)
         if weighted and sample_weight is None and outcome.design is None:
             warn(
                 "The model was fitted with `sample_weight`, but the scorer got no weights, so it "
@@ -72,10 +73,6 @@ class Scorer:
         request = MetadataRequest(owner=self.description)
         request.score.add_request(param="sample_weight", alias=self.weight_request)
         return request
-
-    def _accept_sample_weight(self) -> bool:
-        # Without routing, a search with several scorers asks each of them this.
-        return True
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -133,13 +130,13 @@ class HorizonScorer(Scorer):
                 return [predict_score(model, X)]
             return [self._predict(model, X, outcome)]
         if self.reference is None:
-            pair, X = unwrap(model, X)
-            if not is_pair(pair):
+            pair, X = unwrap(model, X, until=pair_layer(model))
+            if (members := compared_models(pair)) is None:
                 raise TypeError(
                     f"{self!r} compares two models, but got one {type(pair).__name__}. Score a "
                     "fitted `ModelPair(base, extended)`, or give the scorer a `reference`."
                 )
-            return [self._predict(member, X, outcome) for member in (pair.base_, pair.extended_)]
+            return [self._predict(member, X, outcome) for member in members]
         if is_model(self.reference):
             base = self._predict(self.reference, X, outcome)
         else:

@@ -7,14 +7,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
 
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
-from sknccs._predict import unwrap
+from sknccs._protocol import cause_specific, innermost, log_hazard, predicted_cause
 from sknccs._tables import as_frame, column_positions, read_strata
-from sknccs._typing import Array, Floats, Ints
+from sknccs._typing import Array, Ints
 from sknccs.metrics._scoring.classes import Scorer
-from sknccs.metrics._scoring.model_risks import cause_specific, is_pair, predicted_cause
 from sknccs.outcome._api import Outcome, choose_cause
 
 
@@ -71,28 +69,16 @@ class LikelihoodScorer(Scorer):
         event_weight = weight * (rows.cause == cause)
         if not event_weight.any():
             raise ValueError("`y` has no events with a positive weight. Check the weights.")
-        model, X = unwrap(model, X)
-        model, X = cause_specific(model.extended_ if is_pair(model) else model, X)
-        predictor = _log_relative_hazard(model, X, float(np.median(rows.time[event_weight > 0])))
+        if (predictor := log_hazard(model, X)) is None:
+            raise TypeError(
+                "`make_log_likelihood_scorer` needs a proportional hazards model, and this "
+                f"{type(innermost(model)).__name__} is not one. Tune it with `make_brier_scorer`, "
+                "which also depends on the size of the risks."
+            )
         likelihood, _ = PartialLikelihood.of_cox(
-            _strata(model, X), rows.entry, rows.time, event_weight, weight
+            _strata(*cause_specific(model, X)), rows.entry, rows.time, event_weight, weight
         )
         return likelihood.at(predictor[:, None], np.ones(1)).value / float(event_weight.sum())
-
-
-def _log_relative_hazard(model: Any, X: Any, time: float) -> Floats:
-    """Each row's log hazard, up to a constant; `time` is any time within follow-up."""
-    is_cox = isinstance(model, CoxPHSurvivalAnalysis | CoxnetSurvivalAnalysis)
-    if is_cox or getattr(model, "loss", None) == "coxph" or hasattr(type(model), "reference_time_"):
-        return np.asarray(model.predict(X), dtype=float)
-    if hasattr(model, "slope_"):  # `IPWEstimator`, whose risks are not those of its raw score
-        risk = model.predict_cumulative_risk(X, min(time, model.unique_times_[-1]))
-        return np.log(-np.log1p(-np.clip(risk, 1e-100, 1 - 1e-16)))
-    raise TypeError(
-        f"`make_log_likelihood_scorer` needs a proportional hazards model, and this "
-        f"{type(getattr(model, 'estimator_', model)).__name__} is not one. Tune it with "
-        "`make_brier_scorer`, which also depends on the size of the risks."
-    )
 
 
 def _strata(model: Any, X: Any) -> Ints:

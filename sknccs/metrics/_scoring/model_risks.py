@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import _safe_indexing
 
-from sknccs._predict import layers, predict_cumulative_risk, unwrap
+from sknccs._predict import predict_cumulative_risk
 from sknccs._tables import as_frame, column_positions
 from sknccs._typing import Floats, Ints
 from sknccs.outcome._api import Outcome
@@ -37,43 +36,9 @@ class Entries:
         return np.asarray(predict_cumulative_risk(model, X, times, start=start))
 
 
-def predicted_cause(cause: int | None, *models: Any) -> int | None:
-    """The cause asked for, or else the one that the models predict."""
-    for part in (part for model in models for part in final_models(model)):
-        predicted = getattr(part, "cause", None)
-        if cause is not None and predicted is not None and predicted != cause:
-            raise ValueError(
-                f"This {type(part).__name__} predicts cause {predicted}, but is being scored "
-                f"for cause {cause}. Give the same `cause` to every model and to what scores them."
-            )
-        cause = predicted if cause is None else cause
-    return cause
-
-
-def cause_specific(fitted: Any, X: Any) -> tuple[Any, Any]:
-    """The innermost estimator and its input; under competing risks, the model of the cause."""
-    model, X = unwrap(fitted, X)
-    if hasattr(model, "estimators_") and hasattr(model, "cause"):
-        return unwrap(model.estimators_[model.cause], X)
-    return model, X
-
-
 def is_model(reference: Any) -> bool:
     """Whether a reference is a fitted model, and not a function of `X`."""
     return hasattr(reference, "fit") or hasattr(reference, "predict_cumulative_risk")
-
-
-def is_pair(model: Any) -> bool:
-    return hasattr(model, "base_") and hasattr(model, "extended_")
-
-
-def final_models(model: Any) -> Iterator[Any]:
-    """The innermost estimator and, if that is a pair, those of its members."""
-    *_, final = layers(model)
-    yield final
-    if is_pair(final):
-        yield from final_models(final.base_)
-        yield from final_models(final.extended_)
 
 
 def select_columns(X: Any, columns: Any, argument: str) -> Any:

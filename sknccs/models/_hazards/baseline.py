@@ -107,6 +107,7 @@ def warn_if_eventless(has_events: Bools, stratum: Ints) -> None:
             f"{n:,} rows of `X` are in a stratum that had no event in training, so their "
             "estimated risk is 0. Merge small strata.",
             ExtrapolationWarning,
+            key="stratum without events",
         )
 
 
@@ -121,4 +122,5 @@ def warn_if_no_hazard(hazard: Floats, horizons: Floats, has_events: Bools | None
             "estimated risk is 0: a lack of information, not certainty. Check that `times` is in "
             "the unit of `y`, or ask for a longer horizon.",
             ExtrapolationWarning,
+            key="no hazard",
         )

@@ -95,8 +95,19 @@ class ProportionalHazardsModel(RegressionModel):
     and returns a `HazardFit`. It may override `_strata_of` and `_notes`.
     """
 
+    _has_hazards = True
+
     def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> HazardFit:
         raise NotImplementedError
+
+    def _hazards(self) -> FittedHazards:
+        return FittedHazards(self)
+
+    def _log_hazard(self, X: Any) -> Floats:
+        return self.predict(X)
+
+    def _noisy_fits(self) -> list[Any]:
+        return [self._hazard] if hasattr(self._hazard, "move") else []
 
     def _strata_of(self, matrix: Floats, X: Any) -> Ints:
         """The stratum of each new row; `matrix` encodes `X`."""
@@ -339,7 +350,7 @@ class ProportionalHazardsModel(RegressionModel):
         return rows.relative_hazard[:, None] * increase, first, stop
 
     @property
-    def _is_penalised(self) -> bool:
+    def _is_penalised(self) -> bool:  # type: ignore[override]
         return self._hazard.penalised
 
     def _refuse_if_penalised(self) -> None:

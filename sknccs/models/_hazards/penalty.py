@@ -35,10 +35,15 @@ class Penalty:
         return cls(strength * l1_ratio, strength * (1 - l1_ratio))
 
 
-def _per_column(alpha: Any, covariates: ModelCovariates) -> Floats:
-    if isinstance(alpha, Mapping) or (
+def is_by_name(alpha: Any) -> bool:
+    """Whether `alpha` gives its strengths by the names of columns."""
+    return isinstance(alpha, Mapping) or (
         isinstance(alpha, pd.Series) and not isinstance(alpha.index, pd.RangeIndex)
-    ):
+    )
+
+
+def _per_column(alpha: Any, covariates: ModelCovariates) -> Floats:
+    if is_by_name(alpha):
         return _by_name(dict(alpha), covariates)
     if isinstance(alpha, str | bool) or alpha is None:
         raise ValueError(f"`alpha` must be a number, or one for each column, not {alpha!r}.")

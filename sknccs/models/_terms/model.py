@@ -8,25 +8,24 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from sknccs._numerics.normal import normal_quantile
+from sknccs._tables import column_positions
 from sknccs._typing import Array, Floats, Ints
 from sknccs._warnings import silenced
 from sknccs.exceptions import ExtrapolationWarning
 from sknccs.models._base import MISSING_HINT, SurvivalEstimator
 from sknccs.models._formula.covariates import FormulaCovariates
 from sknccs.models._formula.learning import learn_formula
+from sknccs.models._hazards.penalty import is_by_name
 from sknccs.models._terms.contrasts import differences, read_rows
 from sknccs.models._terms.covariates import ModelCovariates
 from sknccs.models._terms.levels import Levels
 from sknccs.models._terms.sample_scale import sample_scale_notes
-from sknccs.models._terms.selection import (
-    importances,
-    refuse_renumbered_columns,
-    withhold_from_selectors,
-)
+from sknccs.models._terms.selection import importances, withhold_from_selectors
 from sknccs.models._terms.wald import wald_table
 from sknccs.outcome._api import Outcome
 
@@ -42,6 +41,8 @@ class RegressionModel(SurvivalEstimator):
 
     _covariates: ModelCovariates
     _scale_notes: Sequence[tuple[int, str]] = ()
+    # The parameters, if it has them, that list columns of `X` by name or position.
+    _column_parameters: tuple[str, ...] = ("strata", "proxies", "auxiliary")
 
     def _read_outcome(
         self, X: Any, y: Any, sample_weight: ArrayLike | None, *, need_weights: bool = True
@@ -71,9 +72,18 @@ class RegressionModel(SurvivalEstimator):
         covariates, matrix = learn_formula(getattr(self, "formula", None), X, outcome, keys)
         return matrix, covariates.names, covariates.key_columns(keys)
 
-    def __sklearn_clone__(self) -> Self:
-        refuse_renumbered_columns(self)
-        return super().__sklearn_clone__()
+    def _with_columns(self, columns: pd.Index, added: list[str]) -> Self:
+        extended, settings = clone(self), self.get_params(deep=False)
+        # A position counted from the end, or one value for each column, must not shift.
+        for name in self._column_parameters:
+            if not isinstance(settings.get(name), str | None):
+                positions = column_positions(columns, settings[name], name)
+                extended.set_params(**{name: columns[positions].tolist()})
+        if np.ndim(settings.get("alpha")) == 1 and not is_by_name(settings["alpha"]):
+            extended.set_params(alpha=np.r_[settings["alpha"], np.zeros(len(added))])
+        if (formula := settings.get("formula")) is not None:
+            extended.set_params(formula=formula + "".join(f" + `{name}`" for name in added))
+        return extended
 
     @property
     def coef_(self) -> Floats:
@@ -191,10 +201,6 @@ class RegressionModel(SurvivalEstimator):
                 return np.exp(pd.DataFrame(columns, index=rows.index))
 
         return self._tabulate(table)
-
-    @property
-    def _is_penalised(self) -> bool:
-        return False
 
     def _ratio_name(self) -> str:
         """What ``exp(coef_)`` is called."""
