@@ -19,7 +19,7 @@ from sklearn.preprocessing import StandardScaler
 
 import sknccs
 from sknccs import CaseCohortCox, IPWCoxRegressor, LangholzBorgan, MultipleImputation, make_outcome
-from sknccs.models._imputation.job import Analysis
+from sknccs.models._imputation.multiple_imputation import Analysis
 from tests.design import every_design
 
 pytestmark = pytest.mark.filterwarnings("ignore::sknccs.DesignWarning")

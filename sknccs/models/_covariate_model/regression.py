@@ -15,10 +15,16 @@ from itertools import combinations
 
 import numpy as np
 
-from sknccs._numerics.fitting.newton import MAX_ITERATIONS, E, NewtonSearch
+from sknccs._numerics.fitting.newton import MAX_ITERATIONS, E, NewtonSearch, Scaling
 from sknccs._typing import Bools, Floats, Ints
-from sknccs.models._covariate_model.distribution import Moments, RegressionPoint, Terms, normalise
-from sknccs.models._covariate_model.support import Support, score_knots
+from sknccs.models._covariate_model.distribution import (
+    LogitTerms,
+    Moments,
+    RegressionPoint,
+    Support,
+    normalise,
+    score_knots,
+)
 
 # Weak normal priors, which keep the coefficients finite when a category predicts perfectly.
 _RIDGE_ON_NODES, _RIDGE_ON_SLOPES, _RIDGE_ON_OTHERS = 1e-5, 0.01, 0.1
@@ -26,6 +32,9 @@ _CHI_SQUARED_TO_ENTER = 3.0  # lenient: a needless term costs less than one that
 _MAX_ADDED_TERMS = 16
 _PEOPLE_PER_TERM = 15
 _MAX_CURVED, _MAX_PAIRED = 20, 6  # predictors with non-linear terms, and with products
+_MIN_IN_STRATUM = 5  # observed values, for a stratum to get a term of its own
+_MAX_STRATA = 100
+_NOTABLE_CORRELATION, _SIGNIFICANT_Z = 0.1, 3.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +94,11 @@ class CovariateModel:
     def n_parameters(self) -> int:
         return len(self.support) + len(self.table)
 
-    def terms(self, predictors: Floats) -> Terms:
+    def terms(self, predictors: Floats) -> LogitTerms:
         """The terms for people with these predictors, of shape (n_predictors, n)."""
         function, left, right = self.table.T
         functions = self.support.statistics[: function.max(initial=0) + 1]
-        return Terms(functions, function, self.factors.products(predictors, left, right))
+        return LogitTerms(functions, function, self.factors.products(predictors, left, right))
 
     def penalty(self, n_extra: int = 0) -> Floats:
         """The matrix of the quadratic penalty, with room for `n_extra` more terms."""
@@ -198,7 +207,7 @@ def _candidates(support: Support, factors: Factors, predictors: Floats, mass: Fl
 
 
 def _score_tests(
-    search: NewtonSearch[RegressionPoint], penalty: Floats, offered: Terms, mass: Floats
+    search: NewtonSearch[RegressionPoint], penalty: Floats, offered: LogitTerms, mass: Floats
 ) -> Floats:
     """The chi-squared statistic for adding each of the `offered` terms alone."""
     point = search.point
@@ -214,3 +223,36 @@ def _score_tests(
     slopes = np.linalg.solve(point.information + penalty, cross)
     score -= (point.score - penalty @ search.coef) @ slopes
     return score**2 / (np.maximum(variance - (cross * slopes).sum(axis=0), 0) + _RIDGE_ON_OTHERS)
+
+
+def stratum_indicators(stratum: Ints, observed: Bools) -> Floats:
+    """Indicators of the strata, as predictors, shape (n_indicators, n).
+
+    The strata with too few `observed` people to say anything share the reference level.
+    """
+    counts = np.bincount(stratum, observed)
+    large = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts >= _MIN_IN_STRATUM)]
+    large = large[:_MAX_STRATA]
+    return (large[int(len(large) == len(counts)) :, None] == stratum).astype(float)
+
+
+def is_clustered(values: Floats, predictors: Floats, stratum: Ints) -> bool:
+    """Whether people of one stratum have more similar values than the predictors explain.
+
+    The test is of the correlation of regression residuals within strata. `values` has shape
+    (n_columns, n), and `predictors` (n_predictors, n).
+    """
+    counts = np.bincount(stratum)
+    if np.count_nonzero(counts > 1) < 2:
+        return False
+    X, Y = (Scaling.standardise(rows.T)[1] for rows in (predictors, values))
+    for residual in (Y - X @ np.linalg.lstsq(X, Y, rcond=1e-9)[0]).T:
+        total, squares, fourths = (np.bincount(stratum, residual**power) for power in (1, 2, 4))
+        # The residuals add up to 0 in a stratum that has a term of its own.
+        used = (counts > 1) & (np.abs(total) > 1e-6)
+        others = counts[used] - 1
+        products = ((total**2 - squares)[used] / others).sum()
+        error = np.sqrt(2 * ((squares**2 - fourths)[used] / others**2).sum())
+        if products > max(_NOTABLE_CORRELATION * squares[used].sum(), _SIGNIFICANT_Z * error):
+            return True
+    return False

@@ -3,29 +3,30 @@
 from __future__ import annotations
 
 from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import stdtr
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from sknccs._numerics.drawing import as_generator
 from sknccs._numerics.normal import normal_quantile
-from sknccs._parallel import read_count, run, spawn_seeds
+from sknccs._parallel import Seed, read_count, run, spawn_seeds
 from sknccs._tables import as_frame, column_positions
-from sknccs._typing import Floats, Ints
+from sknccs._typing import Array, Floats, Ints
 from sknccs._warnings import silenced, warn_once
 from sknccs.design._api import MatchedSetsView
-from sknccs.models._covariate_model.gaps import Gaps
-from sknccs.models._covariate_model.model import IncompleteDataModel, prediction_hint
+from sknccs.models._covariate_model.model import Gaps, IncompleteDataModel, prediction_hint
 from sknccs.models._cox.case_cohort_cox import CaseCohortCox
 from sknccs.models._cox.ipw_cox import IPWCoxRegressor
 from sknccs.models._equation.risk_equation import RiskEquation
 from sknccs.models._formula.learning import formula_columns
-from sknccs.models._hazards.model import HazardRows
-from sknccs.models._imputation.job import Analysis, prepare
+from sknccs.models._hazards.model import HazardRows, ProportionalHazardsModel
+from sknccs.models._imputation.chain import ChainedImputer
 from sknccs.models._imputation.pooling import (
     PooledFit,
     added_variance,
@@ -36,6 +37,8 @@ from sknccs.models._intervals import RiskInterval, interval_from_hazard
 from sknccs.models._matched.langholz_borgan import LangholzBorgan
 from sknccs.models._terms.wald import hypotheses
 from sknccs.outcome._api import Outcome
+
+_BURN_IN = 3  # times the rounds of one imputation
 
 
 class MultipleImputation(IncompleteDataModel):
@@ -294,3 +297,58 @@ class MultipleImputation(IncompleteDataModel):
 
     def _notes(self) -> list[str]:
         return self._pooled._notes()
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """The estimator and its training data; `kept` are the positions in `X` that it is given."""
+
+    estimator: Any
+    gaps: Gaps
+    kept: Ints
+    y: Array
+    sample_weight: ArrayLike | None
+
+    def fit(self, donor: dict[int, Ints]) -> ProportionalHazardsModel:
+        """A clone of the estimator, fitted to the table that `donor` completes."""
+        model, frame = clone(self.estimator), self.gaps.filled(donor)
+        if len(self.kept) < frame.shape[1]:
+            if isinstance(model, IPWCoxRegressor) and model.strata is not None:
+                keys = column_positions(frame.columns, model.strata, "strata")
+                model.strata = np.searchsorted(self.kept, keys).tolist()
+            frame = frame.iloc[:, self.kept]
+            if frame.columns.inferred_type == "integer":
+                frame = frame.set_axis(range(len(self.kept)), axis=1)
+        return model.fit(frame, self.y, self.sample_weight)
+
+
+@dataclass(frozen=True, eq=False)
+class ImputationJob:
+    """One imputation and its fit, from a seed."""
+
+    analysis: Analysis
+    imputer: ChainedImputer
+    start: dict[int, Ints]
+
+    def __call__(self, seed: Seed) -> ProportionalHazardsModel:
+        donor = self.imputer.impute(self.imputer.n_rounds, np.random.default_rng(seed))
+        model = self.analysis.fit(donor)
+        model.covariance_  # noqa: B018  (computed here, so that the workers share the cost)
+        return model
+
+
+def prepare(analysis: Analysis, auxiliary: Ints, rng: np.random.Generator) -> ImputationJob:
+    """Run one chain from random values, and fix the formula and the models' terms where it ends."""
+    gaps, donor = analysis.gaps, {}
+    for j, missing in gaps.missing.items():
+        donor[j] = np.arange(len(missing))
+        donor[j][missing] = rng.choice(np.flatnonzero(~missing), np.count_nonzero(missing))
+    with silenced():
+        imputer = ChainedImputer(analysis.fit(donor), gaps, donor, analysis.kept, auxiliary, rng)
+        donor = imputer.impute(_BURN_IN * imputer.n_rounds, rng)
+        model = analysis.fit(donor)
+    imputer = ChainedImputer(model, gaps, donor, analysis.kept, auxiliary, rng)
+    if analysis.estimator.formula is not None:
+        frozen = clone(analysis.estimator).set_params(formula=model._covariates)
+        analysis = replace(analysis, estimator=frozen)
+    return ImputationJob(analysis, imputer, donor)

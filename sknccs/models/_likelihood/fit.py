@@ -6,19 +6,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtrc
 
 from sknccs._numerics.fitting.newton import Scaling, check_identified
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 from sknccs._numerics.indexing import group_sum
 from sknccs._tables import examples
 from sknccs._typing import Bools, Floats, Ints
-from sknccs.models._covariate_model.strata import is_clustered, stratum_indicators
+from sknccs.models._covariate_model.regression import is_clustered, stratum_indicators
 from sknccs.models._cox.fit import windows_at_once
 from sknccs.models._hazards.baseline import Baseline
 from sknccs.models._hazards.strata import Strata
-from sknccs.models._likelihood.chain import Cohort, MarkerChain
+from sknccs.models._likelihood.batches import Cohort, MarkerChain
 from sknccs.models._likelihood.likelihood import FullLikelihood, Point, climb
-from sknccs.models._likelihood.proxy_test import proxy_p_value
 from sknccs.models._likelihood.weighted import Disagreement, WeightedFit
 from sknccs.models._windows import Span
 from sknccs.outcome._api import Outcome
@@ -177,8 +177,8 @@ def _maximise(
 
     def draw_at(parameters: Floats, log_steps: Floats) -> tuple[FullLikelihood, Point]:
         hazard = np.maximum(sets.accumulate(np.exp(log_steps)), 0)
-        blocks = chain.blocks(people, cohort.missing[:, people], parameters, hazard)
-        likelihood = FullLikelihood(blocks, sets, cohort.weight, n_events, chain.penalty)
+        batches = chain.batches(people, cohort.missing[:, people], parameters, hazard)
+        likelihood = FullLikelihood(batches, sets, cohort.weight, n_events, chain.penalty)
         if (point := likelihood.at(parameters, log_steps)) is None:
             raise _no_maximum()
         return likelihood, point
@@ -211,3 +211,36 @@ def _no_maximum() -> ValueError:
         "The full likelihood did not converge. Too few people may be measured for this many "
         "columns, or a marker may have extreme values: use fewer columns, or take its logarithm."
     )
+
+
+def proxy_p_value(
+    likelihood: FullLikelihood, point: Point, proxies: Floats, event: Floats
+) -> float:
+    """Test adding the columns `proxies`, of shape (n, k), to the hazard at the maximum `point`.
+
+    A column that everyone has multiplies a person's cumulative hazard, so its score and
+    information follow from the batches' derivatives in that hazard. Weights are taken to be 1.
+    """
+    order = np.concatenate([batch.people for batch in likelihood.batches])
+    V, steps = Scaling.standardise(proxies[order])[1], np.exp(point.log_steps)
+    hazard = np.maximum(likelihood.risk_sets.accumulate(steps), 0)
+    risk, variance = np.empty((2, len(order)))
+    with_parameters, stop = np.zeros((len(point.parameters), V.shape[1])), 0
+    for batch in likelihood.batches:
+        own = slice(stop, stop := stop + len(batch.people))
+        part = batch.derivatives(point.parameters, hazard[own], likelihood.weight[own])
+        assert part is not None
+        risk[own], variance[own] = part.risk, part.risk_variance
+        with_parameters += (part.risk_slopes * hazard[own]) @ V[own]
+    slopes = (risk - hazard * variance)[:, None] * V
+    with_steps = steps[:, None] * likelihood.risk_sets.sum(slopes)
+    by_parameters, by_steps = point.information.solve(with_parameters, with_steps)
+    information = (V.T * hazard) @ slopes
+    information -= with_parameters.T @ by_parameters + with_steps.T @ by_steps
+    score = (event[order] - hazard * risk) @ V
+    score -= point.step[0] @ with_parameters + point.step[1] @ with_steps
+    # A proxy that the covariates determine has no information, and is not tested.
+    values, vectors = np.linalg.eigh(information)
+    tested = values > 1e-6 * event.sum()
+    statistic = (score @ vectors[:, tested]) ** 2 @ (1 / values[tested])
+    return float(chdtrc(np.count_nonzero(tested), statistic)) if tested.any() else 1.0

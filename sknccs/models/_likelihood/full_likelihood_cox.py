@@ -14,8 +14,7 @@ from sknccs._typing import Bools, Floats
 from sknccs._warnings import silenced, warn
 from sknccs.design._api import is_full_cohort
 from sknccs.exceptions import DesignWarning, NoDesignWarning
-from sknccs.models._covariate_model.gaps import Gaps
-from sknccs.models._covariate_model.model import IncompleteDataModel
+from sknccs.models._covariate_model.model import Gaps, IncompleteDataModel
 from sknccs.models._likelihood.fit import FullLikelihoodFit
 from sknccs.outcome._api import Outcome, Units
 

@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.risk_sets import RiskSets
 from sknccs._typing import Floats
-from sknccs.models._likelihood.block import Block
+from sknccs.models._likelihood.batches import PatternBatch
 
 _MAX_ITERATIONS = 200
 _MAX_HALVINGS = 25
@@ -25,11 +25,11 @@ _MAX_STEP = 2.0  # of any parameter in one iteration; all are logs, on standardi
 
 
 class FullLikelihood:
-    """The sum of the blocks' log likelihoods and of the log steps at the events, less a penalty.
+    """The sum of the batches' log likelihoods and of the log steps at the events, less a penalty.
 
     Parameters
     ----------
-    blocks : iterable of Block
+    batches : iterable of PatternBatch
     risk_sets : RiskSets
     weight : array of shape (n,)
     n_events : array of shape (n_steps,)
@@ -39,14 +39,14 @@ class FullLikelihood:
 
     def __init__(
         self,
-        blocks: Iterable[Block],
+        batches: Iterable[PatternBatch],
         risk_sets: RiskSets,
         weight: Floats,
         n_events: Floats,
         penalty: Floats,
     ) -> None:
-        self.blocks, self.n_events, self.penalty = list(blocks), n_events, penalty
-        order = np.concatenate([block.people for block in self.blocks])
+        self.batches, self.n_events, self.penalty = list(batches), n_events, penalty
+        order = np.concatenate([batch.people for batch in self.batches])
         self.weight = weight[order]
         self.risk_sets = RiskSets(risk_sets.first[order], risk_sets.stop[order], risk_sets.n_sets)
         size = risk_sets.n_sets + 1
@@ -76,10 +76,10 @@ class FullLikelihood:
         value = self.n_events @ log_steps + parameters @ score / 2
         risk, variance, slopes = np.empty(n), np.empty(n), np.empty((n, len(parameters)))
         stop = 0
-        for block in self.blocks:
-            own = slice(stop, stop := stop + len(block.people))
+        for batch in self.batches:
+            own = slice(stop, stop := stop + len(batch.people))
             weight = self.weight[own]
-            part = block.derivatives(parameters, hazard[own], weight)
+            part = batch.derivatives(parameters, hazard[own], weight)
             if part is None:
                 return None
             value += part.value @ weight

@@ -14,7 +14,7 @@ from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 from sknccs._numerics.risk_sets import RiskSets
 from sknccs._typing import Bools, Floats
 from sknccs.models._covariate_model.regression import converge
-from sknccs.models._likelihood.chain import Cohort, MarkerChain
+from sknccs.models._likelihood.batches import Cohort, MarkerChain
 from sknccs.models._likelihood.likelihood import Point
 
 _RIDGE = 0.1  # on standardised columns: the complete people alone may not fix every coefficient
@@ -98,14 +98,14 @@ class WeightedFit:
         by_model = np.zeros(len(bread))
         for sign in (1, -1):
             missing = np.full((len(chain.models), len(people)), sign < 0)
-            for block in chain.blocks(people, missing, parameters, hazard, rough=True):
-                own, at = np.searchsorted(people, block.people), (parameters, hazard[block.people])
-                if (part := block.derivatives(*at, np.zeros(len(own)))) is not None:
+            for batch in chain.batches(people, missing, parameters, hazard, rough=True):
+                own, at = np.searchsorted(people, batch.people), (parameters, hazard[batch.people])
+                if (part := batch.derivatives(*at, np.zeros(len(own)))) is not None:
                     surprise[own] += sign * part.score.T
                     of_risk[own, 0] += sign * part.risk
                     if sign < 0:
                         by_model += (
-                            block.score_variance(*at, center[own].T, bread) @ extra[own] ** 2
+                            batch.score_variance(*at, center[own].T, bread) @ extra[own] ** 2
                         )
         scores = surprise[:, len(chain.start) :] + of_risk * hazard[people, None] * center
         terms = extra[:, None] * (scores @ bread)

@@ -1,29 +1,116 @@
-"""Chained imputation that is compatible with the Cox model (Bartlett et al. 2015)."""
+"""Chained imputation that is compatible with the Cox model (Bartlett et al. 2015).
+
+Each round draws the hazard's coefficients, and then the missing values of each column in turn.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import permutations
+
 import numpy as np
 import pandas as pd
+from scipy.linalg import eigh
 
+from sknccs._numerics.fitting.newton import Scaling
+from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 from sknccs._tables import Covariates
 from sknccs._typing import Bools, Floats, Ints
 from sknccs._warnings import warn
 from sknccs.design._api import MatchedSetsView
 from sknccs.exceptions import DesignWarning
-from sknccs.models._covariate_model.gaps import Gaps
-from sknccs.models._covariate_model.strata import is_clustered, stratum_indicators
+from sknccs.models._covariate_model.model import Gaps
+from sknccs.models._covariate_model.regression import approach, is_clustered, stratum_indicators
 from sknccs.models._cox.fit import CoxFit
 from sknccs.models._hazards.model import ProportionalHazardsModel
-from sknccs.models._imputation.column import ColumnImputer
-from sknccs.models._imputation.hazards import Breslow, ConditionalHazard, WeightedHazard
-from sknccs.models._imputation.mixing import derived_pair, n_rounds
-from sknccs.models._imputation.table import CompletedTable, Sample
+from sknccs.models._imputation.column import ColumnImputer, CompletedTable, HazardDraw, Sample
 from sknccs.models._matched.fit import MatchedFit
+from sknccs.models._matched.likelihood import ConditionalLikelihood
+from sknccs.outcome._api import Outcome
 
+_RIDGE = 0.1  # on standardised columns: one round's values may separate a rare category
 _MAX_ORDERED_LEVELS = 100  # a number with more levels is an identifier, and no age or year
+_MEMORY = 0.002  # the share of the variance between imputations that their common start may hide
+_MIN_ROUNDS, _MAX_ROUNDS = 3, 100
+_DETERMINED = 0.01  # the share of a column's variance that is left when others determine it
 
 
-class Imputer:
+class Breslow:
+    """The cohort's baseline hazard, from the weighted rows."""
+
+    def __init__(self, outcome: Outcome, stratum: Ints) -> None:
+        rows, weight = outcome.follow_up, outcome.weight
+        self._likelihood, _ = PartialLikelihood.of_cox(
+            stratum, rows.entry, rows.time, weight * rows.event, weight
+        )
+
+    def log_hazard(self, Z: Floats, coef: Floats) -> Floats:
+        """The log of its increase over each row's follow-up."""
+        likelihood = self._likelihood
+        point = likelihood.at(Z, coef)
+        hazard = likelihood.risk_sets.accumulate(point.increments)
+        return np.log(np.maximum(hazard, 1e-300)) - point.shift[likelihood.group]
+
+
+class WeightedHazard:
+    """The weighted or case-cohort likelihood that `fit` maximised, with its robust variance."""
+
+    def __init__(self, fit: CoxFit, person: Ints) -> None:
+        rows = fit._rows
+        self._source, self._person = rows.source, person[rows.source]
+        self._n_people = person.max() + 1
+        # The tolerance and the ridge assume that an event weighs about 1.
+        scale = rows.event_weight[rows.event_weight > 0].mean()
+        rows = replace(rows, event_weight=rows.event_weight / scale)
+        self._likelihood, _ = rows.likelihood(fit.stratum, efron=False)
+        self._baseline = Breslow(fit.outcome, fit.stratum)
+
+    def draw(self, Z: Floats, start: Floats, rng: np.random.Generator) -> HazardDraw:
+        """Fit the standardised matrix `Z` from `start`, and perturb the estimate."""
+        penalty = _RIDGE * np.eye(len(start))
+        estimate, point = approach(partial(self._likelihood.at, Z[self._source]), start, penalty)
+        noise = rng.standard_normal(self._n_people)
+        score = noise[self._person] @ point.score_contributions()
+        coef = estimate + np.linalg.solve(point.information + penalty, score)
+        return HazardDraw(estimate, coef, self._baseline.log_hazard(Z, coef), noise)
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionalHazard:
+    """The conditional likelihood of the matched sets.
+
+    Attributes
+    ----------
+    sets : MatchedSetsView
+    held : array of shape (n_columns,)
+        The coefficients that do not come from that likelihood, and NaN for those that do.
+    baseline : Breslow or None
+        Without it the hazard is taken to be small, as for a rare disease.
+    n_people : int
+    """
+
+    sets: MatchedSetsView
+    held: Floats
+    baseline: Breslow | None
+    n_people: int
+
+    def draw(self, Z: Floats, start: Floats, rng: np.random.Generator) -> HazardDraw:
+        free, estimate = np.isnan(self.held), np.nan_to_num(self.held)
+        likelihood = ConditionalLikelihood(self.sets, Z[:, free], Z @ estimate)
+        penalty = _RIDGE * np.eye(len(start[free]))
+        estimate[free], point = approach(likelihood.at, start[free], penalty)
+        values, vectors = np.linalg.eigh(point.information)
+        spread = np.sqrt(np.maximum(values, 0)) / (values + _RIDGE)
+        coef = estimate.copy()
+        coef[free] += (vectors * spread) @ (vectors.T @ rng.standard_normal(len(values)))
+        noise = rng.standard_normal(self.n_people)
+        if self.baseline is None:
+            return HazardDraw(estimate, coef, np.full(len(Z), -np.inf), noise)
+        return HazardDraw(estimate, coef, self.baseline.log_hazard(Z, coef), noise)
+
+
+class ChainedImputer:
     """The models of the hazard and of each incomplete column, and a state to start them from.
 
     Parameters
@@ -172,3 +259,62 @@ def _not_among(candidates: Floats, known: Floats) -> Floats:
     basis = basis / np.maximum(np.linalg.norm(basis, axis=1, keepdims=True), 1e-300)
     residuals = centered - np.linalg.lstsq(basis.T, centered.T)[0].T @ basis
     return candidates[np.linalg.norm(residuals, axis=1) > 1e-6 * np.linalg.norm(centered, axis=1)]
+
+
+def n_rounds(table: CompletedTable) -> int:
+    """Enough rounds for an imputation to become independent of where it started."""
+    correlation = max(_through_parameters(table.sample), _through_columns(table), 0.01)
+    rounds = np.log(_MEMORY) / (2 * np.log(min(correlation, 0.99)))
+    return int(np.clip(np.ceil(rounds), _MIN_ROUNDS, _MAX_ROUNDS))
+
+
+def _through_parameters(sample: Sample) -> float:
+    """The correlation of successive estimates, which is the fraction of missing information.
+
+    That is taken as the share of the cases, or of the others, who lack one of the two least
+    complete columns.
+    """
+    groups = [group for group in (sample.event > 0, sample.event == 0) if group.any()]
+    observed = np.sort([[1 - mask[g].mean() for mask in sample.missing.values()] for g in groups])
+    return float(1 - observed[:, :2].prod(axis=1).min())
+
+
+def _through_columns(table: CompletedTable) -> float:
+    """The correlation of successive values, for people who lack several related columns.
+
+    It is about the rate of a Gibbs sampler for normal columns: for two, their partial R-squared.
+    """
+    sample = table.sample
+    n_missing = np.sum(list(sample.missing.values()), axis=0)
+    together = [j for j, mask in sample.missing.items() if (n_missing[mask] > 1).mean() > 0.1]
+    if len(together) < 2:
+        return 0.0
+    rows = n_missing == 0
+    has_enough = np.count_nonzero(rows) > 3 * len(sample.source)
+    Z = Scaling.standardise(table.encoded[rows] if has_enough else table.encoded)[1]
+    own = np.flatnonzero(np.isin(sample.source, together))
+    precision = np.linalg.inv(Z.T @ Z / len(Z) + 1e-6 * np.eye(Z.shape[1]))[np.ix_(own, own)]
+    within_columns = precision * (sample.source[own, None] == sample.source[own])
+    return float((1 - eigh(precision, within_columns, eigvals_only=True)[0]) ** 2)
+
+
+def derived_pair(table: CompletedTable) -> tuple[int, int] | None:
+    """The positions in `X` of an incomplete column and another from which it seems to be computed.
+
+    A computed column has the gaps of its source, and is nearly a quadratic function of it and the
+    other columns. Imputing each given the other then hardly moves either.
+    """
+    sample = table.sample
+    complete = ~np.any(list(sample.missing.values()), axis=0)
+    Z = Scaling.standardise(table.encoded[complete])[1] if complete.any() else table.encoded[:0]
+    for derived, source in permutations(sample.missing, 2):
+        if (sample.missing[source] & ~sample.missing[derived]).any():
+            continue
+        target, others = Z[:, sample.encoded_columns(derived)[0]], Z[:, sample.source != derived]
+        products = [others * Z[:, [j]] for j in sample.encoded_columns(source)]
+        terms = np.hstack([np.ones((len(Z), 1)), others, *products])
+        if len(Z) > 3 * terms.shape[1]:
+            residual = target - terms @ np.linalg.lstsq(terms, target, rcond=1e-9)[0]
+            if residual @ residual < _DETERMINED * (target @ target):
+                return derived, source
+    return None
