@@ -1,4 +1,7 @@
-"""The content of a `RiskEquation`, and its form as plain lists, numbers and text."""
+"""The content of a `RiskEquation`, and its form as plain lists, numbers and text.
+
+Reading a stored formula looks its operations up in a table, and runs no code.
+"""
 
 from __future__ import annotations
 
@@ -8,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sknccs._tables import Encoding, as_text
+from sknccs._tables import Covariates, Encoding, as_text
 from sknccs._typing import Floats
-from sknccs.models._equation.formula import describe_formula, read_formula
-from sknccs.models._formula.covariates import FormulaCovariates
+from sknccs.models._formula.covariates import FormulaCovariates, TermColumns
+from sknccs.models._formula.expressions import OPERATIONS, Value, columns_of, combine, parts
 from sknccs.models._hazards.strata import Strata
 from sknccs.models._terms.covariates import ModelCovariates, plain_name
 from sknccs.models._windows import Span
@@ -19,6 +22,8 @@ from sknccs.models._windows import Span
 _FORMAT = "sknccs risk equation"
 # Version 2 adds "formula". An equation without one is written as version 1.
 _VERSIONS = (1, 2)
+# The operations whose second argument is a list of constants, and that list's numbers of axes.
+_TAKES_TABLE = {"group": 1, "level": 1, "spline": 1, "lookup": 2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +43,7 @@ class Equation:
         reader, span = self.covariates, self.span
         formula = {}
         if isinstance(reader, FormulaCovariates):
-            formula["formula"] = describe_formula(reader)
+            formula["formula"] = _describe_formula(reader)
         encodings = dict(zip(reader.inputs.labels, reader.inputs.encodings, strict=True))
         # Without names, the unused columns are listed too, since they set the others' positions.
         labels = reader.labels if reader.feature_names is None else reader.inputs.labels
@@ -90,7 +95,7 @@ class Equation:
             reader = _read_columns(columns)
         else:
             inputs = _read_columns([item for item in columns if item["encoding"] != "unused"])
-            reader = read_formula(document["formula"], [item["name"] for item in columns], inputs)
+            reader = _read_formula(document["formula"], [item["name"] for item in columns], inputs)
         if [term["name"] for term in terms] != reader.names:
             raise ValueError("its terms are not those of its columns")
         keys = np.array([reader.names.index(name) for name in document["stratified_by"]], np.intp)
@@ -156,3 +161,70 @@ def _numbers(values: Any, *shape: int) -> Floats:
     if array.shape != shape or not np.isfinite(array).all():
         raise ValueError("a list of numbers has a gap or the wrong length")
     return array
+
+
+def _describe_formula(formula: FormulaCovariates) -> list[dict[str, Any]]:
+    for block in formula.blocks:
+        if not all(isinstance(part[0], str) for part in parts(block.expression)):
+            raise ValueError(
+                f"The term {block.term} of `formula` needs Python code to compute, and a risk "
+                "equation holds only data. Write it with arithmetic, comparisons, logarithms, "
+                "`C`, `per_sd`, `quantiles` and `spline`, or add it to `X` as a column."
+            )
+    names = formula.inputs.names
+    return [
+        {
+            "term": block.term,
+            "names": block.names,
+            "value": _describe_expression(block.expression, names),
+        }
+        for block in formula.blocks
+    ]
+
+
+def _describe_expression(expression: Any, names: list[str]) -> Any:
+    if not isinstance(expression, tuple):
+        # JSON has no infinity, which may be a limit of `np.clip`.
+        return expression.clip(-np.finfo(float).max, np.finfo(float).max).tolist()
+    operation, *arguments = expression
+    if operation == "column":
+        return {"column": names[arguments[0]]}
+    return {"operation": operation, "of": [_describe_expression(item, names) for item in arguments]}
+
+
+def _read_formula(
+    described: list[dict[str, Any]], labels: list[Any], inputs: Covariates
+) -> FormulaCovariates:
+    """The inverse of `_describe_formula`. Each expression is tried on a row, to check its shape."""
+    blocks = []
+    for item in described:
+        names = [str(name) for name in item["names"]]
+        value = _read_expression(item["value"], inputs.names, len(names))
+        if not columns_of(value.expression) or value.values.size != len(names):
+            raise ValueError(f"the value of {item['term']!r} does not match its names")
+        blocks.append(TermColumns(str(item["term"]), names, value.expression))
+    return FormulaCovariates(labels, inputs, blocks, [])
+
+
+def _read_expression(item: dict[str, Any], columns: list[str], max_width: int) -> Value:
+    if "column" in item:
+        return Value(("column", columns.index(item["column"])), np.zeros(1))
+    operation, given = item["operation"], item["of"]
+    if operation not in OPERATIONS or OPERATIONS[operation][1] not in (None, len(given)):
+        raise ValueError(f"unknown operation {operation!r} of {len(given)} arguments")
+    arguments: list[Any] = []
+    for k, part in enumerate(given):
+        n_axes = _TAKES_TABLE.get(operation, 0) if k == 1 else 0
+        if isinstance(part, dict) and not n_axes:
+            arguments.append(_read_expression(part, columns, max_width))
+            continue
+        constant = np.array(part, dtype=float)
+        if constant.ndim != n_axes or not constant.size or np.isnan(constant).any():
+            raise ValueError(f"a constant of {operation!r} has a gap or the wrong shape")
+        if operation == "group" and (np.diff(constant) <= 0).any():
+            raise ValueError("the limits of its groups do not increase")
+        arguments.append(constant)
+    value = combine(operation, *arguments)
+    if value.values.shape[:1] != (1,) or value.values.size > max_width:
+        raise ValueError(f"the result of {operation!r} has the wrong shape")
+    return value

@@ -12,12 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from sknccs.models._formula.expressions import NUMPY_FUNCTIONS
+from sknccs.models._formula.expressions import NUMPY_FUNCTIONS, Value, combine
 from sknccs.models._formula.parsing import Factor
 from sknccs.models._formula.population import Population
 from sknccs.models._formula.python_code import learn_code, namespace, run
 from sknccs.models._formula.transforms import TRANSFORMS
-from sknccs.models._formula.values import Value, combine
 
 _OPERATORS = {
     ast.Add: "add",

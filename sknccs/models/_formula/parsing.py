@@ -45,10 +45,10 @@ def _parse(formula: str, columns: tuple[str, ...]) -> tuple[tuple[Factor, ...], 
         parsed = Formula.from_spec(marked, context={"__formulaic_variables_available__": columns})
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(
-            f"`formula` cannot be read: {formula!r}. {str(error).splitlines()[0]} A column whose "
-            "name has spaces or signs, or is a word of Python's such as lambda, goes in "
+            f"`formula` cannot be read: {formula!r}. Check its brackets and operators. A column "
+            "whose name has spaces or signs, or is a word of Python's such as lambda, goes in "
             "backticks, as in log(`IL-6`)."
-        ) from None
+        ) from error
     if not isinstance(parsed, SimpleFormula):
         raise ValueError(
             f"`formula` takes the right-hand side only, in one part, but is {formula!r}. The "

@@ -12,8 +12,7 @@ import pandas as pd
 
 from sknccs._tables import as_text
 from sknccs._typing import Floats
-from sknccs.models._formula.expressions import NUMPY_FUNCTIONS
-from sknccs.models._formula.values import Value, combine
+from sknccs.models._formula.expressions import NUMPY_FUNCTIONS, Value, combine
 
 _NOT_ROW_WISE = (
     "Its value in a row depends on the other rows, so predictions would change with the rows that "

@@ -13,8 +13,8 @@ import pandas as pd
 from sknccs._tables import as_text, examples, read_numbers
 from sknccs._typing import Floats
 from sknccs._warnings import warn
+from sknccs.models._formula.expressions import Value, combine
 from sknccs.models._formula.population import Population, weighted_quantiles
-from sknccs.models._formula.values import Value, combine
 
 # The quantile of the lowest knot, by the number of knots (Harrell 2015, section 2.4.6).
 _OUTER_KNOT = {3: 0.1, 4: 0.05, 5: 0.05, 6: 0.05}
