@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sknccs._predict import unwrap
+from sknccs._protocol import unwrap
 from sknccs._tables import as_frame, column_positions, read_numbers
 from sknccs._typing import Floats
 from sknccs.plotting import _style
-from sknccs.plotting._risks import inner_model
+from sknccs.plotting._hazard_ratios import model_of_cause
 
 _TAIL = 0.025  # the share of the sample beyond each end of the default grid
 
@@ -217,8 +217,8 @@ def _refuse_interactions(curve: Callable[..., pd.DataFrame], ends: Floats, X: pd
 def _ratios_to_last(model: Any, rows: Any, confidence: float, cause: int | None) -> pd.DataFrame:
     """The innermost estimator's ratios of the other rows to the last."""
     final, rows = unwrap(model, rows)
-    if (inner := inner_model(final, cause)) is not None:
-        return _ratios_to_last(inner[0], rows, confidence, inner[1])
+    if (inner := model_of_cause(final, cause)) is not None:
+        return _ratios_to_last(inner, rows, confidence, None)
     if not hasattr(final, "hazard_ratio"):
         raise TypeError(
             f"This {type(final).__name__} has no `hazard_ratio`. Use a regression model of sknccs, "

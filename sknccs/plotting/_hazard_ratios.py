@@ -9,12 +9,13 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
-from sknccs._predict import final_input_names, layers
+from sknccs._protocol import cause_models, final_input_names, layers
 from sknccs._tables import column_positions
 from sknccs._typing import Bools
 from sknccs.plotting import _style
-from sknccs.plotting._risks import inner_model, name_of
+from sknccs.plotting._risks import name_of
 
 _RATIOS = {"hazard_ratio": "Hazard ratio", "odds_ratio": "Odds ratio"}
 
@@ -153,12 +154,28 @@ class HazardRatioDisplay:
         return cls(table=table, name=name_of(estimator, name)).plot(ax, **style)
 
 
+def model_of_cause(model: Any, cause: int | None) -> Any:
+    """The model of this cause, by default of the predicted one. None without competing risks."""
+    check_is_fitted(model)
+    models = cause_models(model)
+    if cause is None:
+        return next(iter(models.values()), None)
+    if not models:
+        raise ValueError(
+            f"`cause` is for a model of competing risks, and this {type(model).__name__} has one "
+            "cause. Leave it out."
+        )
+    if cause not in models:
+        raise ValueError(f"`cause` is {cause!r}; the model has {sorted(models)}.")
+    return models[cause]
+
+
 def _summary(model: Any, confidence: float, cause: int | None, names: Any) -> pd.DataFrame:
     """The summary of the innermost estimator, under the names that a pipeline gave its columns."""
     *wrappers, final = layers(model)
     names = final_input_names(wrappers, names)
-    if (inner := inner_model(final, cause)) is not None:
-        return _summary(inner[0], confidence, inner[1], names)
+    if (inner := model_of_cause(final, cause)) is not None:
+        return _summary(inner, confidence, None, names)
     if not hasattr(final, "summary"):
         raise TypeError(
             f"This {type(final).__name__} has no `summary` of hazard ratios. Use a proportional "

@@ -216,7 +216,8 @@ def _warn_of_ratios(formula: str, factors: list[Factor], values: list[Value]) ->
         if is_measured and precedes_slash(formula, factors, factor):
             warn(
                 f"`formula` has a slash after {factor.name}. In a formula `a / b` is not a ratio: "
-                "it means `a + a:b`. For the ratio write `I(a / b)`."
+                "it means `a + a:b`. For the ratio write `I(a / b)`.",
+                key=("slash", factor.name),
             )
 
 

@@ -50,7 +50,8 @@ def quantiles(population: Population, x: Value, k: int = 4, *, among: str = "coh
     if len(limits) < k - 1:
         warn(
             f"`quantiles` was asked for {k} groups, but tied values leave {len(limits) + 1}, of "
-            "unequal size. Lower `k`, or give limits of your own with `pd.cut`."
+            "unequal size. Lower `k`, or give limits of your own with `pd.cut`.",
+            key=("tied quantiles", k),
         )
     shown = _written_limits(limits, values)
     levels = [f"<= {shown[0]}", *(f"{a} to {b}" for a, b in pairwise(shown)), f"> {shown[-1]}"]
