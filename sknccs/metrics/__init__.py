@@ -13,7 +13,7 @@ from sknccs.metrics import (
     _nri,
     _observed_expected,
 )
-from sknccs.metrics._auc import time_dependent_auc
+from sknccs.metrics._auc import time_dependent_auc, time_dependent_roc
 from sknccs.metrics._brier import brier_score
 from sknccs.metrics._calibration_slope import calibration_slope
 from sknccs.metrics._calibration_table import calibration_table
@@ -24,7 +24,6 @@ from sknccs.metrics._nri import (
     net_reclassification_improvement,
 )
 from sknccs.metrics._observed_expected import observed_expected_ratio
-from sknccs.metrics._roc import time_dependent_roc
 from sknccs.metrics._scoring.likelihood import make_log_likelihood_scorer
 from sknccs.metrics._scoring.scorers import (
     make_auc_scorer,

@@ -1,7 +1,7 @@
 """What other packages of sknccs may import from `sknccs.metrics`, besides its public names."""
 
 from sknccs._protocol import cause_specific, predicted_cause
-from sknccs.metrics._auc import auc_at, auc_gradient
+from sknccs.metrics._auc import auc_at, auc_gradient, roc_curve
 from sknccs.metrics._brier import brier_at, brier_gradient
 from sknccs.metrics._calibration_slope import Recalibration
 from sknccs.metrics._calibration_table import calibration_at
@@ -11,7 +11,6 @@ from sknccs.metrics._measure import Measure, MeasureTable, Predictions, Scores
 from sknccs.metrics._net_benefit import benefit_at, benefit_gradient
 from sknccs.metrics._nri import idi_at, reclassify
 from sknccs.metrics._observed_expected import ratio_at, ratio_gradient
-from sknccs.metrics._roc import roc_curve
 from sknccs.metrics._scoring.classes import HorizonScorer
 from sknccs.metrics._scoring.model_risks import (
     Entries,

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import expit
 
+from sknccs._numerics.fitting.binomial import BinomialPoint
 from sknccs._numerics.fitting.newton import maximise
 from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon
@@ -101,8 +103,9 @@ class Recalibration:
                 "`risk` is the same for everyone, so it has no slope. Use "
                 "`observed_expected_ratio`."
             )
-        self._z, self._n_units = (log_odds - self._center) / self._scale, len(horizon.weight)
-        self._at = partial(_Point, self._z, events, weight)
+        self._Z = np.array([np.ones(len(risk)), (log_odds - self._center) / self._scale]).T
+        self._n_units, self._mean_weight = len(horizon.weight), weight.mean()
+        self._at = partial(BinomialPoint, "logit", self._Z, events / weight, weight / weight.mean())
         coef = None if near is None else self._refine(near._coef)
         if coef is None:
             cases, others = log_odds[events > 0], log_odds[events < weight]
@@ -111,8 +114,7 @@ class Recalibration:
                     "`risk` separates the events from the non-events, so the slope is infinite. "
                     "It needs more events, or risks predicted out of fold."
                 )
-            relative = partial(_Point, self._z, events / weight.mean(), weight / weight.mean())
-            coef, _ = maximise(relative, ["intercept", "risk"])
+            coef, _ = maximise(self._at, ["intercept", "risk"])
         self._coef: Floats = coef
         self.slope = float(coef[1] / self._scale)
 
@@ -121,13 +123,13 @@ class Recalibration:
 
         A control with a large weight pulls the fit towards itself, which hides its residual.
         """
-        point, columns = self._at(self._coef), np.array([np.ones(len(self._z)), self._z])
+        point, columns = self._at(self._coef), self._Z.T
         solved = np.linalg.solve(point.information, columns)
         leverage = point.curvature * (solved * columns).sum(axis=0)
         effect = solved[1] / self._scale / (1 - np.minimum(leverage, _MOST_LEVERAGE))
-        gradient = np.zeros((3, self._n_units))
-        gradient[:2, self._known] = effect * (1 - point.chance), -effect * point.chance
-        return Gradient(*gradient)
+        chance, gradient = expit(point.predictor), np.zeros((3, self._n_units))
+        gradient[:2, self._known] = effect * (1 - chance), -effect * chance
+        return Gradient(*gradient / self._mean_weight)
 
     def _refine(self, coef: Floats) -> Floats | None:
         """A few plain Newton steps, or None if they do not settle."""
@@ -138,21 +140,3 @@ class Recalibration:
             if not 0.02 < size < 1:  # after a step of 0.02 the error is near its square
                 return coef if size < 1 else None
         return None
-
-
-class _Point:
-    """The log likelihood and its derivatives at one intercept and slope."""
-
-    def __init__(self, z: Floats, events: Floats, weight: Floats, coef: Floats) -> None:
-        self._events, self._weight, self._predictor = events, weight, coef[0] + coef[1] * z
-        self.chance = 1 / (1 + np.exp(np.minimum(-self._predictor, 700)))
-        expected = weight * self.chance
-        residual = events - expected
-        self.curvature = curvature = expected * (1 - self.chance)
-        self.score, cross = np.array([residual.sum(), residual @ z]), curvature @ z
-        self.information = np.array([[curvature.sum(), cross], [cross, curvature @ (z * z)]])
-
-    @cached_property
-    def value(self) -> float:
-        predictor = self._predictor
-        return float(self._events @ predictor - self._weight @ np.logaddexp(0, predictor))

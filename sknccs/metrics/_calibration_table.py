@@ -100,7 +100,8 @@ def calibration_at(
     if not known.all():
         warn(
             f"Everyone in group {examples(np.flatnonzero(known == 0) + 1)} was censored before "
-            "the horizon, so `observed` is NaN there. Lower `n_groups`."
+            "the horizon, so `observed` is NaN there. Lower `n_groups`.",
+            key="censored risk group",
         )
     observed = events / np.where(known > 0, known, np.nan)
     limits = {}

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sknccs._numerics.censoring import CensoringCurve
+from sknccs._numerics.censoring import KaplanMeier
 from sknccs._numerics.pair_counts import PairCounter
 from sknccs._numerics.ranks import rank_scores
-from sknccs._numerics.risk_sets import SetTimes
 from sknccs._numerics.ties import just_after
 from sknccs._tables import as_column, as_frame, read_numbers, read_strata
 from sknccs._typing import Array, Floats, Ints
@@ -221,15 +220,12 @@ def _observable(outcome: Outcome) -> Callable[[Floats], Floats]:
         return lambda times: _positive(curve.before(times), times)
     # The number at risk is that chance times the chance of being event-free.
     rows, weight = outcome.follow_up, outcome.weight
-    pooled, ended = np.zeros(len(rows), dtype=np.intp), rows.event & (weight > 0)
-    sets, event_set = SetTimes.of_events(pooled[ended], rows.time[ended])
-    at_risk = sets.risk_sets(pooled, rows.entry, rows.time).sum(weight)
-    hazard = np.bincount(event_set, weight[ended]) / at_risk
-    event_free = CensoringCurve(sets.time, np.cumprod(np.append(1.0, 1 - hazard)))
+    events = KaplanMeier(rows.time, rows.event & (weight > 0), rows.entry)
+    at_risk, event_free = events.risk_sets.sum(weight), events.curve(weight)
 
     def observable(times: Floats) -> Floats:
         survival = _positive(event_free.before(times), times)
-        return at_risk[np.searchsorted(sets.time, times)] / survival
+        return at_risk[np.searchsorted(events.times, times)] / survival
 
     return observable
 

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from sknccs._numerics.ranks import exceeds
 from sknccs._typing import Array
 from sknccs._warnings import warn
+from sknccs.metrics._auc import roc_curve
 from sknccs.metrics._inputs import read_at_horizon
-from sknccs.metrics._roc import roc_curve
 
 
 class ThresholdAccuracy(NamedTuple):
@@ -105,7 +105,8 @@ def threshold_accuracy(
         side, undefined = ("at or below", "npv") if positive else ("above", "ppv")
         warn(
             f"No subject of known status has a risk {side} the threshold {threshold:g}, so "
-            f"`{undefined}` is NaN. The risks run from {score.min():g} to {score.max():g}."
+            f"`{undefined}` is NaN. The risks run from {score.min():g} to {score.max():g}.",
+            key=("empty side of threshold", undefined),
         )
     return ThresholdAccuracy(
         tpr=true_positive / (true_positive + false_negative),

@@ -37,10 +37,7 @@ class CensoringCovariates:
         if np.ndim(table) == 1:
             table = table.to_frame() if hasattr(table, "to_frame") else np.asarray(table)[:, None]
         check_aligned(table, y, outcome, "censoring_covariates")
-        try:
-            reader, matrix = Covariates.learn(table)
-        except ValueError as error:
-            raise ValueError(str(error).replace("`X`", "`censoring_covariates`")) from None
+        reader, matrix = Covariates.learn(table, name="censoring_covariates")
         return cls(reader.names, matrix)
 
 

@@ -1,4 +1,4 @@
-"""What the displays read from a fitted model: its risks at a horizon, its name, its parts."""
+"""What the displays read from a fitted model: its risks at a horizon, and its name."""
 
 from __future__ import annotations
 
@@ -6,11 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
 
-from sknccs._predict import layers
+from sknccs._protocol import innermost, predicted_cause
 from sknccs._typing import Array
-from sknccs.metrics._api import HorizonScorer, predicted_cause, select_columns
+from sknccs.metrics._api import HorizonScorer, select_columns
 from sknccs.outcome._api import Outcome, read_horizon, read_outcome
 
 
@@ -57,31 +56,9 @@ def risks_for(
 
 def name_of(estimator: Any, name: str | None) -> str:
     """The user's name for a model, or else the class of its innermost estimator."""
-    *_, final = layers(estimator)
-    return type(final).__name__ if name is None else name
+    return type(innermost(estimator)).__name__ if name is None else name
 
 
 def unit_of(y: Array) -> str | None:
     """The unit of time of an outcome, if it has one."""
     return read_outcome(y).follow_up.unit
-
-
-def inner_model(model: Any, cause: int | None) -> tuple[Any, int | None] | None:
-    """The part of a `ModelPair` or `CompetingRisks` to draw, and the `cause` still to choose in it.
-
-    None for any other model.
-    """
-    check_is_fitted(model)
-    if hasattr(model, "extended_"):
-        return model.extended_, cause
-    if hasattr(model, "cause") and hasattr(model, "estimators_"):
-        cause = model.cause if cause is None else cause
-        if cause not in model.estimators_:
-            raise ValueError(f"`cause` is {cause!r}; the model has {list(model.estimators_)}.")
-        return model.estimators_[cause], None
-    if cause is not None:
-        raise ValueError(
-            f"`cause` is for a model of competing risks, and this {type(model).__name__} has one "
-            "cause. Leave it out."
-        )
-    return None

@@ -230,7 +230,10 @@ class Horizon:
 
 
 def _warn_if_few(status: Status, horizon: Horizon) -> None:
-    """Sampling weights are left out of the effective numbers: the design has its own checks."""
+    """Warn if few people are followed to the horizon, have had the event, or carry the weight.
+
+    Effective numbers count the censoring weights only: the design checks its sampling weights.
+    """
 
     def effective(group: Bools) -> float:
         factor = horizon.weight[group] / horizon.sampling_weight[group]
@@ -251,12 +254,14 @@ def _warn_if_few(status: Status, horizon: Horizon) -> None:
         warn(
             f"{opening} only {n_followed} of the {n_event_free:,} without an event are followed "
             f"that long, and they stand in for all the others. Choose an earlier horizon, below "
-            f"{earlier:.6g}."
+            f"{earlier:.6g}.",
+            key=("few followed", status.time),
         )
     elif n_events < min(_FEW_EVENTS, _SMALL_SHARE / 2 * n_cases):
         warn(
             f"{opening} only {n_events} of the {n_cases:,} events have happened by then. Choose a "
-            "later horizon, in the unit of `y`."
+            "later horizon, in the unit of `y`.",
+            key=("few events", status.time),
         )
     elif is_uneven and any(
         effective(group) < min(_FEW_FOLLOWED, _SMALL_SHARE * np.count_nonzero(group))
@@ -266,5 +271,6 @@ def _warn_if_few(status: Status, horizon: Horizon) -> None:
         largest = (horizon.weight[known] / horizon.sampling_weight[known]).max()
         warn(
             f"{opening} they were very likely to be censored, so their censoring weights reach "
-            f"{largest:,.0f}. Choose an earlier horizon, or fewer `censoring_covariates`."
+            f"{largest:,.0f}. Choose an earlier horizon, or fewer `censoring_covariates`.",
+            key=("large censoring weights", status.time),
         )

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from sknccs._numerics.censoring import CensoringCurve
-from sknccs._numerics.fitting.newton import Scaling
+from sknccs._numerics.censoring import SurvivalCurve
+from sknccs._numerics.fitting.newton import NotEstimableError, Scaling
 from sknccs._numerics.fitting.reweighted_cox import CoxRows, ReweightedCox
 from sknccs._numerics.indexing import by_row, group_sum, search
 from sknccs._numerics.risk_sets import RiskSets
@@ -31,7 +31,7 @@ class CurveWeights(Adjustment):
     def weigh(self, outcome: Outcome) -> Horizon:
         return self._inverse_weighted(outcome, self._curve(outcome).values[self._step])
 
-    def _curve(self, outcome: Outcome) -> CensoringCurve:
+    def _curve(self, outcome: Outcome) -> SurvivalCurve:
         if not self._from_cohort:
             table = self.status.outcome.units.follow_up.censoring(True)
             return table.curve(outcome.weight[self.status.rows])
@@ -109,10 +109,10 @@ class CoxWeights(Adjustment):
         targets = rows._replace(time=np.where(status.ended | status.survived, rows.time, -np.inf))
         try:
             self._model = ReweightedCox.fit(rows, status.lost, status.weight, targets, names)
-        except ValueError as error:
+        except NotEstimableError as error:
             raise ValueError(
                 f"The Cox model for censoring cannot be fitted to the {status.lost.sum():,} rows "
-                f"censored by the horizon. {str(error).split('. ')[0]}. Use fewer "
+                f"censored by the horizon. {error.problem} Use fewer "
                 "`censoring_covariates`."
             ) from None
 
