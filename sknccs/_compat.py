@@ -9,6 +9,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator
 from copy import copy
+from itertools import islice
 from types import FrameType
 from typing import Any
 
@@ -29,16 +30,18 @@ from sknccs._typing import Array
 # The call stack. scikit-learn has no hook by which an estimator could learn these two things.
 
 
-def called_by_selector() -> bool:
-    """Whether the nearest caller outside this package is one of scikit-learn's feature selectors.
+def withhold_from_selectors() -> None:
+    """Call from the property `coef_`: raises AttributeError if a feature selector is reading it.
 
-    They take `coef_` to hold one number for each column of `X`, and would keep the wrong columns.
+    Selectors take `coef_` to hold one number for each column of `X`, and would otherwise keep the
+    wrong columns. They then fall back on `feature_importances_`.
     """
-    modules = (module for module, _ in _callers() if not module.startswith("sknccs."))
-    for module in modules:
-        if module.startswith("sklearn.feature_selection") or not module.startswith("sklearn."):
-            return module.startswith("sklearn.")
-    return False
+    module, _ = next(islice(_callers(), 3, None))  # past `_callers`, this function and the property
+    if module.startswith("sklearn.feature_selection"):
+        raise AttributeError(
+            "`coef_` is not one number for each column of `X`, because of strata, categories or a "
+            "formula. Give the selector's `importance_getter` the `feature_importances_` instead."
+        )
 
 
 def called_by_permutation_tool() -> bool:

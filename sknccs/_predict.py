@@ -126,6 +126,11 @@ def predicts_risk(model: Any) -> bool:
 
 def predict_score(model: Any, X: Any) -> Floats:
     """The model's `predict`, with higher meaning riskier even if it predicts survival times."""
+    if not hasattr(innermost(model), "predict"):
+        raise TypeError(
+            f"This {type(innermost(model)).__name__} has no `predict`, so it gives no score to "
+            "rank by. Pass its risks at a horizon to `weighted_concordance_index`."
+        )
     score = model.predict(X)
     return -score if predicts_times(innermost(model)) else score
 

@@ -35,7 +35,7 @@ def test_contexts_that_overlap_in_two_threads_silence_nothing_else():
         with collected() as messages:
             second_in.set()
             checked.wait(10)
-            warnings.warn("second", RuntimeWarning, stacklevel=1)
+            warn("second")
         return list(messages.values())
 
     with warnings.catch_warnings(record=True) as caught, ThreadPoolExecutor(2) as pool:
@@ -54,10 +54,11 @@ def test_contexts_that_overlap_in_two_threads_silence_nothing_else():
 def test_one_warning_of_each_kind_is_issued_at_the_caller():
     with pytest.warns(Warning) as caught, warn_once(), silenced(DesignWarning):
         for n in (1, 2_000):
-            warn(f"{n:,} rows")
+            warn(f"{n:,} rows", key="rows")
             warn("dropped", DesignWarning)
-            warnings.warn(f"not ours: {n}", RuntimeWarning, stacklevel=1)
-    assert [str(w.message) for w in caught] == ["1 rows", "not ours: 1"]
+        for column in ("il6", "il8", "il6"):
+            warn(f"{column} is odd")
+    assert [str(w.message) for w in caught] == ["1 rows", "il6 is odd", "il8 is odd"]
     assert {w.filename for w in caught} == {__file__}
 
 

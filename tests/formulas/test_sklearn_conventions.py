@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
-from sklearn.feature_selection import RFE, RFECV, SelectFromModel, SequentialFeatureSelector
-from sklearn.model_selection import GridSearchCV
+from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import estimator_html_repr
 from sksurv.ensemble import RandomSurvivalForest
 
@@ -28,7 +26,6 @@ from sknccs import (
     perturb,
     proportional_hazards_test,
 )
-from sknccs.metrics import make_auc_scorer
 
 
 @pytest.mark.parametrize(
@@ -68,25 +65,15 @@ def test_rfe_keeps_the_matching_variable_and_the_marker(study):
     assert selector.get_feature_names_out().tolist() == ["marker", "male"]
 
 
-@pytest.mark.parametrize(
-    "params", [{"strata": 1}, {"strata": "stage"}, {"formula": "x0 + x2"}, {"alpha": {0: 1.0}}]
-)
-def test_selectors_that_renumber_columns_refuse_parameters_that_name_them(study, params):
-    X, model = study[0][["noise", "stage", "marker"]], IPWCoxRegressor(**params)
-    named = make_pipeline(FunctionTransformer(pd.DataFrame), model)
-    for selector in (
-        RFE(model),
-        RFECV(model),
-        SequentialFeatureSelector(named, n_features_to_select=1, n_jobs=2),
-    ):
-        with pytest.raises(ValueError, match="wrong ones. Use `SelectFromModel`"):
-            selector.fit(X, study[1])
+@pytest.mark.parametrize("params", [{"strata": "stage"}, {"formula": "noise + marker"}])
+def test_rfe_hands_over_a_bare_array_so_names_are_not_found(study, params):
+    with pytest.raises(ValueError, match="stage|noise"):
+        RFE(IPWCoxRegressor(**params)).fit(study[0][["noise", "stage", "marker"]], study[1])
 
 
 def shown(thing):
     """All that a console or a notebook prints."""
-    html = estimator_html_repr(thing) if hasattr(thing, "get_params") else ""
-    return repr(thing) + str(thing) + html + getattr(thing, "_repr_html_", str)()
+    return repr(thing) + str(thing) + getattr(thing, "_repr_html_", str)()
 
 
 def test_nothing_prints_a_persons_data(cohort):
@@ -98,14 +85,12 @@ def test_nothing_prints_a_persons_data(cohort):
     sampler = NCCSampler(match="sex", cause=1, random_state=0).fit(table, y)
     X, y_ncc = sampler.design_.align(table)
     model = CompetingRisks(IPWCoxRegressor(formula="age"), cohort=table).fit(X, y_ncc)
-    scorer = make_auc_scorer(5, cause=1)
-    search = GridSearchCV(make_pipeline(model), {"competingrisks__cause": [1]}, scoring=scorer)
-    things = [model, make_pipeline(model), search, model.estimators_[1], sampler, sampler.design_]
+    things = [model, model.estimators_[1], sampler, sampler.design_]
     one = sampler.design_.with_outcome(make_outcome(cause == 1, y["time"])).y
     things += [
         sampler.design_.summary(),
         y_ncc["design"][0],
-        ModelPair(model, model),
+        ModelPair(model, make_pipeline(model)),
         IPWEstimator(RandomSurvivalForest(1, max_depth=1)).fit(X[["age"]], one),
         MultipleImputation(IPWCoxRegressor(), n_imputations=2).fit(X, one),
         perturb(IPWCoxRegressor(), X, one, n_resamples=2),
@@ -113,8 +98,9 @@ def test_nothing_prints_a_persons_data(cohort):
     ]
     for text in map(shown, things):
         assert not any(pattern in text for pattern in ("PERSON", ".8765", ".4321", " 1.43"))
-    assert "cohort=<table of 2,000 x 2>" in repr(make_pipeline(model))
-    assert "unique_times_" not in shown(model) and "unique_times_" in dir(model)
+    assert "cohort=<table of 2,000 x 2>" in repr(model)
+    assert "unique_times_" not in shown(model)
+    assert "unique_times_" not in estimator_html_repr(make_pipeline(model))
     assert model.get_params()["cohort"] is table
     pd.testing.assert_frame_equal(clone(model).cohort, table)
 

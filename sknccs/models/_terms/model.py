@@ -12,6 +12,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
+from sknccs._compat import withhold_from_selectors
 from sknccs._numerics.normal import normal_quantile
 from sknccs._tables import column_positions
 from sknccs._typing import Array, Floats, Ints
@@ -25,7 +26,7 @@ from sknccs.models._terms.contrasts import differences, read_rows
 from sknccs.models._terms.covariates import ModelCovariates
 from sknccs.models._terms.levels import Levels
 from sknccs.models._terms.sample_scale import sample_scale_notes
-from sknccs.models._terms.selection import importances, withhold_from_selectors
+from sknccs.models._terms.selection import importances
 from sknccs.models._terms.wald import wald_table
 from sknccs.outcome._api import Outcome
 

@@ -4,17 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from sknccs._compat import called_by_selector
+from sknccs._compat import withhold_from_selectors  # noqa: F401  TEMPORARY
 from sknccs._typing import Bools, Floats
-
-
-def withhold_from_selectors() -> None:
-    """Raise AttributeError if a selector is reading `coef_`; it then uses the importances."""
-    if called_by_selector():
-        raise AttributeError(
-            "`coef_` is not one number for each column of `X`, because of strata, categories or a "
-            "formula. Give the selector's `importance_getter` the `feature_importances_` instead."
-        )
 
 
 def importances(coef: Floats, uses: Bools) -> Floats:
