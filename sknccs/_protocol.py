@@ -63,6 +63,10 @@ class Model:
         """The `FittedHazards` of a proportional hazards regression."""
         return None
 
+    def _terms(self) -> Any:
+        """The `ModelCovariates` of a regression: its reader of `X`, and its terms."""
+        return None
+
     def _log_hazard(self, X: Any) -> Floats | None:
         """Each row's log hazard up to a constant, if the hazards are proportional."""
         return None
@@ -232,6 +236,11 @@ def fitted_hazards(model: Any) -> Any:
     They give its fit, with influence values if it has them, and read the `X` that `unwrap` gives.
     """
     return _ask(innermost(model))._hazards()
+
+
+def fitted_covariates(model: Any) -> Any:
+    """The `ModelCovariates` of the innermost estimator, or None if it is no regression."""
+    return _ask(innermost(model))._terms()
 
 
 def log_hazard(fitted: Any, X: Any) -> Floats | None:

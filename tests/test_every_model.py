@@ -147,7 +147,7 @@ USES = {
     "incremental value": report,
     "perturb": perturbed,
     "goodness of fit": lambda c: sknccs.gronnesby_borgan_test(c.model, *c.data).p_value,
-    "proportional hazards": lambda c: sknccs.proportional_hazards_test(c.model, *c.data).p_value,
+    "proportional hazards": lambda c: sknccs.proportional_hazards_test(c.model, *c.data).to_frame(),
     "scan": scan,
     "concordance": lambda c: c.score(metrics.make_concordance_scorer()),
     "auc": lambda c: c.score(metrics.make_auc_scorer(TIME)),

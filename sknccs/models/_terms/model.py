@@ -73,6 +73,9 @@ class RegressionModel(SurvivalEstimator):
         covariates, matrix = learn_formula(getattr(self, "formula", None), X, outcome, keys)
         return matrix, covariates.names, covariates.key_columns(keys)
 
+    def _terms(self) -> ModelCovariates:
+        return self._covariates
+
     def _with_columns(self, columns: pd.Index, added: list[str]) -> Self:
         extended, settings = clone(self), self.get_params(deep=False)
         # A position counted from the end, or one value for each column, must not shift.
