@@ -10,22 +10,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 from sklearn.base import clone
-from sklearn.frozen import FrozenEstimator
 
+from sknccs._numerics.censoring import KaplanMeier
 from sknccs._numerics.indexing import by_row
 from sknccs._numerics.normal import normal_quantile
-from sknccs._numerics.risk_sets import SetTimes
 from sknccs._numerics.splines import natural_spline
-from sknccs._predict import final_input_names, layers
+from sknccs._protocol import final_input_names, fitted_hazards, is_fixed, layers
 from sknccs._tables import examples, read_times
 from sknccs._typing import Array, Floats
 from sknccs._warnings import warn
-from sknccs.models import CaseCohortCox, IPWCoxRegressor, LangholzBorgan
 from sknccs.models._api import (
     FittedHazards,
     chi_squared,
 )
-from sknccs.models._scores import FittedLikelihood, Score
+from sknccs.models._scores import FittedLikelihood, Score, has_scores
 from sknccs.outcome._api import Outcome, check_same_order
 from sknccs.plotting._api import ResidualPanel, SchoenfeldDisplay
 
@@ -85,8 +83,8 @@ def proportional_hazards_test(
     _check_estimator(estimator)
     check_same_order(X=X, times=times)
     *wrappers, model = layers(clone(estimator).fit(X, y))
-    fitted = FittedHazards(model)
-    fit: Any = fitted.fit
+    fitted = fitted_hazards(model)
+    fit = fitted.fit
     if fit.penalised:
         raise ValueError(
             "A penalised fit does not solve the score equations that the test of proportional "
@@ -229,8 +227,8 @@ class _TimeScores:
 
 def _check_estimator(estimator: Any) -> None:
     parts = list(layers(estimator))
-    found = next((part for part in parts if isinstance(part, FrozenEstimator)), parts[-1])
-    if not isinstance(found, IPWCoxRegressor | CaseCohortCox | LangholzBorgan):
+    found = next(filter(is_fixed, parts), parts[-1])
+    if is_fixed(found) or not has_scores(found):
         raise TypeError(
             "`estimator` must be an `IPWCoxRegressor`, `CaseCohortCox` or `LangholzBorgan` that "
             f"can be refitted, or a pipeline that ends in one, not a {type(found).__name__}. Test "
@@ -275,12 +273,9 @@ def _time_function(
         total = np.bincount(place, weight[used])
         values = np.cumsum(total) - total / 2
     else:
-        pooled, event = np.zeros(len(weight), dtype=np.intp), rows.event & used
-        steps, step = SetTimes.of_events(pooled[event], rows.time[event])
-        at_risk = steps.risk_sets(pooled, rows.entry, rows.time).sum(weight)
-        surviving = 1 - np.bincount(step, weight[event]) / at_risk
+        curve = KaplanMeier(rows.time, rows.event & used, rows.entry)
+        grid, surviving = curve.times, 1 - curve.hazard(weight)
         # Under delayed entry an early risk set may fail whole, which would leave the curve flat.
-        grid = steps.time
         values = 1 - np.cumprod(
             np.r_[1, np.where(surviving > 1e-9, surviving, 1)[:-1]], dtype=float
         )
@@ -320,7 +315,8 @@ def _table(
     if len(failed := table.index[table["statistic"].isna()]):
         warn(
             f"There is no test of proportional hazards for {examples(failed)}: too few events "
-            "tell how those coefficients change over time. Merge rare levels, or use fewer terms."
+            "tell how those coefficients change over time. Merge rare levels, or use fewer terms.",
+            key=("no test of proportional hazards", *failed),
         )
     return table.assign(p_value=chdtrc(table["df"], table["statistic"]))
 

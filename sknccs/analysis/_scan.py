@@ -8,21 +8,28 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 from scipy.stats import false_discovery_control
-from sklearn.base import clone
 from sklearn.utils import gen_batches
 
 from sknccs._numerics.fitting.newton import NotEstimableError
 from sknccs._numerics.normal import normal_quantile
 from sknccs._parallel import run
-from sknccs._tables import as_frame, codes_by_column, column_positions, examples, read_numbers
+from sknccs._protocol import add_columns, fitted_hazards, is_penalised
+from sknccs._tables import (
+    as_frame,
+    codes_by_column,
+    examples,
+    has_row_numbers,
+    is_reordered,
+    read_numbers,
+)
 from sknccs._typing import Array, Bools, Floats
 from sknccs._warnings import collected, warn, warn_once
-from sknccs.models import CaseCohortCox, IPWCoxRegressor, LangholzBorgan
 from sknccs.models._api import (
-    FittedHazards,
     Population,
     coefficient_table,
 )
+from sknccs.models._scores import has_scores
+from sknccs.models._small_study import FEW_PEOPLE
 from sknccs.outcome._api import check_aligned, read_outcome, training_outcome
 
 _MARKERS_IN_BLOCK = 256
@@ -87,7 +94,11 @@ def scan_markers(
     {'log_kappa': True, 'log_lambda': True}
     """
     normal_quantile(confidence)
-    _check_estimator(estimator)
+    if not has_scores(estimator):
+        raise TypeError(
+            "`estimator` must be an `IPWCoxRegressor()`, `CaseCohortCox()` or `LangholzBorgan()`, "
+            f"not {estimator!r}. To transform the covariates, give it a `formula`."
+        )
     markers = as_frame(markers, "markers")
     if not markers.shape[1]:
         raise ValueError("`markers` has no columns. Give one for each marker.")
@@ -112,75 +123,56 @@ def scan_markers(
     table = table.assign(q_value=q_value, note=notes.tolist())
     table.attrs["per_sd"] = bool(per_sd)
     if not tested.any():
-        warn(f"No marker could be fitted. The first, {examples(table.index[:1])}: {notes[0]}")
+        warn(
+            f"No marker could be fitted. The first, {examples(table.index[:1])}: {notes[0]}",
+            key="no marker fitted",
+        )
     elif len(coded := table.index[is_coded]):
         warn(
             f"{len(coded):,} of the markers seem to hold a code for missing or unknown, which is "
-            f"used as a number: {examples(coded)}. See the column `note`, and make codes NaN."
+            f"used as a number: {examples(coded)}. See the column `note`, and make codes NaN.",
+            key="coded markers",
         )
     return table
 
 
-def _check_estimator(estimator: Any) -> None:
-    if not isinstance(estimator, IPWCoxRegressor | CaseCohortCox | LangholzBorgan):
-        raise TypeError(
-            "`estimator` must be an `IPWCoxRegressor()`, `CaseCohortCox()` or `LangholzBorgan()`, "
-            f"not {estimator!r}. To transform the covariates, give it a `formula`."
-        )
-    alpha = getattr(estimator, "alpha", 0.0)
-    if np.any(list(alpha.values()) if isinstance(alpha, dict) else alpha):
-        raise ValueError(
-            "`estimator` is penalised, so it has no standard errors or p-values. Scan with "
-            "`alpha=0`."
-        )
-
-
 def _check_same_order(of_X: pd.Index, of_markers: pd.Index) -> None:
     """Compare the two tables' labels, which matters when `y` knows neither's."""
-    if of_X.equals(of_markers) or set(of_X) != set(of_markers):
+    if not is_reordered(of_X, of_markers):
         return
     message = (
         "`markers` has the labels of `X` in another order, but rows are paired by position. Use "
         "`markers.loc[X.index]`, or reset its index if its rows are in the order of `X` already."
     )
     # Row numbers may be those of a reset index, and the rows in the same order after all.
-    if not any(index.equals(pd.RangeIndex(len(index))) for index in (of_X, of_markers)):
+    if not (has_row_numbers(of_X) or has_row_numbers(of_markers)):
         raise ValueError(message)
-    warn(message)
+    warn(message, key="markers in another order")
 
 
 @dataclass(frozen=True, eq=False)
 class _SingleFit:
-    """The estimator, and `X` with room for one marker in the column `name`."""
+    """Fits the estimator to `X` and one marker."""
 
     estimator: Any
     X: pd.DataFrame
     y: Array
-    name: str
-
-    @classmethod
-    def prepare(cls, estimator: Any, X: pd.DataFrame, y: Array) -> _SingleFit:
-        name, settings = "marker", estimator.get_params()
-        while name in X.columns:
-            name += "_"
-        # Settings that count columns from the end, or list one value for each, must not shift.
-        changes: dict[str, Any] = {"alpha": 0.0} if "alpha" in settings else {}
-        if not isinstance(settings.get("strata"), str | None):
-            changes["strata"] = list(column_positions(X.columns, settings["strata"], "strata"))
-        if settings["formula"] is not None:
-            changes["formula"] = f"{settings['formula']} + {name}"
-        return cls(clone(estimator).set_params(**changes), X, y, name)
 
     def fit(self, marker: Floats) -> tuple[Any, int]:
         """The fitted model, and the position of the marker's coefficient."""
-        model = clone(self.estimator).fit(self.X.assign(**{self.name: marker}), self.y)
-        return model, model.coef_names_.tolist().index(self.name)
+        model, X, (name,) = add_columns(self.estimator, self.X, marker[:, None], ["marker"])
+        return model.fit(X, self.y), model.coef_names_.tolist().index(name)
 
     def fit_noise(self) -> tuple[Any, int]:
         """`fit` with noise for a marker, so that any error or warning is about the rest."""
         model, j = self.fit(np.random.default_rng(0).uniform(size=len(self.y)))
-        terms = model.coef_names_[FittedHazards(model).covariates.uses[:, -1]].tolist()
-        if others := [term for term in terms if term != self.name]:
+        if is_penalised(model):
+            raise ValueError(
+                "`estimator` is penalised, so it has no standard errors or p-values. Scan with "
+                "`alpha=0`."
+            )
+        terms = model.coef_names_[fitted_hazards(model).covariates.uses[:, -1]].tolist()
+        if others := [term for term in terms if term != model.coef_names_[j]]:
             raise ValueError(
                 f"`formula` would put each marker in more terms than its own: {examples(others)}. "
                 "A scan adds one linear term. Name only the columns of `X` in `formula`, with no "
@@ -200,7 +192,8 @@ class _SingleFit:
             coef, standard_error = model.coef_[j], model.standard_errors_[j]
         if np.isnan(coef):
             return coef, np.nan, "constant within the matched sets"
-        few = any("handful" in text and repr(self.name) in text for text in messages.values())
+        keys = [key for _, key in messages if isinstance(key, tuple)]
+        few = any(key[0] == FEW_PEOPLE and model.coef_names_[j] in key[1] for key in keys)
         return coef, standard_error, "unreliable: it rests on a handful of people" * few
 
 
@@ -226,10 +219,9 @@ class _Scan:
     def prepare(
         cls, estimator: Any, X: pd.DataFrame, y: Array, weight: Floats, per_sd: bool
     ) -> _Scan:
-        single = _SingleFit.prepare(estimator, X, y)
+        single = _SingleFit(estimator, X, y)
         model, column = single.fit_noise()
-        fit: Any = FittedHazards(model).fit
-        together = fit.marker_scan(column)
+        together = fitted_hazards(model).fit.marker_scan(column)
         return cls(single, together, weight / weight.sum() if per_sd else None)
 
     def __call__(self, block: pd.DataFrame) -> tuple[Floats, Floats, Array, Bools]:

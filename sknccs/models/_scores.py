@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sknccs._typing import Bools, Floats, Ints
+
+
+def has_scores(estimator: Any) -> bool:
+    """Whether this estimator's fit will give `likelihoods` and a `marker_scan`."""
+    return getattr(estimator, "_has_scores", False)
 
 
 class Score(NamedTuple):

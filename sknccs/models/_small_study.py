@@ -13,6 +13,7 @@ from sknccs._warnings import warn
 from sknccs.exceptions import DesignWarning
 from sknccs.outcome._api import Outcome
 
+FEW_PEOPLE = "few people"  # the topic of the warning's key, which also holds the columns' names
 # With more than this many on both sides, intervals hold. A higher limit would not help: the
 # studies that escaped the warning would be those whose counts were unusually high.
 _FEW = 2.5
@@ -56,4 +57,5 @@ def warn_if_few(
         "unreliable with so few. Take the log of a skewed marker, check for outliers, or merge "
         f"rare categories.{other_way}",
         DesignWarning,
+        key=(FEW_PEOPLE, tuple(names[j] for j in flagged)),
     )

@@ -97,6 +97,8 @@ class CaseCohortCox(RakingModel, ProportionalHazardsModel):
     (3,)
     """
 
+    _has_scores = True
+
     def __init__(
         self,
         method: str = "prentice",
@@ -219,4 +221,5 @@ def _warn_if_tied(share: Floats) -> None:
             f"{share.mean():.0%} of a typical denominator, which biases Prentice's method towards "
             "0. Use `method='barlow'` or `'borgan-ii'`, or finer times.",
             DesignWarning,
+            key="tied under Prentice",
         )

@@ -98,7 +98,7 @@ class CoxFit:
         The likelihood of `rows` at its maximum.
     """
 
-    # Whether a case's time before the event is weighted like anyone else's.
+    # Whether a case counts before its event only if it was sampled, as in a subcohort.
     _cases_are_sampled = False
 
     def __init__(
@@ -204,6 +204,7 @@ class CoxFit:
 
     @cached_property
     def _terms(self) -> ScoreTerms | None:
+        """The score by case and control; None if there is no sandwich variance to correct."""
         if self.penalised or not self.n_free or not len(self.split.inclusion):
             return None
         point = self.point
@@ -237,7 +238,7 @@ class CoxFit:
         return self._unscaled(np.zeros((self.n_free, self.n_free)) if unseen is None else unseen)
 
     def added_variance(self, factors: Floats, slopes: Floats) -> Floats:
-        """What that adds to the variances of ``factors.T @ increments + slopes.T @ coef``."""
+        """What a small study adds to var(``factors.T @ increments + slopes.T @ coef``)."""
         gradient = self._increment_slopes.T @ factors + slopes
         return np.einsum("jm,jm->m", self.added_covariance @ gradient, gradient)
 

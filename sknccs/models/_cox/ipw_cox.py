@@ -85,6 +85,8 @@ class IPWCoxRegressor(RakingModel, ProportionalHazardsModel):
     array([0.65, 0.07])
     """
 
+    _has_scores = True
+
     def __init__(
         self,
         *,
@@ -101,6 +103,11 @@ class IPWCoxRegressor(RakingModel, ProportionalHazardsModel):
         self.strata = strata
         self.variance = variance
         self.formula = formula
+
+    @property
+    def _is_reweightable(self) -> bool:  # type: ignore[override]
+        # A lasso's selection does not follow from influence values, nor need a subclass's `fit`.
+        return not self.l1_ratio and type(self).fit is IPWCoxRegressor.fit
 
     def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> CoxFit:
         ties = self._check_option("ties", ("breslow", "efron"))

@@ -23,11 +23,11 @@ _SMOOTH = 0.1
 
 
 def key_positions(frame: pd.DataFrame, sets: MatchedSetsView, has_formula: bool) -> list[int]:
-    """The columns that matching held fixed and that need no indicators, only a column of codes.
+    """The positions in `frame` of the exact-matching variables, to be read as stratum labels.
 
-    Those are the ones of text or categories, and numbers named as a matching variable, which are
-    labels and so hold no codes for "missing". A formula need not mention the matching variables,
-    so with one they are the columns of those names or, failing that, any that follow the strata.
+    A label stays one column, and is not searched for codes such as -99. A formula need not mention
+    the matching variables, so with one they are the columns of those names or, failing that, any
+    that are constant within the matching strata.
     """
     names = [] if sets.matching is None else sets.matching.levels.columns.tolist()
     if not has_formula:

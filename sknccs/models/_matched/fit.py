@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from sknccs._numerics.fitting.newton import Scaling, maximise
-from sknccs._numerics.indexing import by_row
+from sknccs._numerics.indexing import by_row, group_sum
 from sknccs._typing import Bools, Floats, Ints
 from sknccs.design._api import MatchedSetsView
 from sknccs.models._cox.fit import CoxFit, CoxLikelihood, windows_at_once
@@ -101,7 +101,10 @@ class MatchedFit:
         )
 
     def _tied_perturbation(self, multiplier: Floats) -> Floats:
-        """One Newton step for the members of tied sets, whose likelihood cannot weight them."""
+        """The change in `coef` from a replicate's multipliers in the sets with tied cases.
+
+        The exact likelihood takes no weights for members, so this is one Newton step instead.
+        """
         scores, sensitivity = self._scores, self._sensitivity[1]
         noise = np.r_[(multiplier - 1) * self.sets.is_tied_case, multiplier - 1]
         return sensitivity[:, : self._n_free] @ (noise @ scores)
@@ -158,6 +161,19 @@ class MatchedFit:
         matrix, held = self._matrix[:, others], self.held[others]
         refit = partial(_fit_last_column, matrix, held)
         return ConditionalScan(self.sets, matrix, self.coef[others], held.any(), refit)
+
+    def events_in_sets(self, score: Floats) -> tuple[Floats, Floats]:
+        """Each row's weighted event as a case, and what its sets expect of that.
+
+        A set's cases are shared out among its members by their relative hazards, ``exp(score)``.
+        """
+        sets, n = self.sets, len(self.outcome)
+        row, owner = np.r_[sets.case_row, sets.control_row], np.r_[sets.case_set, sets.control_set]
+        predictor = score[row] + np.r_[sets.case_offset, sets.control_offset]
+        hazard = np.exp(predictor - score[sets.case_row[sets.first_case]][owner])
+        per_hazard = np.bincount(sets.case_set, sets.case_weight) / np.bincount(owner, hazard)
+        observed = group_sum(sets.case_row, sets.case_weight, n)
+        return observed, group_sum(row, hazard * per_hazard[owner], n)
 
     def bias_from_no_reuse(self) -> Floats:
         """How far never reusing controls has moved each conditional coefficient, in SEs."""

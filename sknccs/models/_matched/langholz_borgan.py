@@ -134,6 +134,8 @@ class LangholzBorgan(ProportionalHazardsModel):
     """
 
     _hazard: MatchedFit
+    _has_scores = True
+    _compares_within_sets = True
 
     def __init__(
         self, *, strata: str | None = "auto", alpha: Any = 0.0, formula: str | None = None
@@ -255,6 +257,7 @@ class LangholzBorgan(ProportionalHazardsModel):
                 "risks are biased if it affects them: add it to `X` and to any `formula`, and fit "
                 "again.",
                 DesignWarning,
+                key="caliper variable absent",
             )
         if (share := self._hazard.set_baseline.share_thinly_counted) > _THIN_SHARE:
             warn(
@@ -262,6 +265,7 @@ class LangholzBorgan(ProportionalHazardsModel):
                 "be estimated from a handful of rows, so absolute risks may be far too high. Fit "
                 "on all the rows of a design that has its cohort, or use `IPWCoxRegressor`.",
                 DesignWarning,
+                key="thinly counted",
             )
 
     def _notes(self) -> list[str]:
@@ -295,6 +299,7 @@ def _warn_of_no_reuse(bias: Floats, names: list[str]) -> None:
             f"{np.abs(bias).max():.1f} standard errors. Use `IPWCoxRegressor`, whose weights allow "
             "for the protocol.",
             DesignWarning,
+            key="bias from no reuse",
         )
 
 
@@ -305,4 +310,5 @@ def _warn_of_pooling(sets: MatchedSetsView) -> None:
             "`strata=None` pools their baselines, so absolute risks are biased if they affect "
             'the hazard. Use `strata="auto"`.',
             DesignWarning,
+            key="pooled baselines",
         )
