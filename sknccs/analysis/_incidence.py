@@ -117,6 +117,7 @@ def cumulative_incidence(
             f"Nobody is at risk until {late.max():g} in the group {examples(levels[late.index])}, "
             f"so its risk from `start={start:g}` is too low. Use a later `start`.",
             ExtrapolationWarning,
+            key="late group",
         )
     table.attrs = {
         "by": getattr(by, "name", None),

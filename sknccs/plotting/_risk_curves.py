@@ -9,13 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sknccs._numerics.normal import normal_quantile
-from sknccs._predict import (
-    fitted_time_scale,
-    layers,
-    predict_cumulative_risk,
-    predict_risk_interval,
-)
+from sknccs._predict import predict_cumulative_risk, predict_risk_interval
+from sknccs._protocol import fitted_time_scale, innermost, is_penalised, predicted_cause
 from sknccs._warnings import warn
 from sknccs.outcome._api import read_horizons, time_axis_label
 from sknccs.plotting import _style
@@ -163,29 +158,32 @@ class RiskCurveDisplay:
         if np.ndim(times) == 0:
             grid = np.linspace(0, grid[0], 201)
         _check_few(len(X))
-        *_, final = layers(estimator)
-        risk = lower = upper = refusal = None
-        if confidence is not None and hasattr(final, "predict_risk_interval"):
-            normal_quantile(confidence)
-            try:
-                risk, lower, upper = predict_risk_interval(
-                    estimator, X, grid, start=start, confidence=confidence
-                )
-            except ValueError as error:
-                refusal = str(error)
-        if risk is None:
-            # An error that the input caused, rather than the intervals, is raised again here.
+        final = innermost(estimator)
+        has_bands = confidence is not None and hasattr(final, "predict_risk_interval")
+        lower = upper = None
+        if confidence is not None and has_bands and not is_penalised(final):
+            risk, lower, upper = predict_risk_interval(
+                estimator, X, grid, start=start, confidence=confidence
+            )
+        else:
             risk = predict_cumulative_risk(estimator, X, grid, start=start)
-        if refusal is not None:
-            warn(f"The curves have no bands; `confidence=None` asks for none. {refusal}")
+            if has_bands:
+                warn(
+                    "The curves have no bands, because the fit is penalised: intervals would "
+                    "ignore the bias from shrinkage. `confidence=None` asks for none."
+                )
         if names is None:
             rows = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(risk))
             numbered = pd.api.types.is_numeric_dtype(rows)
             names = [f"{rows.name or 'Row'} {label}" if numbered else label for label in rows]
-        unit, is_age = fitted_time_scale(final)
+        unit, is_age = fitted_time_scale(estimator)
         starts = np.unique(np.asarray(start if is_age and start is not None else [], dtype=float))
         scale = {"unit": unit, "start_age": starts[0] if len(starts) == 1 else None}
-        labels: dict[str, Any] = {"names": names, "cause": getattr(final, "cause", None), **scale}
+        labels: dict[str, Any] = {
+            "names": names,
+            "cause": predicted_cause(None, estimator),
+            **scale,
+        }
         return cls.from_predictions(grid, risk, lower, upper, ax=ax, **labels, **style)
 
     @classmethod

@@ -7,8 +7,8 @@ from sklearn.base import clone
 from sksurv.ensemble import GradientBoostingSurvivalAnalysis
 
 from sknccs import IPWEstimator, make_outcome, with_weights
-from sknccs.models._wrapped.boosting import WeightedCoxLoss, fit_boosting
-from sknccs.models._wrapped.risk_curves import Bend
+from sknccs.models._wrapped.boosting import fit_boosting, likelihood_of_scores
+from sknccs.models._wrapped.ipw_estimator import Bend
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(240, 2))
@@ -46,11 +46,11 @@ def test_unit_weights_give_scikit_survivals_model(options):
 
 def test_dropout_and_subsampling():
     weight = COUNTS.astype(float)
-    loss = WeightedCoxLoss(Y, weight)
+    likelihood = likelihood_of_scores(Y, weight)
     dropout = fit_boosting(clone(MODEL).set_params(dropout_rate=0.2), X, Y, weight)
-    assert loss(dropout.predict(X)) == pytest.approx(dropout.train_score_[-1])
+    assert -likelihood(dropout.predict(X)).value == pytest.approx(dropout.train_score_[-1])
     plain = fit_boosting(clone(MODEL), X, Y, weight)
-    assert plain.train_score_[-1] < dropout.train_score_[-1] < loss(np.zeros(240))
+    assert plain.train_score_[-1] < dropout.train_score_[-1] < -likelihood(np.zeros(240)).value
     bagged = fit_boosting(clone(MODEL).set_params(subsample=0.5), X, Y, weight)
     assert bagged.oob_improvement_.shape == (15,)
     assert bagged.oob_improvement_[:5].sum() > 0

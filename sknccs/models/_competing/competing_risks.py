@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Self
 
@@ -9,41 +10,43 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
-from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.normal import normal_quantile
 from sknccs._numerics.ties import just_after
-from sknccs._predict import layers, unwrap
-from sknccs._typing import Array, Floats
-from sknccs._warnings import warn
-from sknccs.design._api import KnownWeights, early_events
-from sknccs.models._base import SurvivalEstimator
-from sknccs.models._competing.cohort_data import (
-    CohortLink,
-    cohort_columns,
-    cohort_model_columns,
-    is_whole_cohort,
-    read_cohort,
+from sknccs._protocol import (
+    ends_in_fixed,
+    fitted_hazards,
+    has_hazards,
+    innermost,
+    is_penalised,
+    layers,
+    unwrap,
+    with_columns,
 )
-from sknccs.models._competing.early_steps import CompletedBaseline
-from sknccs.models._competing.joint_hazards import Gradients, JointHazards
-from sknccs.models._covariate_model.model import IncompleteDataModel
-from sknccs.models._cox.fit import CoxFit
+from sknccs._tables import as_frame, examples
+from sknccs._typing import Array, Floats, Ints
+from sknccs._warnings import warn
+from sknccs.design._api import CohortView, KnownWeights, early_events, is_full_cohort
+from sknccs.models._base import SurvivalEstimator
+from sknccs.models._competing.joint_hazards import CompletedBaseline, Gradients, JointHazards
 from sknccs.models._cox.ipw_cox import IPWCoxRegressor
 from sknccs.models._hazards.baseline import warn_if_eventless, warn_if_no_hazard
 from sknccs.models._hazards.curves import as_curves
-from sknccs.models._hazards.model import ProportionalHazardsModel
 from sknccs.models._intervals import RiskInterval, interval_from_hazard
-from sknccs.models._matched.langholz_borgan import LangholzBorgan
 from sknccs.models._terms.selection import withhold_from_selectors
 from sknccs.models._windows import Windows
 from sknccs.models._wrapped.routing import weight_argument
 from sknccs.outcome._api import DESIGN_LEVEL, Outcome, choose_cause, rewrite
 
 _FROM_THE_START = np.full((1, 1), -np.inf)
+_NO_SETS = (
+    " If the model needs matched sets and none were drawn for this cause, give "
+    "`competing_estimator=IPWCoxRegressor()`, or `cohort`."
+)
 
 
 def _of_chosen_cause(name: str) -> property:
@@ -175,24 +178,26 @@ class CompetingRisks(SurvivalEstimator):
             X = X.droplevel(DESIGN_LEVEL)
 
         others = X, y, sample_weight
-        self._link: CohortLink | None = None
-        self._columns = None if self.cohort is None else cohort_columns(self.cohort)
-        if self._columns is not None and is_whole_cohort(outcome, weighted):
-            others = cohort_model_columns(X, self._columns), y, sample_weight
+        self._link: _CohortLink | None = None
+        self._columns = None if self.cohort is None else _cohort_columns(self.cohort)
+        if self._columns is not None and _is_whole_cohort(outcome, weighted):
+            others = _cohort_model_columns(X, self._columns), y, sample_weight
         elif self._columns is not None:
-            table, y_cohort, self._link = read_cohort(self.cohort, X, outcome)
+            table, y_cohort, self._link = _read_cohort(self.cohort, X, outcome)
             others = table, y_cohort, None
         counted = outcome.weight > 0 if self._link is None else slice(None)
         causes = np.union1d(_causes(others[1])[counted], [0, cause])[1:]
         if len(causes) == 1:
             warn(
                 f"`y` has events of cause {cause} only, so nothing competes with it. Code the "
-                "other causes as 2, 3, ... in `make_outcome`; if none was sampled, give `cohort`."
+                "other causes as 2, 3, ... in `make_outcome`; if none was sampled, give `cohort`.",
+                key="one cause",
             )
+        way_out = _NO_SETS if self.competing_estimator is None and self.cohort is None else ""
         estimators = {
             k: _fit_cause(self.estimator, k, X, y, sample_weight)
             if k == cause
-            else _fit_cause(competing, k, *others)
+            else _fit_cause(competing, k, *others, way_out)
             for k in causes.tolist()
         }
         self._note_columns(X)
@@ -201,8 +206,22 @@ class CompetingRisks(SurvivalEstimator):
         self._completed_from = (X, outcome) if self._completed else None
         return self
 
+    def _cause_models(self) -> dict[int, Any]:
+        if not self.__sklearn_is_fitted__():
+            return {self.cause: self.estimator}
+        return {self._sampled_cause: self.estimators_[self._sampled_cause], **self.estimators_}
+
+    def _parts(self) -> list[Any]:
+        return list(self.estimators_.values())
+
+    @property
+    def _is_reweightable(self) -> bool:  # type: ignore[override]
+        return self.cohort is None
+
+    def _with_columns(self, columns: pd.Index, added: list[str]) -> Any:
+        return clone(self).set_params(estimator=with_columns(self.estimator, columns, added))
+
     def _follow_fits(self) -> None:
-        """Recompute what depends on the causes' coefficients, after `UnseenError` moved them."""
         if self._completed_from is not None:
             self._completed = self._complete_baselines(*self._completed_from)
 
@@ -289,7 +308,7 @@ class CompetingRisks(SurvivalEstimator):
         """
         position = self._position(None)
         until = just_after(np.full((1, 1), self.reference_time_))
-        return self._hazards(X).incidence(position, _FROM_THE_START, until)[:, 0]
+        return self._joint_hazards(X).incidence(position, _FROM_THE_START, until)[:, 0]
 
     def predict_cumulative_risk(
         self, X: Any, times: ArrayLike, *, start: Any = None, cause: int | None = None
@@ -344,10 +363,13 @@ class CompetingRisks(SurvivalEstimator):
             A named tuple of `risk`, `lower` and `upper`.
         """
         z, position = normal_quantile(confidence), self._position(cause)
-        for model in self._models:
-            model._refuse_if_penalised()
+        if is_penalised(self):
+            raise ValueError(
+                "A penalised fit has no ordinary confidence intervals: they would ignore the bias "
+                "from shrinkage. Fit with `alpha=0`, or use `perturb` for the sampling variation."
+            )
         risk, hazards, windows, bounds = self._incidence(X, times, start, position)
-        at_once = min(model._hazard.windows_at_once for model in self._models)
+        at_once = min(fit.windows_at_once for fit in self._fits)
         variance = hazards.variance(position, *bounds, self._variance, at_once)
         hazard = -np.log1p(-risk)
         slope = np.where(risk > 1e-150, (1 - risk) * hazard, np.inf)
@@ -377,7 +399,7 @@ class CompetingRisks(SurvivalEstimator):
         ndarray of shape (n,) of `StepFunction`, or of shape (n, n_unique_times)
         """
         position, times = self._position(cause), self.unique_times_
-        risk = self._hazards(X).incidence(position, _FROM_THE_START, times[None], merge=False)
+        risk = self._joint_hazards(X).incidence(position, _FROM_THE_START, times[None], merge=False)
         return risk if return_array else as_curves(times, risk, 0.0)
 
     def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> Array:
@@ -386,7 +408,7 @@ class CompetingRisks(SurvivalEstimator):
         `X`, `return_array` and the result are as in `predict_cumulative_incidence_function`.
         """
         times = self.unique_times_
-        hazard = self._hazards(X).total_hazard(times)
+        hazard = self._joint_hazards(X).total_hazard(times)
         return hazard if return_array else as_curves(times, hazard, 0.0)
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> Array:
@@ -418,7 +440,12 @@ class CompetingRisks(SurvivalEstimator):
     @property
     def _models(self) -> list[Any]:
         """The innermost estimator of each cause."""
-        return [list(layers(estimator))[-1] for estimator in self.estimators_.values()]
+        return [innermost(estimator) for estimator in self.estimators_.values()]
+
+    @property
+    def _fits(self) -> list[Any]:
+        """The `HazardFit` of each cause."""
+        return [fitted_hazards(estimator).fit for estimator in self.estimators_.values()]
 
     def _position(self, cause: int | None) -> int:
         check_is_fitted(self)
@@ -433,18 +460,19 @@ class CompetingRisks(SurvivalEstimator):
         for cause, early in early_events(outcome).items():
             if cause in self.estimators_:
                 model, table = unwrap(self.estimators_[cause], X)
+                hazards = fitted_hazards(model)
                 completed[self._position(cause)] = CompletedBaseline.of(
-                    model._hazard.baseline, early, model._rows(table, quiet=True), outcome.weight
+                    hazards.fit.baseline, early, model._rows(table, quiet=True), outcome.weight
                 )
         return completed
 
-    def _hazards(self, X: Any) -> JointHazards:
-        known = X if self._columns is None else cohort_model_columns(X, self._columns)
+    def _joint_hazards(self, X: Any) -> JointHazards:
+        known = X if self._columns is None else _cohort_model_columns(X, self._columns)
         rows = []
         for cause, estimator in self.estimators_.items():
             model, table = unwrap(estimator, X if cause == self._sampled_cause else known)
             rows.append(model._rows(table, quiet=True))
-        baselines = [model._hazard.baseline for model in self._models]
+        baselines = [fit.baseline for fit in self._fits]
         for position, completed in self._completed.items():
             baselines[position] = completed.baseline
         return JointHazards(baselines, rows)
@@ -453,7 +481,7 @@ class CompetingRisks(SurvivalEstimator):
         self, X: Any, times: ArrayLike, start: Any, position: int
     ) -> tuple[Floats, JointHazards, Windows, tuple[Floats, Floats]]:
         """The risks of the cause at this position, and what they were computed from."""
-        hazards = self._hazards(X)
+        hazards = self._joint_hazards(X)
         has_steps, stratum = hazards.baselines[position].has_steps, hazards.rows[position].stratum
         warn_if_eventless(has_steps, stratum)
         # A risk needs every cause's hazard, so the model with the least follow-up sets the limit.
@@ -473,14 +501,14 @@ class CompetingRisks(SurvivalEstimator):
             gradients[position] = in_steps, gradients[position][1]
             of_early_steps += added
         small_study = sum(
-            model._hazard.added_variance(*gradient)
-            for model, gradient in zip(self._models, gradients, strict=True)
-            if isinstance(model._hazard, CoxFit)
+            fit.added_variance(*gradient)
+            for fit, gradient in zip(self._fits, gradients, strict=True)
+            if hasattr(fit, "added_variance")
         )
         return self._variance_of_fits(gradients) + of_early_steps + small_study
 
     def _variance_of_fits(self, gradients: Gradients) -> Floats:
-        fits = [model._hazard for model in self._models]
+        fits = self._fits
         parts = [
             fit.step_contributions(in_steps) + fit.coef_contributions @ in_coef
             for fit, (in_steps, in_coef) in zip(fits, gradients, strict=True)
@@ -500,17 +528,17 @@ class CompetingRisks(SurvivalEstimator):
 
 def _check_model(estimator: Any, name: str) -> None:
     *wrappers, final = layers(estimator)
-    if not isinstance(final, ProportionalHazardsModel):
+    if not has_hazards(final):
         raise TypeError(
             f"`{name}` must be a proportional hazards model of this package, such as "
             f"`IPWCoxRegressor()`, or a pipeline that ends in one, not {type(final).__name__}."
         )
-    if isinstance(final, IncompleteDataModel):
+    if get_tags(final).input_tags.allow_nan:
         raise TypeError(
             f"`{name}` cannot be a {type(final).__name__}, which models the missing values for one "
             "cause only. Use `IPWCoxRegressor` on the sample, after `design.drop_unmeasured`."
         )
-    if any(isinstance(wrapper, FrozenEstimator) for wrapper in wrappers):
+    if ends_in_fixed(estimator):
         raise TypeError(f"`{name}` is frozen, so it cannot be fitted to a cause. Pass it unfrozen.")
     steps = (step for w in wrappers if isinstance(w, Pipeline) for _, step in w.steps)
     if any(hasattr(step, "fit_resample") for step in steps):
@@ -524,21 +552,102 @@ def _causes(y: Array) -> Array:
     return np.where(y["event"], np.maximum(y["cause"], 1), 0)
 
 
-def _fit_cause(estimator: Any, cause: int, X: Any, y: Array, sample_weight: Any) -> Any:
+def _fit_cause(
+    estimator: Any, cause: int, X: Any, y: Array, sample_weight: Any, way_out: str = ""
+) -> Any:
+    """A clone fitted to one cause, with the others as censoring. `way_out` ends any error."""
     only = rewrite(y, event=_causes(y) == cause)
     try:
         return clone(estimator).fit(X, only, **weight_argument(estimator, sample_weight))
     except ValueError as error:
-        note = f"That is in the model for cause {cause}, with {only['event'].sum():,} events."
-        if isinstance(list(layers(estimator))[-1], LangholzBorgan):
-            note += (
-                " If no sets were drawn for it, give `competing_estimator=IPWCoxRegressor()`, or "
-                "`cohort`."
-            )
-        raise ValueError(f"{error} {note}") from error
+        raise ValueError(
+            f"{error} That is in the model for cause {cause}, with {only['event'].sum():,} "
+            f"events.{way_out}"
+        ) from error
 
 
 def _covered(hazards: JointHazards, k: int) -> float:
     """How much follow-up the model at position k has for the rows, on average."""
     span = hazards.baselines[k].span
     return float((span.end - span.first_start)[hazards.rows[k].stratum].mean())
+
+
+@dataclass(frozen=True, eq=False)
+class _CohortLink:
+    """Which member of the cohort each of the cohort's rows, and each sampled row, belongs to."""
+
+    of_cohort_row: Ints
+    of_sampled_row: Ints
+
+    def added_variance(self, in_cohort: Floats, in_sample: Floats) -> Floats:
+        """What estimates gain in variance from contributions of the cohort's rows.
+
+        The sampled people are in the cohort too. Their contributions hold their weights, so the
+        products estimate the whole cohort's covariance of the two parts. Terms of matched sets,
+        below the rows' in `in_sample`, are left out: under the model, different causes' events
+        are uncorrelated.
+        """
+        by_person = group_sum(self.of_cohort_row, in_cohort, self.of_cohort_row.max() + 1)
+        shared = (in_sample[: len(self.of_sampled_row)] * by_person[self.of_sampled_row]).sum(
+            axis=0
+        )
+        return (by_person**2).sum(axis=0) + 2 * shared
+
+
+def _cohort_columns(table: Any) -> pd.Index:
+    """The names of the columns known for everyone."""
+    if not isinstance(table, pd.DataFrame):
+        raise TypeError(
+            f"`cohort` must be a pandas DataFrame, labelled by subject, not {type(table).__name__}."
+            " Give the columns known for everyone; the outcome comes from the design."
+        )
+    return table.columns
+
+
+def _cohort_model_columns(X: Any, columns: pd.Index) -> pd.DataFrame:
+    """The columns of `X` that the cohort's model takes."""
+    frame = as_frame(X)
+    absent = columns.difference(frame.columns)
+    if len(absent):
+        raise ValueError(
+            f"`X` lacks the columns {examples(absent)} of `cohort`; it has "
+            f"{examples(frame.columns)}. Predictions need them, under the same names. Put steps "
+            "that select or transform columns inside `estimator`."
+        )
+    return frame[columns]
+
+
+def _is_whole_cohort(outcome: Outcome, weighted: bool) -> bool:
+    """Whether the rows are no sample, so that there is nobody else to learn from."""
+    if outcome.design is None:
+        return not weighted
+    return is_full_cohort(outcome.design)
+
+
+def _read_cohort(
+    table: pd.DataFrame, X: Any, outcome: Outcome
+) -> tuple[pd.DataFrame, Array, _CohortLink]:
+    """The `X` and `y` of the cohort that the design in `outcome` was drawn from."""
+    cohort = CohortView(outcome)
+    table, link = cohort.rows_of(table, "cohort"), _CohortLink(cohort.person, cohort.sampled_person)
+    _check_same_values(_cohort_model_columns(X, table.columns), table.take(link.of_sampled_row))
+    return table.take(cohort.person), cohort.y, link
+
+
+def _check_same_values(sampled: pd.DataFrame, known: pd.DataFrame) -> None:
+    """A model fitted on the cohort's columns must not be asked about rescaled ones."""
+    for name in known.columns:
+        given, wanted = sampled[name], known[name]
+        if pd.api.types.is_numeric_dtype(given) and pd.api.types.is_numeric_dtype(wanted):
+            a, b = (v.to_numpy(dtype=float, na_value=np.nan) for v in (given, wanted))
+            same = np.isclose(a, b, rtol=1e-6, atol=0, equal_nan=True)
+        else:
+            a, b = (v.to_numpy(dtype=object, na_value=None) for v in (given, wanted))
+            same = a == b
+        if not same.all():
+            raise ValueError(
+                f"Column {name!r} differs between `X` and `cohort` in {(~same).sum():,} rows, of "
+                f"the subjects {examples(known.index[~same].unique())}. The two must hold the same "
+                "values: put steps that scale, encode or impute inside `estimator` and "
+                "`competing_estimator`, and leave columns that vary over time out of `cohort`."
+            )

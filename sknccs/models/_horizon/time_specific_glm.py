@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,24 +11,24 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from sknccs._numerics.fitting.binomial import LINKS
+from sknccs._numerics.fitting.binomial import LINKS, BinomialPoint
+from sknccs._numerics.fitting.newton import NotEstimableError, Scaling, maximise
+from sknccs._numerics.fitting.small_study import ScorePart, ScoreTerms, are_sparser
 from sknccs._numerics.normal import normal_quantile
-from sknccs._tables import as_frame, examples
-from sknccs._typing import Floats, Ints
+from sknccs._tables import as_frame
+from sknccs._typing import Bools, Floats, Ints
 from sknccs._warnings import warn_once
 from sknccs.design._api import RakingModel
-from sknccs.models._horizon.entry_times import EntryTimes
-from sknccs.models._horizon.fit import HorizonFit
+from sknccs.models._horizon.base import HorizonModel
 from sknccs.models._intervals import RiskInterval, coefficient_table
+from sknccs.models._small_study import warn_if_few
 from sknccs.models._terms.model import RegressionModel
-from sknccs.models._windows import Windows
-from sknccs.outcome._api import Outcome, read_horizons
+from sknccs.outcome._api import Gradient, Outcome, read_horizons, status_at
 
 _RATIOS = {"logit": "odds_ratio", "cloglog": "hazard_ratio", "probit": None}
-_SAME_TIME = 1e-9
 
 
-class TimeSpecificGLM(RakingModel, RegressionModel):
+class TimeSpecificGLM(RakingModel, HorizonModel, RegressionModel):
     """A binary regression for having had the event by each of a few horizons.
 
     At each horizon t the model is ``link(P(event by t | x)) = a_t + x b_t``, so an effect may
@@ -112,13 +113,10 @@ class TimeSpecificGLM(RakingModel, RegressionModel):
         -------
         self
         """
-        # A refit that fails must not leave the old coefficients beside the new encoding.
-        for name in ("_fits", "times_", "coef_", "intercept_", "coef_names_"):
+        for name in ("_fits", "coef_", "intercept_", "coef_names_"):
             self.__dict__.pop(name, None)
+        times = self._read_times()
         self._link = link = self._read_link()
-        times = read_horizons(self.times).copy()
-        if len(np.unique(times)) < len(times):
-            raise ValueError(f"`times` repeats a horizon: {examples(times)}. Give each once.")
         X = as_frame(X)
         _, outcome = self._read_outcome(X, y, sample_weight)
         matrix, names = self._read_covariates(X), self._covariates.names
@@ -126,19 +124,18 @@ class TimeSpecificGLM(RakingModel, RegressionModel):
         with warn_once():
             for fit in self._fits:
                 fit.warn_if_few(names)
-        self._scalar, self._delayed = np.ndim(self.times) == 0, outcome.has_delayed_entry
-        self._entries = EntryTimes.learn(matrix[outcome.units.first], outcome.units.follow_up.start)
-        self.times_, self.coef_names_ = times, np.array(names, dtype=object)
+        self.coef_names_ = np.array(names, dtype=object)
+        self._note_horizons(times, matrix, outcome)
         self._follow_fits()
         return self
+
+    def _noisy_fits(self) -> list[Any]:
+        return self._fits
 
     def _follow_fits(self) -> None:
         """Set `coef_` and `intercept_` from the fits."""
         self.coef_ = self._stacked([fit.params[1:] for fit in self._fits])
-        self.intercept_ = self._stacked([_uncentering(fit)[0] @ fit.params for fit in self._fits])
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_fits")
+        self.intercept_ = self._stacked([fit.uncentering[0] @ fit.params for fit in self._fits])
 
     @property
     def covariance_(self) -> Floats:
@@ -172,7 +169,7 @@ class TimeSpecificGLM(RakingModel, RegressionModel):
         check_is_fitted(self)
         tables = []
         for fit in self._fits:
-            change = _uncentering(fit)
+            change = fit.uncentering
             table = coefficient_table(
                 ["intercept", *self.coef_names_],
                 change @ fit.params,
@@ -185,40 +182,6 @@ class TimeSpecificGLM(RakingModel, RegressionModel):
                 table = self._levels.add_to(table, *fit.status, self._outcome.person)
             tables.append(table)
         return self._joined(tables)
-
-    def predict(self, X: Any) -> Floats:
-        """Predict a risk score: the linear predictor at the latest horizon, with its intercept.
-
-        Parameters
-        ----------
-        X : DataFrame or array of shape (n, n_features)
-
-        Returns
-        -------
-        ndarray of shape (n,)
-        """
-        matrix = self._matrix(X)
-        return _predictor(self._fits[self.times_.argmax()], matrix)
-
-    def predict_cumulative_risk(self, X: Any, times: ArrayLike, *, start: Any = None) -> Floats:
-        """Predict the chance of the event within `times` of entry.
-
-        Parameters
-        ----------
-        X : DataFrame or array of shape (n, n_features)
-        times : float or array-like of shape (n_times,)
-            Some of the fitted horizons.
-        start : float or array-like of shape (n,), optional
-            Each row's entry, required after a fit with delayed entry. It is only checked: the
-            risk depends on the entry time if that is a column of `X`, and not otherwise.
-
-        Returns
-        -------
-        ndarray of shape (n,) for one number, else (n, n_times)
-        """
-        matrix, windows, fits = self._request(X, times, start)
-        predictor = np.column_stack([_predictor(fit, matrix) for fit in fits])
-        return windows.shaped(LINKS[self._link].probability(predictor))
 
     def predict_risk_interval(
         self, X: Any, times: ArrayLike, *, start: Any = None, confidence: float = 0.95
@@ -237,13 +200,16 @@ class TimeSpecificGLM(RakingModel, RegressionModel):
             A named tuple of `risk`, `lower` and `upper`.
         """
         z = normal_quantile(confidence)
-        matrix, windows, fits = self._request(X, times, start)
-        predictor = np.column_stack([_predictor(fit, matrix) for fit in fits])
-        margin = z * np.column_stack([_predictor_error(fit, matrix) for fit in fits])
+        matrix, windows, horizons = self._request(X, times, start)
+        predictor = self._predictors(X, matrix, horizons)
+        margin = z * np.column_stack([self._fits[k].predictor_error(matrix) for k in horizons])
         probability = LINKS[self._link].probability
         return RiskInterval(
             *(windows.shaped(probability(predictor + side * margin)) for side in (0, -1, 1))
         )
+
+    def _predictors(self, X: Any, matrix: Floats, horizons: Ints) -> Floats:
+        return np.column_stack([self._fits[k].predictor(matrix) for k in horizons])
 
     def _cohort_influence(
         self, matrix: Floats, names: list[str], outcome: Outcome, stratum: Ints
@@ -272,34 +238,145 @@ class TimeSpecificGLM(RakingModel, RegressionModel):
     def _stacked(self, values: list[Any]) -> Any:
         return np.array(values)[0] if self._scalar else np.array(values)
 
-    def _request(
-        self, X: Any, times: ArrayLike, start: Any
-    ) -> tuple[Floats, Windows, list[HorizonFit]]:
-        """Read a request for risks, and find the model of each of its horizons."""
-        matrix = self._matrix(X)
-        windows = Windows.read(X, len(matrix), times, start, need_start=self._delayed)
-        same = np.isclose(windows.times[:, None], self.times_, rtol=_SAME_TIME, atol=0)
-        if len(absent := windows.times[~same.any(axis=1)]):
-            raise ValueError(
-                f"`times` asks for {examples(absent)}, but {type(self).__name__} was fitted at "
-                f"{examples(self.times_, 10)} and gives risks there only. Add it to the model's "
-                "`times`, and fit again."
+
+class HorizonFit:
+    """Maximises the likelihood under double weights.
+
+    Attributes
+    ----------
+    center : array of shape (n_columns,)
+    params : array of shape (1 + n_columns,)
+        The linear predictor at `center`, and then the coefficients.
+    """
+
+    def __init__(
+        self,
+        matrix: Floats,
+        names: list[str],
+        outcome: Outcome,
+        time: float,
+        link: str,
+        cause: int | None,
+    ) -> None:
+        self._outcome = outcome
+        self._horizon = horizon = status_at(outcome, time, cause=cause)
+        self._known = known = horizon.weight > 0
+        scaling, Z = Scaling.standardise(matrix.take(horizon.rows[known], axis=0))
+        Z = np.column_stack([np.ones(len(Z)), Z])
+        event, weight = horizon.event[known], horizon.weight[known] / horizon.weight[known].mean()
+        start = np.zeros(Z.shape[1])
+        start[0] = LINKS[link].predictor(np.clip(np.mean(weight * event), 1e-3, 1 - 1e-3))
+        try:
+            coef, self._point = maximise(
+                lambda b: BinomialPoint(link, Z, event, weight, b),
+                ["intercept", *names],
+                start=start,
             )
-        self._entries.check(matrix, windows)
-        return matrix, windows, [self._fits[k] for k in same.argmax(axis=1)]
+        except NotEstimableError as error:
+            # The solver's own way out is a penalty, which this model does not have.
+            raise ValueError(
+                f"{error.problem} This is at the horizon {time:g}, by which "
+                f"{event.sum():,} rows have the event. Merge or drop columns, or choose another."
+            ) from None
+        self.center, self._scale = scaling.center, np.r_[1.0, scaling.scale]
+        self.params = coef / self._scale
+        self.n_free = len(coef)
+        self._link, self._Z, self._weight = link, Z, weight
+
+    @property
+    def uncentering(self) -> Floats:
+        """The matrix that turns `params` into the intercept and the coefficients."""
+        change = np.eye(len(self.params))
+        change[0, 1:] = -self.center
+        return change
+
+    def predictor(self, matrix: Floats) -> Floats:
+        return self.params[0] + (matrix - self.center) @ self.params[1:]
+
+    def predictor_error(self, matrix: Floats) -> Floats:
+        """The standard error of `predictor`."""
+        x = np.column_stack([np.ones(len(matrix)), matrix - self.center])
+        return np.sqrt(np.maximum(np.einsum("ij,ij->i", x @ self.covariance, x), 0))
+
+    @cached_property
+    def _terms(self) -> ScoreTerms | None:
+        """The score, split into the parts of those with and without the event by the horizon."""
+        event, weight, Z = self._horizon.event[self._known], self._weight, self._Z
+        if event.all():
+            return None
+        predictor = Z @ (self.params * self._scale)
+        loss = _loss(self._link, predictor)
+        sampling_weight = self._outcome.weight[self._horizon.rows[self._known]]
+        cases, controls = np.flatnonzero(event), np.flatnonzero(~event)
+
+        def side(rows: Ints, weight: Floats) -> ScorePart:
+            return ScorePart(weight[rows], Z.take(rows, axis=0).T.copy(), np.log(loss[rows]))
+
+        return ScoreTerms(
+            side(cases, weight),
+            side(controls, np.maximum(weight * loss, 1e-300)),
+            sampling_weight.min() / sampling_weight[controls],
+            self._point.information,
+            partial(_controls_per_case, self._link, predictor[cases]),
+            weight.min(),
+            are_sparser(sampling_weight[controls], sampling_weight[cases]),
+        )
+
+    def warn_if_few(self, names: list[str]) -> None:
+        """Warn of coefficients that rest on a handful of people."""
+        if not self._outcome.is_replicate and self._terms is not None:
+            other_way = " A Cox model also uses the events after the horizon."
+            warn_if_few(self._terms, self._outcome, [None, *names], other_way)
+
+    @cached_property
+    def unseen(self) -> Floats | None:
+        """What a small study adds to the covariance for the standardised columns, if anything."""
+        if self._terms is None or not self._terms.has_sparse_controls:
+            return None
+        sandwiches = self._outcome.sandwiches(self.contributions * self._scale)
+        return self._terms.added_covariance(*sandwiches)
+
+    def move(self, step: Floats) -> None:
+        """Add a step, for the standardised columns, to `params`."""
+        self.params = self.params + step / self._scale
+
+    @property
+    def status(self) -> tuple[Ints, Bools]:
+        """The training rows whose status at the horizon is known, and whether it is the event."""
+        return self._horizon.rows[self._known], self._horizon.event[self._known]
+
+    @cached_property
+    def contributions(self) -> Floats:
+        """Each training row's weight times its influence on `params`, with G taken as known."""
+        bread = np.linalg.inv(self._point.information) / self._scale
+        contributions = np.zeros((len(self._outcome), len(self.params)))
+        contributions[self._horizon.rows[self._known]] = self._point.score_contributions() @ bread
+        return contributions
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """The covariance of `params`."""
+        added = 0.0 if self.unseen is None else self.unseen / np.outer(self._scale, self._scale)
+        return self._sandwich() + added
+
+    def _sandwich(self) -> Floats:
+        """The design covariance of `params`, allowing for the estimated censoring curve G."""
+        horizon = self._horizon
+        weight = np.where(self._known, horizon.weight, 1.0)
+        influence = self.contributions.take(horizon.rows, axis=0) / weight[:, None]
+        return horizon.covariance(Gradient(influence, influence, np.zeros_like(influence)))
 
 
-def _uncentering(fit: HorizonFit) -> Floats:
-    """The matrix that turns `params` into the intercept and the coefficients."""
-    change = np.eye(len(fit.params))
-    change[0, 1:] = -fit.center
-    return change
+def _loss(link: str, predictor: Floats) -> Floats:
+    """Minus the slope of the log likelihood, in the predictor, of someone with no event."""
+    no_event = np.zeros(len(predictor), dtype=bool)
+    return np.maximum(-LINKS[link].terms(predictor, no_event)[1], 1e-300)
 
 
-def _predictor(fit: HorizonFit, matrix: Floats) -> Floats:
-    return fit.params[0] + (matrix - fit.center) @ fit.params[1:]
+def _controls_per_case(link: str, predictor: Floats, *_: Floats) -> Floats:
+    """`ScoreTerms.controls_per_case`, for cases with these linear predictors.
 
-
-def _predictor_error(fit: HorizonFit, matrix: Floats) -> Floats:
-    x = np.column_stack([np.ones(len(matrix)), matrix - fit.center])
-    return np.sqrt(np.maximum(np.einsum("ij,ij->i", x @ fit.covariance, x), 0))
+    It needs no margin: a case whose event was certain holds no information in this model.
+    """
+    risk = np.maximum(LINKS[link].probability(predictor), 1e-300)
+    return _loss(link, predictor) * (1 - risk) / risk

@@ -9,6 +9,7 @@ sets, under the model's own parameters, and stored in its public attributes.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils import check_random_state
 from sksurv.ensemble import GradientBoostingSurvivalAnalysis as Booster
 
+from sknccs._compat import fit_with_own_stages, scale_leaves
+from sknccs._numerics.fitting.partial_likelihood import LikelihoodPoint, PartialLikelihood
 from sknccs._typing import Array, Floats, Ints
 
 _TREE_PARAMETERS = (
@@ -28,31 +31,6 @@ _TREE_PARAMETERS = (
     "max_leaf_nodes",
     "ccp_alpha",
 )
-# Settings under which scikit-survival's own `fit` does nothing but add plain stages.
-_PLAIN = {"subsample": 1.0, "dropout_rate": 0.0, "n_iter_no_change": None, "verbose": 0}
-
-
-class WeightedCoxLoss:
-    """The negative weighted log partial likelihood of some rows, with Breslow's ties."""
-
-    def __init__(self, y: Array, weight: Floats) -> None:
-        self.event, self.weight = y["event"], weight
-        self.rank = np.unique(y["time"], return_inverse=True)[1]
-        self.events_at = np.bincount(self.rank, weight * self.event)
-
-    def _at_risk(self, hazard: Floats) -> Floats:
-        total = np.cumsum(np.bincount(self.rank, self.weight * hazard)[::-1])[::-1]
-        return np.maximum(total, np.finfo(float).tiny)
-
-    def __call__(self, score: Floats) -> float:
-        score = score - score.max()
-        at_risk = self._at_risk(np.exp(score))
-        return float(self.events_at @ np.log(at_risk) - (self.weight * self.event) @ score)
-
-    def residuals(self, score: Floats) -> Floats:
-        """The martingale residuals: the negative gradient, for each unit of a row's weight."""
-        hazard = np.exp(score - score.max())
-        return self.event - hazard * np.cumsum(self.events_at / self._at_risk(hazard))[self.rank]
 
 
 def fit_boosting(
@@ -63,18 +41,17 @@ def fit_boosting(
     monitor: Callable[[int, Booster, dict[str, Any]], bool] | None = None,
 ) -> Booster:
     """Fit an unfitted model with ``loss="coxph"``; with unit weights, as its own `fit` would."""
-    parameters, X = model.get_params(), np.ascontiguousarray(matrix, dtype=np.float32)
-    # One stage on two rows checks the parameters, and sets the attributes that describe `X`.
-    two = [y["event"].argmax()] * 2
-    model.set_params(**_PLAIN).fit(X[two], y[two], monitor=lambda *_: True)
-    n_stages = _fit_stages(model.set_params(**parameters), X, y, weight, monitor)
-    for name in ("estimators_", "train_score_", "oob_scores_", "oob_improvement_"):
-        if hasattr(model, name):
-            setattr(model, name, getattr(model, name)[:n_stages])
-    # A warm start with no stage left to add fits the model's own baseline to the new score.
-    model.set_params(**_PLAIN, n_estimators=n_stages, warm_start=True).fit(X, y)
-    model.n_estimators_ = n_stages
-    return model.set_params(**parameters)
+    X = np.ascontiguousarray(matrix, dtype=np.float32)
+    return fit_with_own_stages(model, X, y, lambda: _fit_stages(model, X, y, weight, monitor))
+
+
+def likelihood_of_scores(y: Array, weight: Floats) -> Callable[[Floats], LikelihoodPoint]:
+    """The weighted partial likelihood of some rows, as a function of their scores."""
+    n = len(y)
+    likelihood, _ = PartialLikelihood.of_cox(
+        np.zeros(n, dtype=np.intp), np.full(n, -np.inf), y["time"], weight * y["event"], weight
+    )
+    return partial(likelihood.at, np.empty((n, 0)), np.empty(0))
 
 
 def _fit_stages(model: Booster, X: Array, y: Array, weight: Floats, monitor: Any) -> int:
@@ -93,12 +70,14 @@ def _fit_stages(model: Booster, X: Array, y: Array, weight: Floats, monitor: Any
     if model.subsample < 1:
         model.oob_scores_, model.oob_improvement_ = np.zeros((2, n_stages))
     options = {name: getattr(model, name) for name in _TREE_PARAMETERS}
-    X_train, loss = X[train], WeightedCoxLoss(y[train], weight[train])
+    X_train, likelihood = X[train], likelihood_of_scores(y[train], weight[train])
     score = np.zeros(len(y))
     held_out_losses: list[float] = []
 
     def loss_of(rows: Ints) -> float:
-        return WeightedCoxLoss(y[rows], weight[rows])(score[rows])
+        if not y["event"][rows].any():
+            return 0.0
+        return -likelihood_of_scores(y[rows], weight[rows])(score[rows]).value
 
     def step(tree: DecisionTreeRegressor) -> Floats:
         return model.learning_rate * tree.predict(X, check_input=False)
@@ -110,7 +89,7 @@ def _fit_stages(model: Booster, X: Array, y: Array, weight: Floats, monitor: Any
         if model.subsample < 1:
             in_bag = rng.permutation(len(train)) < max(1, int(model.subsample * len(train)))
         tree = DecisionTreeRegressor(**options, max_features=model.max_features_, random_state=rng)
-        residuals = loss.residuals((score - left_out)[train])
+        residuals = likelihood((score - left_out)[train]).residuals / weight[train]
         tree.fit(X_train, residuals, sample_weight=weight[train] * in_bag, check_input=False)
         model.estimators_[stage, 0] = tree
 
@@ -118,7 +97,7 @@ def _fit_stages(model: Booster, X: Array, y: Array, weight: Floats, monitor: Any
         # together count as k trees. The factors go into their leaves.
         share = 1 / (len(dropped) + 1)
         for scaled, factor in [(tree, share), *((old, 1 - share) for old in dropped)]:
-            scaled.tree_.value[...] *= factor
+            scale_leaves(scaled, factor)
         before = loss_of(train[~in_bag]) if model.subsample < 1 else 0.0
         score += step(tree) - share * left_out
 
@@ -127,7 +106,7 @@ def _fit_stages(model: Booster, X: Array, y: Array, weight: Floats, monitor: Any
             model.oob_score_ = model.oob_scores_[stage] = loss_of(train[~in_bag])
             model.oob_improvement_[stage] = before - model.oob_score_
         else:
-            model.train_score_[stage] = loss(score[train])
+            model.train_score_[stage] = -likelihood(score[train]).value
         if monitor is not None and monitor(stage, model, locals()):
             break
         if len(held_out):
