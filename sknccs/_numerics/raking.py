@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
-from sknccs._numerics.fitting.newton import Scaling
+from sknccs._numerics.fitting.newton import NewtonSearch, Scaling
 from sknccs._typing import Floats, Ints
 
 _MAX_ITERATIONS = 60
@@ -36,23 +38,31 @@ def independent_columns(values: Floats) -> Ints:
 def rake(values: Floats, weights: Floats, totals: Floats) -> Floats | None:
     """``weights * exp(values @ b)`` whose sums of `values` are `totals`; None if there are none.
 
-    Newton's method on the convex dual (Deville and Särndal 1992). The columns of `values` should
+    Newton's method on the dual (Deville and Särndal 1992). The columns of `values` should
     be about orthonormal under the weights.
     """
-    coef, raked, size = np.zeros(values.shape[1]), weights, weights.sum()
+    size, no_penalty = weights.sum(), np.zeros((len(totals), len(totals)))
+    search = NewtonSearch(partial(_Dual, values, weights / size, totals / size), no_penalty[0])
     for _ in range(_MAX_ITERATIONS):
-        gap = totals - raked @ values
-        if np.abs(gap).max() <= 1e-11 * size:
+        if np.abs(search.point.score).max() <= 1e-11:
+            raked = size * search.point.raked
             return raked if (raked[weights > 0] > 0).all() else None
         try:
-            step = np.linalg.solve(values.T @ (raked[:, None] * values), gap)
-        except np.linalg.LinAlgError:
-            return None
-        dual = raked.sum() - coef @ totals
-        for _ in range(40):
-            trial = weights * np.exp(np.minimum(values @ (coef + step), 100))
-            if trial.sum() - (coef + step) @ totals <= dual + 1e-13 * size:
+            if not search.advance(search.step(no_penalty)[0], no_penalty):
                 break
-            step = step / 2
-        coef, raked = coef + step, trial
+        except np.linalg.LinAlgError:
+            break
     return None
+
+
+class _Dual:
+    """The concave function whose maximum gives the raked weights, and its derivatives at `coef`."""
+
+    def __init__(self, values: Floats, weights: Floats, totals: Floats, coef: Floats) -> None:
+        self._values, self.raked = values, weights * np.exp(np.minimum(values @ coef, 100))
+        self.value = float(coef @ totals - self.raked.sum())
+        self.score = totals - self.raked @ values
+
+    @property
+    def information(self) -> Floats:
+        return self._values.T @ (self.raked[:, None] * self._values)

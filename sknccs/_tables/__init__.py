@@ -5,37 +5,33 @@ the cause. A `name` argument is a phrase ready for a message, such as "`time`" o
 """
 
 from sknccs._tables._codes import codes_by_column, warn_if_column_has_codes, warn_if_table_has_codes
-from sknccs._tables._containers import as_column, as_frame, is_numeric
-from sknccs._tables._covariates import Covariates, MissingCovariatesError
-from sknccs._tables._dates import DAY_NUMBER_HINT
-from sknccs._tables._encoding import Encoding
+from sknccs._tables._containers import as_column, as_frame, column_positions, is_numeric, name_words
+from sknccs._tables._covariates import Covariates, Encoding, MissingCovariatesError
 from sknccs._tables._events import read_causes, read_flags
 from sknccs._tables._labels import (
     check_labels,
+    check_same_order,
     differing_columns,
     find_labels,
+    has_row_numbers,
+    is_numbered,
     is_reordered,
     locate,
 )
-from sknccs._tables._levels import read_groups
+from sknccs._tables._levels import match_strata, read_groups, read_strata
 from sknccs._tables._messages import examples
-from sknccs._tables._names import column_positions, name_words
 from sknccs._tables._numbers import read_numbers
-from sknccs._tables._pairing.checksums import Checksums, ColumnSums
-from sknccs._tables._pairing.evidence import (
+from sknccs._tables._pairing import (
     CONFIRMED,
     NO_EVIDENCE,
     Evidence,
-    has_row_numbers,
-    is_numbered,
+    MatchingColumn,
+    compare_columns,
     rank_correlation,
 )
-from sknccs._tables._pairing.follow_up_columns import compare_follow_up
-from sknccs._tables._pairing.matching_columns import MatchingColumn, compare_matching
-from sknccs._tables._pairing.source import SourceTable
-from sknccs._tables._strata import match_strata, read_strata
+from sknccs._tables._source import Checksums, ColumnSums, SourceTable, may_identify
 from sknccs._tables._text import as_text, missing_cells
-from sknccs._tables._times import HOURS_IN, is_dated, read_measure, read_times
+from sknccs._tables._times import DAY_NUMBER_HINT, HOURS_IN, is_dated, read_measure, read_times
 
 __all__ = [
     "CONFIRMED",
@@ -54,10 +50,10 @@ __all__ = [
     "as_frame",
     "as_text",
     "check_labels",
+    "check_same_order",
     "codes_by_column",
     "column_positions",
-    "compare_follow_up",
-    "compare_matching",
+    "compare_columns",
     "differing_columns",
     "examples",
     "find_labels",
@@ -68,6 +64,7 @@ __all__ = [
     "is_reordered",
     "locate",
     "match_strata",
+    "may_identify",
     "missing_cells",
     "name_words",
     "rank_correlation",

@@ -44,6 +44,28 @@ def is_reordered(index: pd.Index, other: pd.Index) -> bool:
     return bool(index.isin(other).all() and other.isin(index).all())
 
 
+def check_same_order(**columns: Any) -> None:
+    """Refuse pandas arguments that hold the same labels in different orders."""
+    labelled = [(k, v.index) for k, v in columns.items() if isinstance(v, pd.Series | pd.DataFrame)]
+    for name, index in labelled[1:]:
+        first_name, first = labelled[0]
+        if is_reordered(index, first):
+            raise ValueError(
+                f"`{name}` has the labels of `{first_name}` in another order. Reorder it with "
+                "`.loc` or, if the rows do pair up as they stand, pass `.to_numpy()`."
+            )
+
+
+def is_numbered(index: pd.Index) -> bool:
+    """Whether an index may hold row numbers, perhaps sorted or filtered since they were given."""
+    return index.nlevels == 1 and index.name is None and index.dtype.kind in "iu"
+
+
+def has_row_numbers(index: pd.Index) -> bool:
+    """Whether this is the index that a table gets when nobody gives it one."""
+    return index.name is None and index.nlevels == 1 and index.equals(pd.RangeIndex(len(index)))
+
+
 def differing_columns(table: pd.DataFrame, person: Ints) -> list[Any]:
     """The names of the columns whose values differ between rows of one person."""
     _, first, owner = np.unique(person, return_index=True, return_inverse=True)

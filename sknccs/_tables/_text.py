@@ -18,8 +18,7 @@ from pandas.io.stata import StataMissingValue
 
 from sknccs._tables._containers import is_numeric
 from sknccs._tables._messages import examples, refuse_missing
-from sknccs._tables._whole import number_whole
-from sknccs._typing import Bools, Floats, Ints
+from sknccs._typing import Array, Bools, Floats, Ints
 
 # How R, Stata, SAS, SPSS, Excel, SQL and `astype(str)` write a gap. "None" and "-" are left out,
 # since they can be ordinary levels (of smoking, of a receptor's status).
@@ -138,3 +137,27 @@ def spelled_flags(values: pd.Index, *, expected: bool = False) -> Bools | None:
             flags[~binary] = [meaning[word] for word in words]
             return flags
     return None
+
+
+def number_whole(values: Array) -> tuple[Ints, Array] | None:
+    """Codes into the sorted distinct values, or None unless they are whole and close together."""
+    if not len(values):
+        return None
+    low, high = values.min().item(), values.max().item()
+    # NaN and infinity fail these comparisons too.
+    if not (-(2**31) < low <= high < 2**31 and high - low <= len(values) + 256):
+        return None
+    codes = values.astype(np.intp)
+    if values.dtype.kind == "f" and not (codes == values).all():
+        return None
+    if low:
+        codes -= int(low)
+    if high - low <= 1:
+        occurring = np.arange(int(high - low) + 1)
+    else:
+        present = np.zeros(int(high - low) + 1, dtype=bool)
+        present[codes] = True
+        occurring = np.flatnonzero(present)
+        if len(occurring) < len(present):
+            codes = (np.cumsum(present, dtype=np.intp) - 1)[codes]
+    return codes, (occurring + int(low)).astype(values.dtype)

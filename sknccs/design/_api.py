@@ -12,12 +12,16 @@ from sknccs.design._reading.cohort_table import CohortTable
 from sknccs.design._reading.raking_variables import RakingModel
 from sknccs.design._studies.matching import CasePools
 from sknccs.design._studies.nested import NestedStudy
-from sknccs.design._studies.subcohort import SubcohortStudy
-from sknccs.design._views.cohort import CohortView
-from sknccs.design._views.early_events import EarlyEvents, early_events
+from sknccs.design._studies.stratified import SubcohortStudy
+from sknccs.design._views.cohort import (
+    CohortView,
+    EarlyEvents,
+    cohort_entries,
+    early_events,
+    unperturbed_weights,
+)
 from sknccs.design._views.matched_sets import MatchedSetsView
 from sknccs.design._views.subcohort import SubcohortView, is_full_cohort, require_case_cohort
-from sknccs.design._views.weights import cohort_entries, unperturbed_weights
 
 __all__ = [
     "CasePools",

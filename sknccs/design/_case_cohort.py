@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from sknccs._tables import column_positions, read_strata
 from sknccs._typing import Array, Ints
-from sknccs.design._checks.subcohort import check_subcohort, restore_entries
+from sknccs.design._checks.protocol import check_subcohort, restore_entries
 from sknccs.design._design import Design, new_design
 from sknccs.design._reading.case_arguments import events_of, per_stratum
+from sknccs.design._reading.cohort_table import read_people
 from sknccs.design._reading.labelled_rows import read_mask
-from sknccs.design._reading.people import read_people
 from sknccs.design._studies.recipe import Recipe
-from sknccs.design._studies.subcohort import SubcohortStudy
+from sknccs.design._studies.stratified import SubcohortStudy
 
 
 class CaseCohortDesign(Design):

@@ -1,4 +1,4 @@
-"""The base class of the public designs."""
+"""The base class of the public designs, and the joining of several into one."""
 
 from __future__ import annotations
 
@@ -15,18 +15,16 @@ from sknccs._frozen import digest
 from sknccs._numerics.censoring import CensoringCurve
 from sknccs._tables import MatchingColumn, SourceTable
 from sknccs._typing import Array, Floats, Ints
-from sknccs.design._checks.diagnostics import summarise, time_grid
 from sknccs.design._checks.protocol import warn_if_glm_misfits, warn_if_short
 from sknccs.design._checks.reach import warn_if_unrepresented
-from sknccs.design._checks.summary import DesignSummary
-from sknccs.design._reading import reuse, reweighting
-from sknccs.design._reading.labelled_rows import align
+from sknccs.design._checks.summary import DesignSummary, summarise, time_grid
+from sknccs.design._reading import changes
+from sknccs.design._reading.labelled_rows import align, matching_columns, source_of
 from sknccs.design._reading.raking_variables import raking_variables
-from sknccs.design._reading.row_numbers import matching_columns, source_of
 from sknccs.design._storage.file import save
 from sknccs.design._studies.recipe import Recipe
 from sknccs.design._studies.sets_only import NO_WEIGHTS
-from sknccs.design._views.index_dates import NO_WEIGHTS_AT_INDEX_DATES, IndexDateRows
+from sknccs.design._views.set_rows import NO_WEIGHTS_AT_INDEX_DATES, IndexDateRows
 from sknccs.design._weights.chain import Perturbation, WeightChain
 from sknccs.outcome._api import DesignBase, FollowUp, remember_table
 
@@ -153,7 +151,7 @@ class Design(DesignBase):
         Design
         """
         self._require_weights()
-        design = self._from(reweighting.reweight(self._recipe, method, events, auxiliary))
+        design = self._from(changes.reweight(self._recipe, method, events, auxiliary))
         warn_if_glm_misfits(design._chain)
         return design
 
@@ -168,7 +166,7 @@ class Design(DesignBase):
         Design
         """
         self._require_weights()
-        return self._from(reweighting.controls_only(self._recipe), check_coverage=True)
+        return self._from(changes.controls_only(self._recipe), check_coverage=True)
 
     def with_outcome(self, y: Array, *, subject: ArrayLike | None = None) -> Self:
         """Analyse another outcome, or finer rows of the same one, with the same sample.
@@ -188,7 +186,7 @@ class Design(DesignBase):
         Design
         """
         self._require_weights()
-        recipe = reuse.with_outcome(self._recipe, y, subject)
+        recipe = changes.with_outcome(self._recipe, y, subject)
         return self._from(recipe, check_coverage=recipe.reused)
 
     def add_cases(
@@ -213,7 +211,7 @@ class Design(DesignBase):
         Design
         """
         self._require_weights()
-        return self._from(reuse.add_cases(self._recipe, mask, y, drop_duplicates))
+        return self._from(changes.add_cases(self._recipe, mask, y, drop_duplicates))
 
     def drop_unmeasured(self, subjects: ArrayLike, *, by_stratum: bool = True) -> Self:
         """Leave out subjects whose assay failed, and let those like them stand for them.
@@ -233,7 +231,7 @@ class Design(DesignBase):
         -------
         Design
         """
-        return self._from(reweighting.drop_unmeasured(self._recipe, subjects, by_stratum))
+        return self._from(changes.drop_unmeasured(self._recipe, subjects, by_stratum))
 
     def calibrate(self, X: Any, *, estimator: Any = None, proxies: Any = None) -> Self:
         """Tune the weights to what is known for the whole cohort, for more precise estimates.
@@ -473,3 +471,36 @@ def subject_positions(design: Design) -> Ints:
 def follow_up_grid(design: Design, most: int) -> Floats:
     """Up to `most` round times, evenly spread over the design's follow-up."""
     return time_grid(design._chain, most)
+
+
+def combine_designs(designs: list[Design]) -> Design:
+    """Join independent studies from the same or overlapping cohorts into one design.
+
+    People are paired by label, and the cohort is the union of the studies' cohorts. A person's
+    chance of being sampled is ``1 - prod(1 - p)`` over the studies whose cohort they were in
+    (Salim et al. 2009). The outcome is the first design's if that covers everyone, else the
+    studies' own where they agree; `with_outcome` sets another.
+
+    Parameters
+    ----------
+    designs : list of Design
+        Each linked to its cohort. Apply `reweight`, `drop_unmeasured` and `calibrate` afterwards.
+
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> from sknccs import NCCSampler, combine_designs
+    >>> from sknccs.datasets import load_flchain
+    >>> cohort, y = load_flchain()
+    >>> a, b = (NCCSampler(random_state=seed).fit(cohort, y).design_ for seed in (0, 1))
+    >>> both = combine_designs([a, b])
+    >>> both.subjects.equals(a.subjects.union(b.subjects))
+    True
+    """
+    designs = list(designs) if isinstance(designs, list | tuple) else [designs]
+    if len(designs) < 2 or not all(isinstance(design, Design) for design in designs):
+        raise TypeError("`designs` must be a list of two or more designs.")
+    return Design._from(changes.combine([design._recipe for design in designs]))

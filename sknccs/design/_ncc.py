@@ -13,11 +13,14 @@ from sknccs._tables import as_frame
 from sknccs._typing import Array
 from sknccs.design._design import Design, new_design
 from sknccs.design._reading.case_arguments import EventGroups
-from sknccs.design._reading.cohort_table import CohortTable
+from sknccs.design._reading.cohort_table import CohortTable, read_people
+from sknccs.design._reading.from_indicator import (
+    SampleMembers,
+    place_in_register,
+    recipe_from_members,
+)
+from sknccs.design._reading.from_sets import recipe_from_matched, recipe_from_sets
 from sknccs.design._reading.labelled_rows import read_mask
-from sknccs.design._reading.nested.from_indicator import Roles, place_in_register, recipe_from_roles
-from sknccs.design._reading.nested.from_sets import recipe_from_matched, recipe_from_sets
-from sknccs.design._reading.people import read_people
 from sknccs.design._reading.set_tables import UserSetTable, write_sets
 
 
@@ -233,9 +236,9 @@ class NCCDesign(Design):
         )
         groups = EventGroups.read(frame, follow_up, case_strata)
         is_sampled = read_mask(sampled, frame.index, "`sampled`")
-        roles = Roles.read(frame.index, follow_up, is_sampled, cases, controls)
+        members = SampleMembers.read(frame.index, follow_up, is_sampled, cases, controls)
         return new_design(
-            cls, recipe_from_roles(frame, matching, roster, roles, n_controls, groups)
+            cls, recipe_from_members(frame, matching, roster, members, n_controls, groups)
         )
 
     @classmethod
@@ -282,10 +285,12 @@ class NCCDesign(Design):
             match, caliper, tied_cases, entry_ties, later_cases, reuse_controls=True
         )
         roster, register = place_in_register(frame, follow_up, matching, register, match, caliper)
-        roles = Roles.read(frame.index, follow_up, np.ones(len(frame), bool), cases, controls)
+        members = SampleMembers.read(
+            frame.index, follow_up, np.ones(len(frame), bool), cases, controls
+        )
         groups = EventGroups.read(cohort, cohort_follow_up, case_strata)
         in_sample = groups.in_sample(frame, follow_up, case_strata)
-        recipe = recipe_from_roles(
-            frame, matching, roster, roles, n_controls, in_sample, register, groups.count()
+        recipe = recipe_from_members(
+            frame, matching, roster, members, n_controls, in_sample, register, groups.count()
         )
         return new_design(cls, recipe)

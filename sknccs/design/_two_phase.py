@@ -13,10 +13,10 @@ from sknccs._typing import Array
 from sknccs.design._checks.protocol import check_stratified_draw
 from sknccs.design._design import Design, new_design
 from sknccs.design._reading.case_arguments import events_of
+from sknccs.design._reading.cohort_table import read_people
 from sknccs.design._reading.labelled_rows import read_mask
-from sknccs.design._reading.people import read_people
 from sknccs.design._studies.recipe import Recipe
-from sknccs.design._studies.two_phase import TwoPhaseStudy
+from sknccs.design._studies.stratified import TwoPhaseStudy
 
 
 class TwoPhaseDesign(Design):

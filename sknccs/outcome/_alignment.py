@@ -1,48 +1,55 @@
 """Checking that the rows of a table belong to the same people as the rows of `y`.
 
 Labels come first: a design's, or those that `make_outcome` was given. Where they cannot tell, the
-table's columns are compared with the follow-up, the matching variables and the table that
-`Design.align` returned. It is an error if the labels contradict a design's, or if labels and a
-column both contradict `y`. Anything less is a warning, since rows may have been relabelled, or
-shuffled on purpose.
+table goes to `compare_columns`. It is an error if the labels contradict a design's, or if labels
+and a column both contradict `y`. Anything less is a warning, since rows may have been relabelled,
+or shuffled on purpose. The last part of the file notices a sample that has lost rows.
 """
 
 from __future__ import annotations
 
+import operator
 import re
-import sys
-from types import FrameType
+from functools import partial
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from scipy.stats import hypergeom
 
+from sknccs._compat import called_by_permutation_tool
+from sknccs._numerics.indexing import mask_of
 from sknccs._tables import (
     CONFIRMED,
     NO_EVIDENCE,
     Checksums,
     Evidence,
     as_frame,
-    compare_follow_up,
-    compare_matching,
+    compare_columns,
     examples,
     find_labels,
     has_row_numbers,
     is_numbered,
+    is_reordered,
     rank_correlation,
 )
-from sknccs._typing import Array, Floats, Ints
+from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs._warnings import warn
-from sknccs.outcome._design_base import DesignBase
-from sknccs.outcome._dropped_rows import warn_if_rows_were_dropped
-from sknccs.outcome._outcome import Outcome
-from sknccs.outcome._provenance import Provenance, read_note, with_note
+from sknccs.exceptions import DesignWarning
+from sknccs.outcome._follow_up import FollowUp
+from sknccs.outcome._outcome import DesignBase, Outcome
+from sknccs.outcome._provenance import Provenance, fingerprint_of, read_note, with_note
 
 DESIGN_LEVEL = "sknccs_design"
-EVENT_NAMES = ("event", "status", "is_case")
+_SINCE_MADE = "are in another order than when `make_outcome` was called"
 # The names that scikit-learn makes up for the columns of an array: "x0", "scaler__x2", "pca0".
 _MADE_UP_NAME = re.compile(r"(^|__)x\d+|0$")
+
+_BY_CHANCE = 1e-4  # that a random part would hold every case, or none of the gaps
+_LEVEL = 0.01  # of the test that cases and controls have gaps equally often
+_MATERIAL = 0.05  # the change in the cohort's share of events
+_MOST_LEVELS = 20
 
 
 def remember_table(y: Array, table: Any) -> Array:
@@ -67,32 +74,42 @@ def check_aligned(
     if index is not None and design is not None:
         labelled = _compare_with_design(X, index, outcome, name)
     elif index is not None and made is not None:
-        labelled = _compare_with_origin(_labels_of(X, index, made.labels), outcome, made)
-
-    found, frame = NO_EVIDENCE, None
-    if design is not None:
-        matching = [] if design._is_replicate else design._matching_columns
-        table = X.to_frame() if isinstance(X, pd.Series) else X
-        if (matching or not labelled) and (frame := _as_table(table)) is not None:
-            found = compare_matching(
-                frame, np.arange(n), lambda part: (c.take(outcome.row[part]) for c in matching)
-            )
-            if not labelled and not found.contradiction:
-                # A matching variable stays the same when rows move within its levels.
-                found = _compare_with_earlier_table(frame, y, outcome) or found
-    if not (labelled.confirms or found) and (is_cohort or labelled or _has_names(X)):
-        frame = _as_table(X) if frame is None else frame
-        if frame is not None:
-            names = [made.event_name] if made and made.event_name else EVENT_NAMES
-            rows = outcome.follow_up
-            found = compare_follow_up(frame, rows.entry, rows.time, rows.event, names)
-
-    if labelled.contradiction and found.contradiction and made and _is_as_made(outcome, made):
+        labelled = _compare_with_origin(_labels_of(X, index, made.label_name), outcome, made)
+    found = _compare_table(X, y, outcome, labelled, is_cohort)
+    if (
+        labelled.contradiction
+        and found.contradiction
+        and made
+        and made.is_unchanged(outcome.follow_up)
+    ):
         raise ValueError(_mismatch(name, f"{labelled.contradiction}, and {found.contradiction}"))
     if contradiction := (found or labelled).contradiction:
-        _warn_unless_permuting(_mismatch(name, contradiction, has_design=design is not None))
+        _warn_of_rows(name, _mismatch(name, contradiction, has_design=design is not None))
     elif design is not None and not (labelled or found):
         _warn_if_labels_were_dropped(X, y, design, name)
+
+
+def _compare_table(
+    X: Any, y: Array, outcome: Outcome, labelled: Evidence, is_cohort: bool
+) -> Evidence:
+    """The evidence in the columns. If the labels confirm, only the matching variables are read."""
+    design, made = outcome.design, Provenance.of(y)
+    is_study = design is not None and design._labels is not None
+    matching = design._matching_columns if design and not design._is_replicate else []
+    has_earlier = is_study and not labelled
+    has_follow_up = not labelled.confirms and (is_cohort or labelled or _has_names(X))
+    if not (matching or has_earlier or has_follow_up):
+        return NO_EVIDENCE
+    frame = _as_table(X.to_frame() if is_study and isinstance(X, pd.Series) else X)
+    if frame is None:
+        return NO_EVIDENCE
+    return compare_columns(
+        frame,
+        matching=(np.arange(len(y)), lambda part: (c.take(outcome.row[part]) for c in matching)),
+        earlier=partial(_compare_with_earlier_table, y=y, outcome=outcome) if has_earlier else None,
+        follow_up=outcome.follow_up if has_follow_up else None,
+        event_name=made and made.event_name,
+    )
 
 
 def check_new_outcome(
@@ -102,13 +119,21 @@ def check_new_outcome(
     made = Provenance.of(y)
     table = pd.DataFrame({} if old_time is None else {"time": old_time}, index=labels)
     # Row numbers show nothing by themselves, but two outcomes of the same people are related.
-    if made and made.labels is not None and old_time is not None and has_row_numbers(labels):
-        rows = None if made.labels.equals(labels) else _original_rows(labels, made.labels)
-        if rows is not None and len(rows) >= 100 and _is_as_made(outcome, made):
-            by_label, by_position = (rank_correlation(made.time[k], old_time) for k in (rows, ...))
-            if by_label > max(by_position, 0) + 0.3:
-                warn(_mismatch("design", "`y` was made from the table's rows in another order"))
-                return
+    if (
+        made is not None
+        and made.labels is not None
+        and made.is_unchanged(outcome.follow_up)
+        and old_time is not None
+        and len(labels) >= 100
+        and has_row_numbers(labels)
+        and is_reordered(labels, made.labels)
+    ):
+        time, rows = outcome.follow_up.time, made.labels.get_indexer(labels)
+        if rank_correlation(time[rows], old_time) > max(rank_correlation(time, old_time), 0) + 0.3:
+            _warn_of_rows(
+                "design", _mismatch("design", "`y` was made from the table's rows in another order")
+            )
+            return
     check_aligned(table, y, outcome, "design")
 
 
@@ -131,10 +156,10 @@ def _index_of(X: Any) -> pd.Index | None:
     return index.droplevel(DESIGN_LEVEL) if DESIGN_LEVEL in index.names else index
 
 
-def _labels_of(X: Any, index: pd.Index, labels: pd.Index | None) -> pd.Index:
-    """The index of `X`; or, if that was reset, its column that is named as `labels` are."""
-    if labels is not None and is_numbered(index) and labels.name in getattr(X, "columns", ()):
-        return pd.Index(X[labels.name])
+def _labels_of(X: Any, index: pd.Index, name: Any) -> pd.Index:
+    """The index of `X`; or, if that was reset, its column that has the labels' `name`."""
+    if name is not None and is_numbered(index) and name in getattr(X, "columns", ()):
+        return pd.Index(X[name])
     return index
 
 
@@ -155,7 +180,7 @@ def _compare_with_design(X: Any, index: pd.Index, outcome: Outcome, name: str) -
     labels, person = outcome.design._labels, outcome.subject
     in_order = len(labels) == len(index) and np.array_equal(person, np.arange(len(index)))
     wanted = labels if in_order else labels[person]
-    index = _labels_of(X, index, labels)
+    index = _labels_of(X, index, labels.name)
     if index.equals(wanted):
         return NO_EVIDENCE if has_row_numbers(index) else CONFIRMED
     if has_row_numbers(index):
@@ -180,10 +205,13 @@ def _compare_with_design(X: Any, index: pd.Index, outcome: Outcome, name: str) -
 
 def _compare_with_origin(index: pd.Index, outcome: Outcome, made: Provenance) -> Evidence:
     """Whether the people in `index` had, when `y` was made, the follow-up that `y` gives them."""
-    labels = made.labels
-    if labels is None or has_row_numbers(index):
+    rows_of_y, labels = outcome.follow_up, made.labels
+    if has_row_numbers(index):
         return NO_EVIDENCE
-    as_made = _is_as_made(outcome, made)
+    if labels is None or made.time is None or made.event is None:
+        is_wrong = made.fingerprint is not None and _moved(index, rows_of_y, made.fingerprint)
+        return Evidence(contradiction=f"its labels {_SINCE_MADE}") if is_wrong else NO_EVIDENCE
+    as_made = made.is_unchanged(rows_of_y)
     if as_made and index.equals(labels):
         return CONFIRMED
     # Integers under different names may be row numbers on one side and identifiers on the other.
@@ -191,7 +219,7 @@ def _compare_with_origin(index: pd.Index, outcome: Outcome, made: Provenance) ->
         return NO_EVIDENCE
     if (rows := _original_rows(index, labels)) is None:
         return NO_EVIDENCE
-    time, event, expected = outcome.follow_up.time, outcome.follow_up.event, made.time[rows]
+    time, event, expected = rows_of_y.time, rows_of_y.event, made.time[rows]
     differs = (time != expected) | (event != made.event[rows])
     if not differs.any():
         return CONFIRMED
@@ -209,16 +237,16 @@ def _compare_with_origin(index: pd.Index, outcome: Outcome, made: Provenance) ->
             return NO_EVIDENCE
         if not (differs & event).any():
             return NO_EVIDENCE
-    return Evidence(
-        contradiction=f"{differs.sum():,} labels, such as {examples(index[differs][:1])}, "
-        "are in another order than when `make_outcome` was called"
-    )
+    first = examples(index[differs][:1])
+    return Evidence(contradiction=f"{differs.sum():,} labels, such as {first}, {_SINCE_MADE}")
 
 
-def _is_as_made(outcome: Outcome, made: Provenance) -> bool:
-    return np.array_equal(outcome.follow_up.time, made.time) and np.array_equal(
-        outcome.follow_up.event, made.event
-    )
+def _moved(index: pd.Index, rows: FollowUp, fingerprint: tuple[int, ...]) -> bool:
+    """Whether these are all the labels and rows of a pickled `y`, paired in another way."""
+    now = fingerprint_of(index, rows.time, rows.event)
+    same_labels, same_rows, same_order, same_pairs = map(operator.eq, now, fingerprint)
+    # Row numbers may have been reset after `y` was sorted.
+    return same_labels and same_rows and not same_pairs and (same_order or not is_numbered(index))
 
 
 def _original_rows(index: pd.Index, labels: pd.Index) -> Ints | None:
@@ -275,22 +303,18 @@ def _warn_if_labels_were_dropped(X: Any, y: Array, design: DesignBase, name: str
         aligned and any(str(c).rpartition("__")[2] in aligned.names for c in X.columns)
     ):
         return
-    _warn_unless_permuting(
+    _warn_of_rows(
+        name,
         f"`{name}` has only row numbers for an index, in place of the subjects' labels, and no "
         "column shows that its rows are in the order of `y`. A merge or a sort may have moved "
-        "them. Keep the labels as the index, and take both from `design.align(table)`."
+        "them. Keep the labels as the index, and take both from `design.align(table)`.",
     )
 
 
-def _warn_unless_permuting(message: str) -> None:
+def _warn_of_rows(name: str, message: str) -> None:
     """Warn, except inside scikit-learn's permutation tests and importances, which shuffle rows."""
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
-        in_sklearn = frame.f_globals.get("__name__", "").startswith("sklearn.")
-        if in_sklearn and "permutation" in frame.f_code.co_name:
-            return
-        frame = frame.f_back
-    warn(message)
+    if not called_by_permutation_tool():
+        warn(message, key=("rows", name))
 
 
 def _length_message(n: int, outcome: Outcome, name: str) -> str:
@@ -309,3 +333,75 @@ def _length_message(n: int, outcome: Outcome, name: str) -> str:
             "drawn earlier, use `X, y = design.align(X)`."
         )
     return message
+
+
+def warn_if_rows_were_dropped(y: Array, outcome: Outcome) -> None:
+    """Warn if `y` lacks rows in a way that changes the cohort's overall risk.
+
+    A fold or a subgroup is also a part of the sample, and is valid. Two signs tell the others
+    apart: the absent rows are those with a gap in the aligned table, or they are all controls.
+    """
+    design = outcome.design
+    if design is None or len(y) >= len(design._row_person) or outcome.follow_up.event.all():
+        return
+    if outcome.is_replicate or not outcome.is_sample or not np.isfinite(outcome.weight).all():
+        return
+    event = design._row_follow_up.event
+    present = mask_of(outcome.row, len(event))
+    aligned = read_note(y, "aligned")
+    table = aligned.held if aligned is not None and aligned.n_rows == len(event) else None
+    gaps = pd.DataFrame() if table is None else _gaps_of_absent_rows(table, present)
+    if gaps.shape[1]:
+        kept = ~gaps.to_numpy().any(axis=1)
+        finding = f"has none of the {np.sum(~kept):,} rows with a gap in {examples(gaps.columns)}"
+        level = _LEVEL
+    elif present[event].all():
+        kept, level = present, _BY_CHANCE
+        finding = f"has every case, but lacks {np.sum(~kept):,} of the other rows"
+    else:
+        return
+    ratio = _change_in_risk(outcome.as_designed, kept, level)
+    if abs(ratio - 1) < _MATERIAL or (table is not None and _is_subgroup(table, kept)):
+        return
+    warn(
+        f"`y` {finding}. The weights of the rest no longer add up to the cohort, and make events "
+        f"seem {ratio:.2f} times as common, so risks and scores are biased. Call "
+        "`design.drop_unmeasured(subjects)` and align again, or use `MultipleImputation`. For a "
+        "subgroup defined at baseline, include the column that marks it in the table to `align`.",
+        DesignWarning,
+    )
+
+
+def _gaps_of_absent_rows(table: pd.DataFrame, present: Bools) -> pd.DataFrame:
+    """The gaps of the columns that are complete in the present rows, and not by chance."""
+    gaps = table.isna()
+    flags = gaps.to_numpy()
+    is_unlikely = flags.sum(axis=0) * np.log1p(-present.mean()) < np.log(_BY_CHANCE)
+    return gaps.iloc[:, np.flatnonzero(is_unlikely & ~flags[present].any(axis=0))]
+
+
+def _change_in_risk(everyone: Outcome, kept: Bools, level: float) -> float:
+    """The kept people's weighted share of events over everyone's; 1 if chance explains it."""
+    first, event = everyone.units.first, everyone.units.follow_up.event
+    weight, kept = everyone.weight[first], kept[first]
+    counts = len(event), event.sum(), kept.sum()
+    n_kept = np.count_nonzero(event & kept)
+    if 2 * min(hypergeom.cdf(n_kept, *counts), hypergeom.sf(n_kept - 1, *counts)) >= level:
+        return 1.0
+    return float(weight[event & kept].sum() / weight[kept].sum() / np.average(event, 0, weight))
+
+
+def _is_subgroup(table: pd.DataFrame, kept: Bools) -> bool:
+    """Whether a complete column separates the kept rows from the others, by level or by size."""
+    for _, column in table.items():
+        if column.hasnans:
+            continue
+        inside, outside = column[kept], column[~kept]
+        is_ordered = column.dtype.kind in "iufM"
+        if is_ordered and (inside.max() < outside.min() or outside.max() < inside.min()):
+            return True
+        if not inside.isin(outside).any():
+            hashable = column.map(repr) if column.dtype == object else column
+            if hashable.nunique() <= _MOST_LEVELS:
+                return True
+    return False

@@ -1,17 +1,15 @@
 """What other packages of sknccs may import from `sknccs.outcome`, besides its public names."""
 
+from sknccs._tables import check_same_order
 from sknccs.outcome._alignment import (
     DESIGN_LEVEL,
-    EVENT_NAMES,
     check_aligned,
     check_new_outcome,
     remember_table,
+    warn_if_rows_were_dropped,
 )
-from sknccs.outcome._carrier import carry_design, training_outcome
 from sknccs.outcome._censoring.dependent import ImputedStatus, censoring_score_test
 from sknccs.outcome._censoring.status import Gradient, Horizon, Status
-from sknccs.outcome._design_base import DesignBase
-from sknccs.outcome._dropped_rows import warn_if_rows_were_dropped
 from sknccs.outcome._follow_up import FollowUp, Units
 from sknccs.outcome._horizon import (
     CensoringCovariates,
@@ -21,22 +19,21 @@ from sknccs.outcome._horizon import (
     read_horizons,
     status_at,
 )
-from sknccs.outcome._make import in_unit, pack
-from sknccs.outcome._order import check_same_order
-from sknccs.outcome._outcome import Outcome
+from sknccs.outcome._make import format_time, in_unit, pack, time_axis_label
+from sknccs.outcome._outcome import DesignBase, Outcome
 from sknccs.outcome._provenance import with_provenance_of
 from sknccs.outcome._read import (
     carries_design,
+    carry_design,
     read_outcome,
     read_weights,
     rewrite,
+    training_outcome,
     warn_if_no_design,
 )
-from sknccs.outcome._time_scale import format_time, time_axis_label
 
 __all__ = [
     "DESIGN_LEVEL",
-    "EVENT_NAMES",
     "CensoringCovariates",
     "DesignBase",
     "FollowUp",

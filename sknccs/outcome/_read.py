@@ -1,4 +1,4 @@
-"""Reading a `y`, with or without a design."""
+"""Reading a `y`, and the design that it carries or that a sampler left on the index of `X`."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from sknccs._tables import read_flags, read_numbers, read_times
 from sknccs._typing import Array, Floats
 from sknccs._warnings import warn
 from sknccs.exceptions import NoDesignWarning
-from sknccs.outcome._alignment import check_aligned
+from sknccs.outcome._alignment import DESIGN_LEVEL, check_aligned
 from sknccs.outcome._follow_up import FollowUp
 from sknccs.outcome._outcome import Outcome
 from sknccs.outcome._provenance import Provenance
@@ -123,3 +123,35 @@ def _read_plain(y: Array) -> FollowUp:
     if made is not None and (made.unit or made.is_age) and made.has_scale_of(time, event):
         return FollowUp.checked(entry, time, cause, made.unit, made.is_age)
     return FollowUp.checked(entry, time, cause)
+
+
+def carry_design(rows: pd.DataFrame, design: Any) -> pd.DataFrame:
+    """The sampled rows, with the design as one more level of their index."""
+    index = rows.index
+    if not isinstance(index, pd.MultiIndex):
+        index = pd.MultiIndex([index], [np.arange(len(index))], names=[index.name])
+    level = np.empty(1, dtype=object)
+    level[0] = design
+    carrier = pd.MultiIndex(
+        [*index.levels, pd.Index(level)],
+        [*index.codes, np.zeros(len(index), dtype=np.int8)],
+        names=[*index.names, DESIGN_LEVEL],
+        verify_integrity=False,
+    )
+    return rows.set_axis(carrier)
+
+
+def training_outcome(X: Any, y: Any) -> Any:
+    """The `y` for the rows of `X`: the design's, if a sampler left one on the index."""
+    index = getattr(X, "index", None)
+    if not isinstance(index, pd.MultiIndex) or DESIGN_LEVEL not in index.names:
+        return y
+    design = index.levels[index.names.index(DESIGN_LEVEL)][0]
+    if y is None or not design._was_drawn_from(read_outcome(y).follow_up):
+        if y is not None and len(y) == len(index) and read_outcome(y).design == design:
+            return y
+        raise ValueError(
+            "`X` came from a sampler, but `y` is neither the cohort's outcome that the sampler "
+            "saw nor its `design_.y`. Pass one of those."
+        )
+    return design.y

@@ -22,7 +22,7 @@ from sknccs import (
     full_cohort,
     make_outcome,
 )
-from sknccs.design._reading.proxy_regression import Imputer
+from sknccs.design._reading.raking_variables import ProxyRegression
 from sknccs.outcome._read import rewrite
 
 COVARIATES = ["age", "sex", "marker"]
@@ -74,7 +74,7 @@ def test_imputation_is_weighted_regression_in_the_sample(study):
     regression = LinearRegression().fit(
         complete.loc[design.subjects], X.marker[design.subjects], design.weights
     )
-    assert_allclose(Imputer(X, weight).expected(2)[:, 0], regression.predict(complete))
+    assert_allclose(ProxyRegression(X, weight).expected(2)[:, 0], regression.predict(complete))
 
 
 def test_values_outside_the_sample_are_not_read(study):

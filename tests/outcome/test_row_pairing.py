@@ -98,6 +98,10 @@ WRONG = {
     ),
     "polars": (lambda: draw(polars(TABLE).sort("x"), BARE), "follow-up times"),
     "an array": (lambda: draw(renumbered(TABLE)[["x", "days"]].to_numpy(), BARE), "column 1"),
+    "sorted, with a pickled y": (
+        lambda: draw(NAMED[["x"]].sort_values("x"), pickle.loads(pickle.dumps(Y_NAMED))),
+        "another order",
+    ),
     "y sorted, with labels": (
         lambda: draw(NAMED[["x"]], np.sort(Y_NAMED, order="time")),
         "another order",
@@ -186,10 +190,8 @@ WRONG = {
         "column 'subject' holds",
     ),
     "align, labels that the design never had": (
-        lambda: draw(TABLE.assign(code=np.arange(N)[::-1])).align(
-            TABLE.assign(code=np.arange(N)[::-1]), subject="code"
-        ),
-        r"set_index\('code'\)",
+        lambda: DESIGN.align(TABLE, subject="age"),
+        r"set_index\('age'\)",
     ),
     "a matched file, renumbered": (
         lambda: NCCDesign.from_matched(FILE).align(renumbered(FILE)[["x"]]),
@@ -261,6 +263,9 @@ def censored_at_five():
 RIGHT = {
     "both sorted and renumbered": lambda: draw(*sorted_alike()),
     "and shuffled alike again": lambda: draw(*shuffle(sorted_alike()[0][["x"]], sorted_alike()[1])),
+    "both shuffled, with a pickled y": lambda: draw(
+        *shuffle(NAMED[["x"]], pickle.loads(pickle.dumps(Y_NAMED)), random_state=0)
+    ),
     "both split": lambda: draw(*train_test_split(NAMED, Y_NAMED, random_state=0)[::2]),
     "labelled after y was made": lambda: draw(
         TABLE[["x"]].set_axis(pd.Index(RNG.permutation(N), name="id")), Y
@@ -411,3 +416,48 @@ def test_a_single_column_that_was_sorted_and_renumbered():
     assert weighted_concordance_index(y, table["x"].reset_index(drop=True)) > 0.6
     with pytest.warns(SknccsWarning, match="`risk.*'x' has its values in another order"):
         weighted_concordance_index(y, renumbered(table)["x"])
+
+
+MEASUREMENTS = {
+    "fractions": TABLE["age"],
+    "fractions as text": TABLE["age"].astype(str),
+    "whole numbers": TABLE["age"].round(),
+    "whole numbers that all differ": pd.Series(RNG.choice(10**7, N, replace=False)),
+    "ranks": TABLE["age"].rank().astype(int),
+}
+
+
+@pytest.mark.parametrize("name", ["id", "patient_age", "cost"])
+@pytest.mark.parametrize("values", MEASUREMENTS)
+def test_a_shuffled_measurement_is_never_a_key(name, values):
+    cohort = TABLE[["x"]].assign(**{name: MEASUREMENTS[values]})
+    design = draw(cohort, Y)
+    control = cohort.assign(**{name: renumbered(cohort)[name]})
+    pd.testing.assert_frame_equal(design.align(control)[0], control.loc[design.subjects])
+
+
+@pytest.mark.parametrize("name", ["id", "code"])
+@pytest.mark.parametrize("keys", [RNG.permutation(N) + 1, NAMED.index, np.arange(N) * 3.0])
+def test_a_key_is_known_by_its_values_even_beside_serial_numbers(name, keys):
+    cohort = TABLE.assign(**{"line": np.arange(N) + 1, name: np.asarray(keys)})
+    lab = renumbered(cohort[[name]].assign(assay=2 * TABLE["x"])).assign(line=cohort["line"])
+    design = draw(cohort)
+    assert_array_equal(design.align(lab)[0]["assay"], 2 * TABLE["x"][design.subjects])
+
+
+def test_a_key_that_could_be_a_measurement_is_named_and_two_that_disagree_are_refused():
+    cohort = TABLE.assign(a=MEASUREMENTS["whole numbers that all differ"], b=NAMED.index)
+    design, lab = draw(cohort), renumbered(cohort)
+    with pytest.warns(SknccsWarning, match="by the column 'a'"):
+        assert_array_equal(design.align(lab[["a", "x"]])[0]["x"], TABLE["x"][design.subjects])
+    with pytest.raises(ValueError, match="'a', 'b' pair its rows with different people"):
+        design.align(lab[["a"]].assign(b=NAMED.index[::-1]))
+
+
+@pytest.mark.parametrize("make", [lambda y: y[:3], lambda y: y[[0, 1, 2]].copy()])
+def test_a_pickled_slice_holds_only_its_own_rows(make):
+    y = make_outcome(NAMED["died"], NAMED["age"], unit="years")
+    stored = pickle.dumps(make(y))
+    assert len(stored) < 600
+    assert b"P899" not in stored and b"sknccs." not in stored
+    assert [time.tobytes() in stored for time in y["time"]] == [True] * 3 + [False] * (N - 3)

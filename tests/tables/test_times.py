@@ -111,8 +111,6 @@ def test_refused(hold, values, options, message):
 
 def test_numbers_from_an_origin():
     assert read_times(["62,5", "70"], "x", origin=[60, 65]).tolist() == [2.5, 5]
-    with pytest.raises(ValueError, match="in another order"):
-        read_times(pd.Series([5, 6]), "x", origin=pd.Series([1, 2], index=[1, 0]))
 
 
 @pytest.mark.parametrize(

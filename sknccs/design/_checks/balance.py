@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,6 @@ from scipy.special import ndtr
 from sknccs._numerics.indexing import EVERYONE, mask_of
 from sknccs._tables import examples
 from sknccs._typing import Floats, Ints
-from sknccs.design._checks.columns import Columns, first_columns, is_ordered, values_at
 from sknccs.design._studies.study import Study
 from sknccs.outcome._api import FollowUp
 
@@ -27,6 +27,10 @@ _MOST_LEVELS = 20
 # Larger groups are thinned at random, which bounds the cost and still shows a tenth of an SD.
 _MOST_DRAWN, _MOST_UNDRAWN = 2000, 6000
 _PROBE = 60  # rows that tell whether a column is worth reading
+
+# A table's columns by name, taken out once because pandas is slow to do that.
+Columns = list[tuple[Any, pd.Series]]
+_MOST_COLUMNS = 100
 
 
 @dataclass(frozen=True)
@@ -269,3 +273,33 @@ class Pool:
             f"{name!r} equal to {examples(column.iloc[[row]].tolist())}, where the described "
             f"sampling gives about {self.chance @ has_it:,.0f}."
         )
+
+
+def first_columns(frame: pd.DataFrame) -> Columns:
+    """As many columns as are compared between a sample and its pool."""
+    return list(islice(frame.items(), _MOST_COLUMNS))
+
+
+def is_ordered(column: pd.Series) -> bool:
+    """Whether differences between the column's values mean something: numbers and dates."""
+    return column.dtype.kind in "iufM"
+
+
+def values_at(column: pd.Series, rows: Ints) -> Floats:
+    """These rows as numbers, days, or codes that are equal where the values are; NaN for a gap."""
+    kind = column.dtype.kind
+    if kind in "biuf":
+        if isinstance(column.dtype, np.dtype):
+            values = np.asarray(column.values).take(rows).astype(float, copy=False)
+        else:
+            values = column.take(rows).to_numpy(float, na_value=np.nan, copy=True)
+        values[np.isinf(values)] = np.nan
+        return values
+    taken: Any = column.array.take(rows)
+    if kind == "M":
+        return np.array((taken - taken.min()) / pd.Timedelta(days=1), dtype=float)
+    try:
+        codes = pd.factorize(taken)[0]
+    except (TypeError, NotImplementedError):  # unhashable values, such as lists
+        return np.full(len(rows), np.nan)
+    return np.where(codes < 0, np.nan, codes)

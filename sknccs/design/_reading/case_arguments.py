@@ -13,7 +13,7 @@ import pandas as pd
 from sknccs._tables import column_positions, examples, match_strata, read_numbers, read_strata
 from sknccs._typing import Floats, Ints
 from sknccs.design._reading.labelled_rows import in_order_of
-from sknccs.design._studies.case_selection import CaseSelection, event_groups
+from sknccs.design._studies.draws import CaseSelection, event_groups
 from sknccs.outcome._api import FollowUp
 
 

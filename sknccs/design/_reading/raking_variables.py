@@ -3,24 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import Pipeline
 
-from sknccs._numerics.fitting.cox_influence import cox_influence
-from sknccs._numerics.indexing import group_sum, mask_of, order_by
-from sknccs._numerics.raking import independent_columns
+from sknccs._numerics.fitting.newton import Scaling, maximise
+from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
+from sknccs._numerics.indexing import by_row, group_sum, mask_of, order_by
+from sknccs._numerics.raking import independent_basis, independent_columns
+from sknccs._numerics.risk_sets import SetTimes
 from sknccs._tables import Covariates, as_frame, column_positions, examples, read_strata
-from sknccs._typing import Floats, Ints
+from sknccs._typing import Bools, Floats, Ints
+from sknccs._warnings import warn
 from sknccs.design._known_weights import KnownWeights
+from sknccs.design._reading.changes import cohort_table, require_cohort
 from sknccs.design._reading.labelled_rows import people_rows
-from sknccs.design._reading.proxy_regression import Imputer
-from sknccs.design._reading.reweighting import cohort_table, require_cohort
 from sknccs.design._studies.recipe import Recipe, Records
+from sknccs.exceptions import DesignWarning
 from sknccs.outcome._api import Outcome
+
+# The baseline is taken at these quantiles of the event times. Later, few people remain at risk.
+_BASELINE_QUANTILES = (0.3, 0.6, 0.9)
+_LARGE_STRATUM = 0.15  # of the events
+_MIN_EVENTS = 50
+# A ridge on standardised columns keeps the fit finite when a rare category has no events. Raking
+# is valid on any variables, so the shrinkage causes no bias.
+_RIDGE = 0.1
+
+_MAX_LEVELS = 10  # a numeric column with no more distinct values may be a code for groups
+_MIN_EXPLAINED = 0.1
+_HINT = "Mark values that were not measured with NaN."
 
 
 class RakingModel:
@@ -63,16 +80,16 @@ def raking_variables(
 
     steps, model = _split(estimator)
     named_strata = getattr(model, "strata", None)
-    imputer = Imputer(table, group_sum(recipe.subjects, weights, n)[owner])
-    kept = np.delete(np.arange(table.shape[1]), _read_proxies(table, proxies, imputer))
+    regression = ProxyRegression(table, group_sum(recipe.subjects, weights, n)[owner])
+    kept = np.delete(np.arange(table.shape[1]), _read_proxies(table, proxies, regression))
     has_formula = getattr(model, "formula", None) is not None
     if steps is None and not has_formula:
         keys = column_positions(table.columns[kept], named_strata, "strata")
-        matrix, names, strata = _encode_cohort(table, kept, kept[keys], imputer)
+        matrix, names, strata = _encode_cohort(table, kept, kept[keys], regression)
     else:
         filled = table.copy(deep=False)
-        for j in np.flatnonzero(imputer.is_expensive).tolist():
-            values, measured = imputer.likely(j), table.iloc[:, j]
+        for j in np.flatnonzero(regression.is_expensive).tolist():
+            values, measured = regression.likely(j), table.iloc[:, j]
             if has_formula and measured.dtype.kind == "f" and measured.notna().any():
                 # A linear prediction may leave the range in which a logarithm is defined.
                 values = np.asarray(values, dtype=float).clip(measured.min(), measured.max())
@@ -136,14 +153,14 @@ def _split(estimator: Any) -> tuple[Pipeline | None, RakingModel]:
     return clone(Pipeline(named)) if steps else None, estimator or RakingModel()
 
 
-def _read_proxies(table: pd.DataFrame, proxies: Any, imputer: Imputer) -> list[int]:
+def _read_proxies(table: pd.DataFrame, proxies: Any, regression: ProxyRegression) -> list[int]:
     positions = column_positions(table.columns, proxies, "proxies")
-    if incomplete := [table.columns[j] for j in positions if imputer.is_expensive[j]]:
+    if incomplete := [table.columns[j] for j in positions if regression.is_expensive[j]]:
         raise ValueError(
             f"`proxies` names {examples(incomplete)}, with NaN, but a proxy must be known for the "
             "whole cohort. Fill its gaps first."
         )
-    if positions and not imputer.is_expensive.any():
+    if positions and not regression.is_expensive.any():
         raise ValueError(
             "`proxies` are for predicting the columns of `X` that have NaN, and it has none. Add "
             "the expensive covariates, with NaN outside the sample, or leave out `proxies`."
@@ -158,16 +175,16 @@ def _encode(frame: pd.DataFrame, keys: list[int]) -> tuple[Floats, list[str], In
 
 
 def _encode_cohort(
-    table: pd.DataFrame, kept: Ints, keys: Ints, imputer: Imputer
+    table: pd.DataFrame, kept: Ints, keys: Ints, regression: ProxyRegression
 ) -> tuple[Floats, list[str], Ints]:
     """`_encode` for the `kept` columns, with the expensive ones imputed and put last."""
-    if (lacking := imputer.is_expensive[keys]).any():
+    if (lacking := regression.is_expensive[keys]).any():
         raise ValueError(
             f"The estimator's `strata` {examples(table.columns[keys[lacking]])} have NaN, but "
             "must be known for the whole cohort. Calibrate with an estimator that has no such "
             "strata."
         )
-    complete, expensive = (kept[imputer.is_expensive[kept] == flag] for flag in (False, True))
+    complete, expensive = (kept[regression.is_expensive[kept] == flag] for flag in (False, True))
     matrix, names, strata = np.empty((len(table), 0)), list[str](), keys
     if len(complete):
         places = np.searchsorted(complete, keys).tolist()
@@ -175,6 +192,125 @@ def _encode_cohort(
     # Without proxies, a prediction tells no more than the columns that are in the model already.
     if len(kept) == table.shape[1]:
         return matrix, names, strata
-    blocks = {table.columns[j]: imputer.expected(j) for j in expensive.tolist()}
+    blocks = {table.columns[j]: regression.expected(j) for j in expensive.tolist()}
     imputed = [str(name) for name, block in blocks.items() for _ in block.T]
     return np.hstack([matrix, *blocks.values()]), names + imputed, strata
+
+
+def cox_influence(
+    matrix: Floats, names: list[str], stratum: Ints, entry: Floats, time: Floats, event: Bools
+) -> Floats:
+    """Each row's influence on the coefficients, and on the log baseline hazard at a few times."""
+    scaling, Z = Scaling.standardise(matrix)
+    ridge = _RIDGE * matrix.var(axis=0) / scaling.scale**2
+    likelihood, steps = PartialLikelihood.of_cox(
+        stratum, entry, time, event.astype(float), np.ones(len(Z))
+    )
+    _, point = maximise(lambda coef: likelihood.at(Z, coef), names, ridge)
+    on_coef = point.score_contributions() @ np.linalg.inv(point.information + np.diag(ridge))
+    factors = _baseline_factors(steps, point.increments, stratum[event], time[event])
+    on_baseline = point.increment_contributions(factors) + on_coef @ (
+        point.increment_slopes.T @ factors
+    )
+    return np.hstack([on_coef / scaling.scale, on_baseline])
+
+
+def _baseline_factors(
+    steps: SetTimes, increments: Floats, event_stratum: Ints, event_time: Floats
+) -> Floats:
+    """Columns that turn the baseline's increments into relative cumulative hazards.
+
+    Strata with many events get columns of their own. The others share columns, in which each is
+    weighted by its number of steps.
+    """
+    times = np.unique(np.quantile(event_time, _BASELINE_QUANTILES, method="higher"))
+    stratum = steps.stratum
+    scale = np.bincount(stratum)[stratum] / np.bincount(stratum, increments)[stratum]
+    factors = scale[:, None] * (steps.time[:, None] <= times)
+    n_events = np.bincount(event_stratum)
+    is_large = n_events >= max(_LARGE_STRATUM * n_events.sum(), _MIN_EVENTS)
+    group = np.where(is_large[stratum], stratum, -1)
+    return np.hstack([factors * (group == g)[:, None] for g in np.unique(group)])
+
+
+class ProxyRegression:
+    """Weighted regressions of the columns that have NaN on those that have none.
+
+    The sampled people get predictions too, so that the result is one function of what is known
+    for everyone. Values of people outside the sample are never read.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The cohort.
+    weight : array
+        The weight of each row, 0 outside the sample.
+    """
+
+    def __init__(self, table: pd.DataFrame, weight: Floats) -> None:
+        self._table, self._weight = table, weight
+        self._known = table.notna().to_numpy()
+        self.is_expensive: Bools = ~self._known.all(axis=0)
+        if self.is_expensive.all():
+            raise ValueError(
+                "Every column of `X` has NaN, but calibration needs some that are known for the "
+                "whole cohort. Add such columns, or fill the gaps in those that have only a few."
+            )
+        outside = self._known[weight == 0]
+        if (nearly := self.is_expensive & (2 * outside.sum(axis=0) > len(outside))).any():
+            warn(
+                f"The columns {examples(table.columns[nearly])} are known for most of the cohort, "
+                "but have some NaN, so they count as measured in the sample only. Fill their gaps "
+                "first to calibrate on them.",
+                DesignWarning,
+            )
+
+    @cached_property
+    def _predictors(self) -> Floats:
+        matrix = Covariates.learn(self._table.loc[:, ~self.is_expensive], missing_hint=_HINT)[1]
+        return np.column_stack([np.ones(len(matrix)), matrix - matrix.mean(axis=0)])
+
+    def _regress(self, measured: Bools, values: Floats) -> tuple[Floats, bool]:
+        """Linear predictions for everyone, and whether they explain much of any column."""
+        x, weight = self._predictors[measured], self._weight[measured]
+        basis, share = independent_basis(x, weight), weight / weight.sum()
+        predicted = self._predictors @ (basis @ (basis.T @ (x.T @ by_row(share, values))))
+        explained = share @ (predicted[measured] - share @ values) ** 2
+        total = share @ (values - share @ values) ** 2
+        return predicted, bool((explained > _MIN_EXPLAINED * total + 1e-12).any())
+
+    def _chances(self, measured: Bools, codes: Ints) -> Floats:
+        """Everyone's chance of each level, by multinomial regression."""
+        weight = self._weight[measured]
+        x = self._predictors @ independent_basis(self._predictors[measured], weight)
+        model = LogisticRegression(max_iter=1000).fit(x[measured], codes, weight / weight.mean())
+        return model.predict_proba(x)
+
+    def _measurements(self, position: int) -> tuple[Bools, pd.Series]:
+        measured = self._known[:, position] & (self._weight > 0)
+        return measured, self._table.iloc[:, position][measured]
+
+    def expected(self, position: int) -> Floats:
+        """A column's expected value or, for categories, the chance of each but the first."""
+        measured, column = self._measurements(position)
+        if not len(column):
+            return np.zeros((len(measured), 1))
+        values = Covariates.learn(column.to_frame(), missing_hint=_HINT)[1]
+        predicted, is_predictable = self._regress(measured, values)
+        # Weak predictions stay linear. They then span no more than the predictors do, so many
+        # such columns cannot add many raking totals.
+        if is_predictable and np.isin(values, (0, 1)).all():
+            codes = values @ np.arange(1, values.shape[1] + 1)
+            return self._chances(measured, codes.astype(np.intp))[:, 1:]
+        return predicted
+
+    def likely(self, position: int) -> np.ndarray | pd.api.extensions.ExtensionArray:
+        """Predictions in the column's own terms: the likeliest level, or else the mean."""
+        measured, column = self._measurements(position)
+        codes, levels = pd.factorize(column)
+        is_text = not pd.api.types.is_numeric_dtype(column) and len(levels) <= len(column) / 5
+        if not len(column) or (len(levels) > _MAX_LEVELS and not is_text):
+            return self.expected(position)[:, 0]
+        if self._regress(measured, np.eye(len(levels))[codes])[1]:
+            return levels.array.take(self._chances(measured, codes).argmax(axis=1))
+        return levels.array.take(np.full(len(measured), np.bincount(codes).argmax()))

@@ -21,7 +21,7 @@ from sknccs._tables import (
 )
 from sknccs._typing import Bools, Floats, Ints
 from sknccs.design._reading.cohort_table import CohortTable
-from sknccs.design._reading.row_numbers import labels_for_sets
+from sknccs.design._reading.labelled_rows import labels_for_sets
 from sknccs.design._studies.study import Study, UnsupportedError
 
 OFFSET_COLUMN = "counter_offset"

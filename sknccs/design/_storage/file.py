@@ -13,8 +13,7 @@ from sknccs._frozen import digest
 from sknccs._tables import examples
 from sknccs._typing import Floats, Ints
 from sknccs.design._storage.archive import ArchiveReader, ArchiveWriter, Damaged, Refused, replacing
-from sknccs.design._storage.read import RecipeReader
-from sknccs.design._storage.write import write_recipe
+from sknccs.design._storage.manifest import RecipeReader, write_recipe
 from sknccs.design._studies.recipe import Recipe
 from sknccs.design._weights.chain import WeightChain
 

@@ -10,8 +10,7 @@ from sknccs.design._design import Design
 from sknccs.design._ncc import NCCDesign
 from sknccs.design._storage.archive import MAX_BYTES
 from sknccs.design._storage.file import load
-from sknccs.design._studies.subcohort import SubcohortStudy
-from sknccs.design._studies.two_phase import TwoPhaseStudy
+from sknccs.design._studies.stratified import SubcohortStudy, TwoPhaseStudy
 from sknccs.design._two_phase import TwoPhaseDesign
 
 _CLASSES: dict[type, type[Design]] = {

@@ -12,9 +12,8 @@ from sknccs._frozen import Frozen
 from sknccs._numerics.indexing import order_by
 from sknccs._numerics.risk_sets import SetTimes
 from sknccs._typing import Bools, Ints
-from sknccs.design._studies.case_selection import CaseSelection
-from sknccs.design._studies.eligibility import Eligibility
-from sknccs.design._studies.matching import CasePools
+from sknccs.design._studies.draws import CaseSelection
+from sknccs.design._studies.matching import CasePools, Eligibility
 from sknccs.design._studies.nested import NestedStudy, labels_by_time
 from sknccs.design._studies.study import SetMembers
 

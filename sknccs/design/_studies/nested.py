@@ -11,10 +11,8 @@ import pandas as pd
 from sknccs._frozen import Frozen
 from sknccs._numerics.risk_sets import SetTimes
 from sknccs._typing import Array, Bools, Floats, Ints
-from sknccs.design._studies.case_selection import CaseSelection
-from sknccs.design._studies.draws import Draws
-from sknccs.design._studies.eligibility import Eligibility
-from sknccs.design._studies.matching import CasePools, Roster
+from sknccs.design._studies.draws import CaseSelection, Draws
+from sknccs.design._studies.matching import CasePools, Eligibility, Roster
 from sknccs.design._studies.study import SetMembers, UnsupportedError
 from sknccs.outcome._api import FollowUp
 

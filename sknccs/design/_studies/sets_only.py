@@ -11,8 +11,7 @@ import pandas as pd
 from sknccs._frozen import Frozen
 from sknccs._numerics.indexing import mask_of
 from sknccs._typing import Floats, Ints
-from sknccs.design._studies.case_selection import CaseSelection
-from sknccs.design._studies.draws import Draws
+from sknccs.design._studies.draws import CaseSelection, Draws
 from sknccs.design._studies.study import SetMembers, UnsupportedError
 from sknccs.outcome._api import FollowUp
 

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sknccs._typing import Array, Floats, Ints
-from sknccs.design._studies.case_selection import CaseSelection
-from sknccs.design._studies.draws import Draws
+from sknccs.design._studies.draws import CaseSelection, Draws
 from sknccs.design._studies.matching import Matching, Roster
 from sknccs.outcome._api import FollowUp
 

@@ -1,16 +1,19 @@
-"""The whole cohort behind a sample, as data to fit a model on."""
+"""What a design knows of the cohort behind a sample."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sknccs._typing import Array
+from sknccs._numerics.risk_sets import SetTimes
+from sknccs._typing import Array, Floats
+from sknccs.design._checks.reach import Unreached
 from sknccs.design._design import Design
 from sknccs.design._known_weights import KnownWeights
-from sknccs.design._reading.reweighting import cohort_table
+from sknccs.design._reading.changes import cohort_table
 from sknccs.outcome._api import Outcome
 
 
@@ -56,3 +59,69 @@ class CohortView:
         everyone = Outcome(census.follow_up, np.ones(len(self.person)), None, self.person)
         weight = everyone.weight if perturbation is None else perturbation.multiplier[self.person]
         return KnownWeights.build(everyone, weight, census.person, is_cohort=True).y
+
+
+def unperturbed_weights(outcome: Outcome) -> Floats | None:
+    """`outcome.weight` without a replicate's random multipliers; None if the design has none."""
+    design = outcome.design
+    if np.isnan(outcome.weight).any():
+        return None
+    if isinstance(design, Design) and design._perturbation is not None:
+        original = design._chain.weights[design._row_person]
+    elif isinstance(design, KnownWeights) and design._multiplier is not None:
+        original = design._rows.weight
+    else:
+        return outcome.weight
+    perturbed = design._row_weights[outcome.row]
+    sample_weight = np.divide(
+        outcome.weight, perturbed, out=np.ones(len(outcome)), where=perturbed != 0
+    )
+    return original[outcome.row] * sample_weight
+
+
+def cohort_entries(outcome: Outcome) -> Floats | None:
+    """Everyone's entry time, if the design has the cohort's follow-up and `y` was not edited."""
+    design = outcome.design
+    if not isinstance(design, Design) or design._recipe.census is None:
+        return None
+    if not np.array_equal(outcome.follow_up.entry, design._row_follow_up.entry[outcome.row]):
+        return None
+    return design._recipe.census.follow_up.entry
+
+
+@dataclass(frozen=True)
+class EarlyEvents:
+    """One cause's steps of the cohort's hazard, and the number of events in each."""
+
+    times: Floats
+    hazard: Floats
+    n_events: Floats
+
+
+def early_events(outcome: Outcome) -> dict[int, EarlyEvents]:
+    """For each cause, the cohort's hazard before the sample's first event.
+
+    People who have a competing event before the first case are in no pool, so the weighted sample
+    shows no hazard then. Only causes that lose enough events for the design to warn are given.
+    """
+    design = outcome.design
+    if not isinstance(design, Design) or not outcome.is_as_designed:
+        return {}
+    sample, unreached = design._row_follow_up, Unreached.of(design._chain)
+    if unreached is None or not np.array_equal(sample.cause[outcome.row], outcome.follow_up.cause):
+        return {}
+    cohort, found = unreached.follow_up, {}
+    multiplier = np.ones(len(cohort))
+    if design._perturbation is not None and design._perturbation.census_multiplier is not None:
+        multiplier = design._perturbation.census_multiplier
+    first, stratum = sample.time[sample.event].min(), np.zeros(len(cohort), dtype=np.intp)
+    lost = cohort.take(unreached.rows)
+    for cause in unreached.lost_causes.tolist():
+        early = unreached.rows[(lost.cause == cause) & (lost.time < first)]
+        if len(early):
+            steps, step = SetTimes.of_events(stratum[early], cohort.time[early])
+            at_risk = steps.risk_sets(stratum, cohort.entry, cohort.time).sum(multiplier)
+            share = np.minimum(np.bincount(step, multiplier[early]) / at_risk, 1 - 1e-9)
+            n_events = np.bincount(step).astype(float)
+            found[cause] = EarlyEvents(steps.time, -np.log1p(-share), n_events)
+    return found

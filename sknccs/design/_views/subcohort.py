@@ -13,8 +13,8 @@ from sknccs.design._design import Design
 from sknccs.design._known_weights import KnownWeights
 from sknccs.design._studies.draws import Draws
 from sknccs.design._studies.study import UnsupportedError
+from sknccs.design._weights.chain import MeasuredWeights
 from sknccs.design._weights.protocol import ProtocolWeights
-from sknccs.design._weights.unmeasured import MeasuredWeights
 from sknccs.outcome._api import DesignBase, Outcome
 
 

@@ -1,4 +1,4 @@
-"""The rows and weights that follow from a recipe."""
+"""The rows and weights that follow from a recipe, with the steps for failed assays and raking."""
 
 from __future__ import annotations
 
@@ -6,14 +6,21 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from sknccs._frozen import Frozen
-from sknccs._typing import Floats, Ints
+from sknccs._numerics.indexing import by_row, group_sum, mask_of
+from sknccs._numerics.raking import independent_basis, rake
+from sknccs._tables import examples
+from sknccs._typing import Bools, Floats, Ints
 from sknccs.design._studies.recipe import Recipe
 from sknccs.design._weights.estimated import EstimatedWeights
-from sknccs.design._weights.protocol import ProtocolWeights, Weighting
-from sknccs.design._weights.raked import RakedWeights
-from sknccs.design._weights.unmeasured import MeasuredWeights
+from sknccs.design._weights.protocol import (
+    ProtocolWeights,
+    StudyInSample,
+    Weighting,
+    residual_covariance,
+)
 from sknccs.outcome._api import FollowUp
 
 
@@ -97,3 +104,108 @@ class WeightChain:
         else:
             weights = self.weights
         return Perturbation(multiplier, census_multiplier, weights)
+
+
+class MeasuredWeights:
+    """Weights divided by the share measured, within case status and matching stratum."""
+
+    def __init__(self, parent: Weighting, recipe: Recipe) -> None:
+        self._parent, self._sampled = parent, recipe.sampled
+        self._measured = mask_of(recipe.measured, len(recipe.sampled))
+        self._cell = _response_cells(recipe)
+        self._n_measured = np.bincount(self._cell, self._measured)
+        if (empty := self._n_measured[self._cell] == 0).any():
+            way_out = (
+                "Pass `by_stratum=False` to reweight within case status alone."
+                if recipe.unmeasured_by_stratum
+                else "Measure some of them."
+            )
+            raise ValueError(
+                "No measured subject has the case status and matching stratum of "
+                f"{examples(recipe.labels[recipe.sampled[empty]])}, so nobody can stand for "
+                f"them. {way_out}"
+            )
+        self.factor = self.factor_under(np.ones(len(self._cell)))
+        self.weights = parent.weights * self.factor
+
+    def factor_under(self, multiplier: Floats) -> Floats:
+        """One over the share measured, for the measured, given the sampled people's multipliers."""
+        measured = np.bincount(self._cell, multiplier * self._measured)
+        return (np.bincount(self._cell, multiplier) / measured)[self._cell] * self._measured
+
+    def covariance(self, contributions: Floats) -> Floats:
+        # Linearisation: each sampled person contributes their cell's mean contribution, and each
+        # measured person also their deviation from that mean, divided by the share measured.
+        totals = group_sum(self._cell, contributions, len(self._n_measured))
+        mean = by_row(1 / np.bincount(self._cell), totals)[self._cell]
+        return self._parent.covariance(contributions + by_row(1 - self.factor, mean))
+
+    def replicate(self, multiplier: Floats, rng: np.random.Generator) -> Floats:
+        factor = self.factor_under(multiplier[self._sampled])
+        return self._parent.replicate(multiplier, rng) * factor
+
+
+def _response_cells(recipe: Recipe) -> Ints:
+    """Each sampled person's cell, by their case status and matching stratum in every study."""
+    keys = [np.isin(recipe.sampled, recipe.certain).astype(np.intp)]
+    for part in (StudyInSample(part, recipe.sampled) for part in recipe.parts):
+        status, stratum = np.zeros((2, len(recipe.sampled)), dtype=np.intp)
+        status[part.rows] = part.is_case * part.study.follow_up.cause[part.people]
+        stratum[part.rows] = 1 + part.study.stratum[part.people]
+        # Added cases are one group, whichever of them a study happened to draw.
+        keys.append(status * (1 - keys[0]))
+        if recipe.unmeasured_by_stratum:
+            keys.append(stratum * (1 - keys[0]))
+    return pd.MultiIndex.from_arrays(keys).factorize()[0]
+
+
+class RakedWeights:
+    """Weights raked to the cohort's totals of ``recipe.raking_variables`` (Breslow et al. 2009).
+
+    Only people with an inclusion probability below 1, `uncertain`, are raked.
+    """
+
+    def __init__(self, parent: Weighting, recipe: Recipe, uncertain: Bools) -> None:
+        assert recipe.raking_variables is not None
+        self._parent, self._uncertain = parent, uncertain
+        self._rows = np.flatnonzero(uncertain[recipe.sampled] & (parent.weights > 0))
+        if not len(self._rows):
+            raise ValueError("Everyone was sampled with certainty: there is nothing to calibrate.")
+        self._cohort_values = recipe.raking_variables
+        values = recipe.raking_variables[recipe.sampled[self._rows]]
+        self._rotation = independent_basis(values, parent.weights[self._rows])
+        self._values = values @ self._rotation
+        self.weights = self._rake(parent.weights, uncertain.astype(float))
+        # A variable that is 0, or redundant, in the sample alone has dropped out of the raking.
+        gap = self.weights[self._rows] @ values - uncertain @ recipe.raking_variables
+        if (np.abs(gap) > 1e-3 * (uncertain @ np.abs(recipe.raking_variables))).any():
+            raise _failure(*values.shape)
+
+    def _rake(self, weights: Floats, cohort_weights: Floats) -> Floats:
+        totals = cohort_weights @ self._cohort_values @ self._rotation
+        raked = rake(self._values, weights[self._rows], totals)
+        if raked is None:
+            raise _failure(*self._values.shape)
+        weights = weights.copy()
+        weights[self._rows] = raked
+        return weights
+
+    def covariance(self, contributions: Floats) -> Floats:
+        weighted = by_row(self.weights[self._rows], self._values)
+        own = contributions[self._rows]
+        slope = np.linalg.solve(self._values.T @ weighted, self._values.T @ own)
+        n, n_totals = weighted.shape
+        residuals = contributions.copy()
+        residuals[self._rows] = (own - weighted @ slope) * np.sqrt(n / max(n - n_totals, 1))
+        return residual_covariance(self._parent, self.weights, contributions, residuals)
+
+    def replicate(self, multiplier: Floats, rng: np.random.Generator) -> Floats:
+        return self._rake(self._parent.replicate(multiplier, rng), multiplier * self._uncertain)
+
+
+def _failure(n_subjects: int, n_totals: int) -> ValueError:
+    return ValueError(
+        f"Calibration did not converge: no positive weights for the {n_subjects:,} subjects "
+        f"sampled by chance reproduce the cohort's {n_totals} totals. Calibrate on fewer columns, "
+        "or merge rare categories, which may have nobody in the sample."
+    )

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from sknccs import DesignWarning, IPWCoxRegressor, NCCDesign, NCCSampler, make_outcome
 from sknccs.design._checks.balance import _Scores
-from sknccs.design._checks.counts import Reuse
+from sknccs.design._checks.nested import Reuse
 from tests.simulations._protocols import BOTH, CORRECT, MISDESCRIBED, Cohort
 
 

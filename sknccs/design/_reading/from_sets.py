@@ -1,29 +1,32 @@
-"""The recipe of a nested case-control study whose matched sets are known."""
+"""The recipe of a nested study whose sets are known, and errors for impossible sets."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sknccs._numerics.indexing import EVERYONE
+from sknccs._numerics.indexing import EVERYONE, mask_of
 from sknccs._tables import as_column, check_labels, examples, read_strata
-from sknccs._typing import Floats, Ints
+from sknccs._typing import Bools, Floats, Ints
+from sknccs._warnings import warn
 from sknccs.design._checks.protocol import check_against_protocol
 from sknccs.design._reading.case_arguments import EventGroups
 from sknccs.design._reading.cohort_table import CohortTable
-from sknccs.design._reading.nested import set_checks
-from sknccs.design._reading.nested.unmatched_events import find_unmatched, warn_of_unmatched
-from sknccs.design._reading.row_numbers import with_matched_file
+from sknccs.design._reading.labelled_rows import with_matched_file
 from sknccs.design._reading.set_tables import ROW_NUMBER_HINT, UserSetTable
-from sknccs.design._studies.case_selection import CaseSelection
 from sknccs.design._studies.counter_matched import CounterMatchedStudy, LevelDraws
+from sknccs.design._studies.draws import CaseSelection
 from sknccs.design._studies.matching import CasePools, Matching, Roster
 from sknccs.design._studies.nested import NestedStudy
 from sknccs.design._studies.recipe import Recipe
 from sknccs.design._studies.sets_only import SetsOnlyStudy
+from sknccs.exceptions import DesignWarning
+from sknccs.outcome._api import FollowUp
+
+_UNLIKELY = 0.01
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class SortedSets:
     ) -> SortedSets:
         """`person` is the position in `labels` of each row of the table."""
         case = person[table.is_case]
-        set_checks.refuse_eventless_cases(case, roster.by_person.follow_up, labels, ROW_NUMBER_HINT)
+        refuse_eventless_cases(case, roster.by_person.follow_up, labels, ROW_NUMBER_HINT)
         a_case = np.empty(len(table.set_labels), dtype=np.intp)
         a_case[table.member_set[table.is_case]] = roster.last_row(case)
         # Without reuse the order of tied sets changes their pools, and their labels give it.
@@ -66,9 +69,9 @@ class SortedSets:
         cases, controls = (table.member_rows(person, number, flag) for flag in (True, False))
         case_set, control_set = number[table.member_set[cases]], number[table.member_set[controls]]
         sets = CasePools(matching, roster, roster.last_row(person[cases]), case_set)
-        set_checks.check_tied_cases(sets, set_labels)
+        check_tied_cases(sets, set_labels)
         row = roster.row_at(person[controls], sets.times.time[control_set])
-        set_checks.check_controls(sets, row, control_set, labels, set_labels)
+        check_controls(sets, row, control_set, labels, set_labels)
         return cls(sets, set_labels, order, row, control_set, np.r_[cases, controls])
 
 
@@ -222,11 +225,11 @@ def _read_pool_sizes(
         # That n also counts earlier controls who, never being reused, have left the pool.
         counted, n_gone = n_eligible, draws.eligibility.n_in_pool - n_eligible
         n_eligible = np.rint(n_in_level).astype(np.intp) - draws.n_cases - n_gone * (n_in_level > 0)
-        set_checks.check_levels(draws, counted * (not all_sampled), control_draw, given.labels)
+        check_levels(draws, counted * (not all_sampled), control_draw, given.labels)
         labels = given.labels[draws.draw_set]
         has_cohort = _is_cohort(counted, n_eligible, all_sampled, labels, "The column of offsets")
     else:
-        set_checks.check_levels(draws, n_eligible, control_draw, given.labels)
+        check_levels(draws, n_eligible, control_draw, given.labels)
     if stated is not None and not _is_cohort(
         draws.by_set(n_eligible), stated, all_sampled, given.labels, "`n_at_risk`"
     ):
@@ -270,3 +273,137 @@ def _read_selection(
             "`case_fraction`."
         )
     return selection
+
+
+def refuse_eventless_cases(case: Ints, follow_up: FollowUp, labels: pd.Index, hint: str) -> None:
+    if len(eventless := case[~follow_up.event[case]]):
+        raise ValueError(
+            f"{len(eventless):,} of the cases have no event in `y`: {examples(labels[eventless])}. "
+            f"`y` must be the outcome that they were drawn for, row for row with `X`.{hint}"
+        )
+
+
+def refuse_barred_controls(sets: CasePools, control: Ints, labels: pd.Index) -> None:
+    if len(barred := np.unique(control[sets.eligibility.is_barred[control]])):
+        raise ValueError(
+            f"{len(barred):,} of the controls have the event in `y` ({examples(labels[barred])}), "
+            "but `later_cases='exclude'` says that no such person was eligible. Leave it out. If "
+            "they fell ill after the controls were chosen, end the follow-up in `y` at that date, "
+            "and add the rest with `design.with_outcome`."
+        )
+
+
+def check_tied_cases(sets: CasePools, set_labels: pd.Index) -> None:
+    roster, first = sets.roster, sets.first_case[sets.case_set]
+    differs = roster.follow_up.time[sets.case] != roster.follow_up.time[first]
+    differs |= roster.stratum[sets.case] != roster.stratum[first]
+    differs |= (roster.measures[sets.case] != roster.measures[first]).any(axis=1)
+    if differs.any():
+        raise ValueError(
+            "Cases that share a set must have the same time and matching values, but those of "
+            f"the sets {examples(set_labels[np.unique(sets.case_set[differs])])} do not. Mark as "
+            "a case only the person whom a set was drawn for, not a control who fell ill later."
+        )
+
+
+def check_controls(
+    sets: CasePools, row: Ints, control_set: Ints, labels: pd.Index, set_labels: pd.Index
+) -> None:
+    """Refuse controls who were not eligible. `row` holds their rows at their sets' times."""
+    roster, matching, time = sets.roster, sets.matching, sets.times.time[control_set]
+    control, entry = roster.owner(row), roster.follow_up.entry[row]
+
+    def refuse(bad: Bools, fault: str, way_out: str) -> None:
+        if bad.any():
+            raise ValueError(
+                f"{np.count_nonzero(bad):,} of the controls {fault}: the subjects "
+                f"{examples(labels[control[bad]])}, in the sets "
+                f"{examples(set_labels[control_set[bad]])}. {way_out}"
+            )
+
+    refuse(
+        roster.stratum[row] != sets.times.stratum[control_set],
+        f"do not match their case on {examples(matching.levels.columns)}",
+        "Give `match` as it was when the sets were drawn.",
+    )
+    refuse(
+        (entry > time) | (roster.follow_up.time[row] < time),
+        "were not at risk at their case's time (entry < time <= exit)",
+        "Give `y` on the time scale that the sets were drawn on.",
+    )
+    refuse(
+        (entry == time) & (matching.entry_ties == "exclude"),
+        "enter at their case's very time, and so were not at risk (entry < time <= exit)",
+        "R's `Epi::ccwc` and Stata's `sttocc` draw such people: pass `entry_ties='include'`.",
+    )
+    refuse_barred_controls(sets, control, labels)
+    refuse(
+        ~sets.pools.is_at_risk(row, control_set),
+        "are not at risk, being cases tied with their own case",
+        "Use `tied_cases='eligible'`.",
+    )
+    refuse(
+        ~sets.pools.is_within_calipers(row, control_set),
+        f"do not match their case within the caliper on {examples(matching.calipers)}",
+        "Give `caliper` as it was when the sets were drawn.",
+    )
+    if not matching.reuse_controls:
+        refuse(
+            pd.Index(control).duplicated(),
+            "are controls in another set too",
+            "So controls were reused: leave out `reuse_controls=False`.",
+        )
+
+
+def check_levels(draws: LevelDraws, n_eligible: Ints, control_draw: Ints, labels: pd.Index) -> None:
+    """Refuse counter-matched sets that lack a level in which somebody was eligible."""
+    lacking = (n_eligible > 0) & (draws.count(control_draw) + draws.n_cases == 0)
+    if lacking.any():
+        bad = mask_of(draws.draw_set[lacking], len(labels))
+        raise ValueError(
+            f"{np.count_nonzero(bad):,} of the {len(bad):,} sets ({examples(labels[bad])}) have "
+            f"nobody from a level of {examples(draws.levels.columns)} in which people were "
+            "eligible, so they are not counter-matched on it. Give `counter_match` with the levels "
+            "that the sets were drawn with, or leave it out. Keep every sampled person in `sets`, "
+            "and use `drop_unmeasured` for failed assays."
+        )
+
+
+def find_unmatched(sets: CasePools, control_row: Ints, control_time: Floats) -> Ints:
+    """The people of the cohort who have the event, no set, and no eligible control.
+
+    ``Epi::ccwc`` leaves these out. Where cases were picked at random from the events, such a
+    person may simply not have been picked; nobody is returned if that explains them.
+    The controls' rows and times matter only if controls are not reused.
+    """
+    roster, matching = sets.roster, sets.matching
+    cause = roster.by_person.follow_up.cause
+    is_case = mask_of(roster.owner(sets.case), len(cause))
+    others = np.flatnonzero((cause > 0) & ~is_case)
+    others = others[np.isin(cause[others], sets.eligibility.causes)]
+    if not len(others):
+        return others
+    # Tied cases are no controls for each other in `ccwc`.
+    would_be = CasePools.one_each(replace(matching, tied_cases="exclude"), roster, others)
+    eligibility = replace(would_be.eligibility, causes=sets.eligibility.causes)
+    just_before = np.nextafter(control_time, -np.inf)
+    last_set = would_be.times.count_through(roster.stratum[control_row], just_before) - 1
+    unmatched = np.sort(
+        roster.owner(would_be.case[eligibility.n_eligible(control_row, last_set) == 0])
+    )
+    if len(unmatched) < len(others):
+        not_picked = len(others) / (len(others) + len(sets.case))
+        kept_some = (sets.eligibility.n_in_pool == 0).any()
+        if kept_some or not_picked ** len(unmatched) > _UNLIKELY:
+            return others[:0]
+    return unmatched
+
+
+def warn_of_unmatched(unmatched: pd.Index, n_cases: int, way_out: str) -> None:
+    warn(
+        f"{len(unmatched):,} of the {len(unmatched) + n_cases:,} events ({examples(unmatched, 3)}) "
+        "had no eligible control and were left out of the study, as `Epi::ccwc` does. They are not "
+        "a random part of the events, so the other cases do not stand for them, and risks may be "
+        f"too low. {way_out}",
+        DesignWarning,
+    )

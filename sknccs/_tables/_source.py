@@ -1,21 +1,23 @@
-"""Checksums of a table, by which its columns are recognised later, in the same or another order.
+"""What is remembered of a table, so that its rows can be recognised in a later one.
 
-They are moments of the standardised columns, so they hold nobody's value and survive a change of
-name, container or scale.
+Checksums are moments of the standardised columns, so they hold nobody's value and survive a change
+of name, container or scale.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from sknccs._tables._labels import is_numbered
 from sknccs._tables._messages import show
-from sknccs._tables._pairing.evidence import (
+from sknccs._tables._pairing import (
     CONFIRMED,
     FEWEST_ROWS,
     NO_EVIDENCE,
@@ -24,6 +26,8 @@ from sknccs._tables._pairing.evidence import (
     rank_correlation,
     values_of,
 )
+from sknccs._tables._text import spelled_numbers
+from sknccs._tables._times import time_kind
 from sknccs._typing import Array, Floats, Ints
 
 _TOLERANCE = 1e-9
@@ -31,6 +35,9 @@ _TOLERANCE = 1e-9
 _CELLS, _FEWEST_COLUMNS, _MOST_COLUMNS = 300_000, 3, 10
 # A wider table is summed at once, so that a panel of markers is not kept in memory.
 _MOST_COLUMNS_HELD = 100
+
+# Values that are read to tell whether a column may identify people.
+_KEY_PROBES = 1000
 
 
 class ColumnSums(NamedTuple):
@@ -96,12 +103,12 @@ class Checksums:
                     return CONFIRMED
             elif not evidence and isinstance(name, str) and _are_same_values(values, held):
                 evidence = _reordered(name, when)
-        sums, summer = self.sums, _Summer(self.n_rows)
+        sums, moments = self.sums, ColumnMoments(self.n_rows)
         for name, column in leading_columns(frame) if sums else ():
             if column.dtype.kind == "O" and name not in sums:
                 continue
             values = _numbers(column)
-            if (found := summer(values)) is None:
+            if (found := moments(values)) is None:
                 continue
             for known_name, known in sums.items():
                 if not known.same_values(found):
@@ -161,13 +168,13 @@ def _are_other_rows(values: Array, expected: Array, known: Array, same_name: boo
 def _sum_columns(frame: pd.DataFrame) -> dict[Any, ColumnSums]:
     n = len(frame)
     wanted = 0 if n < FEWEST_ROWS else min(max(_CELLS // n, _FEWEST_COLUMNS), _MOST_COLUMNS)
-    summer = _Summer(n)
+    moments = ColumnMoments(n)
     # Text is slow to number, so in a long table it is left out.
     usable = (
         (name, sums)
         for name, column in leading_columns(frame)
         if (column.dtype.kind != "O" or n * _MOST_COLUMNS <= _CELLS)
-        and (sums := summer(_numbers(column)))
+        and (sums := moments(_numbers(column)))
     )
     return dict(islice(usable, wanted))
 
@@ -193,8 +200,8 @@ def _numbers(column: Array | pd.Series) -> Floats:
     return np.append(hashes / 2.0**64, np.nan)[codes]
 
 
-class _Summer:
-    """Computes the sums of columns of one length, in buffers that it reuses."""
+class ColumnMoments:
+    """Computes the `ColumnSums` of columns of one length, in buffers that it reuses."""
 
     def __init__(self, n: int) -> None:
         self.n, self.position = n, np.arange(n, dtype=float)
@@ -218,3 +225,61 @@ class _Summer:
             float(squares @ squares / (n * variance**2)),
             float(centred @ self.position / (n**1.5 * variance**0.5)),
         )
+
+
+@dataclass(frozen=True, eq=False)
+class SourceTable:
+    """Evidence for pairing later tables with a design whose people have only row numbers.
+
+    Attributes
+    ----------
+    checksums : Checksums
+    identifiers : dict
+        The columns that may identify people, by their values: see `may_identify`.
+    person : Series or None
+        For a file of matched sets, with a row for each member of each set: the position of each
+        row's person, under the file's own index.
+    """
+
+    checksums: Checksums
+    identifiers: dict[Any, pd.Index]
+    person: pd.Series | None = None
+
+    @classmethod
+    def of_cohort(cls, frame: pd.DataFrame) -> SourceTable | None:
+        """None for a table whose index holds labels, which pair its rows without help."""
+        if not is_numbered(frame.index):
+            return None
+        identifiers = {
+            name: pd.Index(frame[name], copy=True)
+            for name, values in leading_columns(frame)
+            if may_identify(values)
+        }
+        return cls(Checksums.of(frame), identifiers)
+
+    @classmethod
+    def of_matched_file(cls, frame: pd.DataFrame, person: Any) -> SourceTable:
+        return cls(Checksums.of(frame), {}, pd.Series(person, index=frame.index.copy()))
+
+
+def may_identify(values: Array | pd.Series | pd.Index) -> bool:
+    """Whether the first values are all different, and are whole numbers or text other than dates.
+
+    The column's name plays no part. A measurement has fractions or, in all but a few rows, repeats.
+    """
+    if values.dtype.kind in "iuf":
+        head = np.asarray(values[:_KEY_PROBES], dtype=float)
+        # Floats round longer numbers, and NaN is not equal to itself.
+        is_exact = values.dtype.kind != "f" or np.abs(head).max(initial=0) < 2**53
+        return bool(is_exact and (head == np.rint(head)).all()) and len(np.unique(head)) == len(
+            head
+        )
+    if values.dtype.kind != "O":
+        return False
+    text = pd.Series(values.take(np.arange(min(len(values), _KEY_PROBES))))
+    try:
+        if not text.is_unique or text.hasnans or time_kind(text):
+            return False
+    except TypeError:  # cells that hold lists
+        return False
+    return not (spelled_numbers(pd.Index(text.iloc[:FEWEST_ROWS], dtype=object)) % 1 > 0).any()

@@ -13,10 +13,14 @@ from sknccs._typing import Bools, Floats, Ints
 from sknccs._warnings import warn
 from sknccs.design._checks.protocol import check_against_protocol
 from sknccs.design._reading.case_arguments import EventGroups, read_n_controls
+from sknccs.design._reading.cohort_table import read_calipers
+from sknccs.design._reading.from_sets import (
+    find_unmatched,
+    refuse_barred_controls,
+    refuse_eventless_cases,
+    warn_of_unmatched,
+)
 from sknccs.design._reading.labelled_rows import read_mask
-from sknccs.design._reading.nested.set_checks import refuse_barred_controls, refuse_eventless_cases
-from sknccs.design._reading.nested.unmatched_events import find_unmatched, warn_of_unmatched
-from sknccs.design._reading.people import read_calipers
 from sknccs.design._studies.matching import CasePools, Matching, Roster
 from sknccs.design._studies.nested import NestedStudy
 from sknccs.design._studies.recipe import Recipe
@@ -28,7 +32,7 @@ _REPLAYED_CONTROLS, _REPLAYS = 100_000, (2, 25)
 
 
 @dataclass(frozen=True)
-class Roles:
+class SampleMembers:
     """Who is a case and who a control, and whether the user said so."""
 
     case: Ints
@@ -39,7 +43,7 @@ class Roles:
     @classmethod
     def read(
         cls, labels: pd.Index, follow_up: FollowUp, sampled: Bools, cases: Any, controls: Any
-    ) -> Roles:
+    ) -> SampleMembers:
         is_case = follow_up.event & sampled
         if cases is not None:
             is_case = read_mask(cases, labels, "`cases`")
@@ -59,19 +63,19 @@ class Roles:
         return cls(case, np.flatnonzero(is_control), cases is not None, controls is not None)
 
 
-def recipe_from_roles(
+def recipe_from_members(
     frame: pd.DataFrame,
     matching: Matching,
     roster: Roster,
-    roles: Roles,
+    members: SampleMembers,
     n_controls: Any,
     groups: EventGroups,
     register: Roster | None = None,
     n_events: Floats | None = None,
 ) -> Recipe:
     """With a `register`, the people are its sample, and `n_events` are its events by group."""
-    labels, sets = frame.index, CasePools.one_each(matching, roster, roles.case)
-    refuse_barred_controls(sets, roles.control, labels)
+    labels, sets = frame.index, CasePools.one_each(matching, roster, members.case)
+    refuse_barred_controls(sets, members.control, labels)
     wanted = read_n_controls(n_controls, labels, sets.case)
     if register is not None:
         n_eligible = _count_in_register(sets, register, labels)
@@ -79,30 +83,30 @@ def recipe_from_roles(
         n_eligible = sets.eligibility.n_in_pool
         if not matching.reuse_controls:
             n_eligible = _typical_pool_sizes(sets, wanted)
-        if len(unmatched := find_unmatched(sets, roles.control[:0], np.empty(0))):
+        if len(unmatched := find_unmatched(sets, members.control[:0], np.empty(0))):
             groups = groups.set_apart(unmatched)
-            if not roles.cases_stated:
+            if not members.cases_stated:
                 warn_of_unmatched(
                     labels[unmatched],
-                    len(roles.case),
+                    len(members.case),
                     "If their covariates are known, mark them in `sampled`. If not, name the "
                     "study's cases with `cases`, and conclude nothing about people like them.",
                 )
-    selection = groups.selection(roles.case, n_events)
+    selection = groups.selection(members.case, n_events)
     study = NestedStudy(
         sets,
         n_eligible,
         np.minimum(wanted, n_eligible),
         int(np.count_nonzero(wanted > n_eligible)),
         selection,
-        roles.control,
+        members.control,
         control_set=None,
         set_labels=None,
-        knows_cases_as_controls=roles.controls_stated,
+        knows_cases_as_controls=members.controls_stated,
         register=register,
     )
     check_against_protocol(study, frame, has_cohort=True)
-    if selection.is_partial and not roles.cases_stated:
+    if selection.is_partial and not members.cases_stated:
         warn(
             "Some of the cohort's events were not sampled, so some sampled events may have been "
             "drawn only as controls, yet all are taken as cases. Say which are with `cases`.",

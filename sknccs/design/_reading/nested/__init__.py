@@ -1,1 +1,0 @@
-"""Readers of nested case-control studies that were drawn elsewhere."""
