@@ -8,6 +8,7 @@ from sknccs._tables._codes import codes_by_column, warn_if_column_has_codes, war
 from sknccs._tables._containers import as_column, as_frame, column_positions, is_numeric, name_words
 from sknccs._tables._covariates import Covariates, Encoding, MissingCovariatesError
 from sknccs._tables._events import read_causes, read_flags
+from sknccs._tables._files import replacing
 from sknccs._tables._labels import (
     check_labels,
     check_same_order,
@@ -31,7 +32,14 @@ from sknccs._tables._pairing import (
 )
 from sknccs._tables._source import Checksums, ColumnSums, SourceTable, may_identify
 from sknccs._tables._text import as_text, missing_cells
-from sknccs._tables._times import DAY_NUMBER_HINT, HOURS_IN, is_dated, read_measure, read_times
+from sknccs._tables._times import (
+    DAY_NUMBER_HINT,
+    HOURS_IN,
+    in_days,
+    is_dated,
+    read_measure,
+    read_times,
+)
 
 __all__ = [
     "CONFIRMED",
@@ -58,6 +66,7 @@ __all__ = [
     "examples",
     "find_labels",
     "has_row_numbers",
+    "in_days",
     "is_dated",
     "is_numbered",
     "is_numeric",
@@ -75,6 +84,7 @@ __all__ = [
     "read_numbers",
     "read_strata",
     "read_times",
+    "replacing",
     "warn_if_column_has_codes",
     "warn_if_table_has_codes",
 ]

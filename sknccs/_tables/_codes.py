@@ -218,5 +218,6 @@ def _warn(found: dict[str, str]) -> None:
         warn(
             f"{'; '.join(faults[:3])}{more}. Such a value looks like a code for missing or "
             "unknown, but is used as a number. If it is a code, make it NaN, as with `na_values` "
-            "when reading the file, and treat it as any other missing value."
+            "when reading the file, and treat it as any other missing value.",
+            key=("codes", *(name for name, fault in found.items() if fault)),
         )

@@ -143,7 +143,7 @@ def _check_labelled_numbers(values: pd.Index, numeric: Bools, name: str, *, too_
     )
     if too_many:
         raise ValueError(message)
-    warn(message)
+    warn(message, key=("labelled numbers", name))
 
 
 def _warn_if_dash(levels: pd.Index, name: str) -> None:
@@ -154,7 +154,8 @@ def _warn_if_dash(levels: pd.Index, name: str) -> None:
         warn(
             f"{name} has the level {examples(dashes)}, which often stands for a missing value but "
             "is fitted as a group. If it is missing, make it NaN, as with `na_values` when "
-            'reading the file; if it is a group, give it a name such as "none".'
+            'reading the file; if it is a group, give it a name such as "none".',
+            key=("dash", name),
         )
 
 
@@ -303,6 +304,7 @@ class Covariates:
                     f"from {least[j]:.4g} to {most[j]:.4g}. If the unit or a transformation "
                     "differs, convert the column. If not, these predictions are extrapolations.",
                     ExtrapolationWarning,
+                    key=("scale", name),
                 )
                 return
 
@@ -338,11 +340,13 @@ class Covariates:
                 f"X does not have valid feature names, but {self._owner} was fitted with feature "
                 "names",
                 UserWarning,
+                key=("feature names", self._owner),
             )
         elif named:
             warn(
                 f"X has feature names, but {self._owner} was fitted without feature names",
                 UserWarning,
+                key=("feature names", self._owner),
             )
         return frame
 

@@ -66,7 +66,8 @@ def _warn_if_unknown_status(causes: Floats, name: str) -> None:
         warn(
             f"{name} has the code {causes[-1]:.0f}, which often means unknown but is read as an "
             "event of another cause. Say what each code means with `event_value`, a dict from "
-            "value to cause; values that it leaves out are censored."
+            "value to cause; values that it leaves out are censored.",
+            key=("codes", name),
         )
 
 

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from sknccs._tables._messages import show
+from sknccs._tables._times import in_days
 from sknccs._typing import Array, Bools, Floats, Ints
 
 # Fewer rows than this can hold the same values in another order by chance.
@@ -155,8 +156,8 @@ def _compare_matching(
 
 def _compare_variable(whole: pd.Series, rows: Ints, known: MatchingColumn) -> Evidence:
     values = values_of(whole)
-    column = values[rows] if isinstance(values, np.ndarray) else whole.array.take(rows)
-    numbers = _numbers(column)
+    column = values[rows] if isinstance(values, np.ndarray) else whole.take(rows)
+    numbers = in_days(column).astype(float) if column.dtype.kind in "biufM" else None
     if numbers is not None and known.numbers is not None:
         if np.array_equal(numbers, known.numbers):
             # A few rows may all lack a rare level.
@@ -194,13 +195,6 @@ def _compare_variable(whole: pd.Series, rows: Ints, known: MatchingColumn) -> Ev
         contradiction=f"column {show(known.name)} disagrees with the values that the design "
         "matched or stratified on"
     )
-
-
-def _numbers(column: Any) -> Floats | None:
-    if column.dtype.kind == "M":
-        dates = pd.Series(column)
-        return (dates - dates.min()).dt.days.to_numpy(dtype=float, na_value=np.nan)
-    return column.astype(float) if isinstance(column, np.ndarray) else None
 
 
 def _agreement(a: Ints, b: Ints) -> float:
@@ -268,7 +262,7 @@ class _TimeColumns:
         self.numbers: dict[Any, Array] = {}
         self.dates: dict[Any, Array] = {}
         for name, column in columns.items():
-            (self.dates if column.dtype.kind in "MO" else self.numbers)[name] = _in_days(column)
+            (self.dates if column.dtype.kind in "MO" else self.numbers)[name] = in_days(column)
         self.totals = {
             name: float(values.sum(dtype=float if values.dtype.kind == "f" else None))
             for name, values in (self.numbers | self.dates).items()
@@ -304,18 +298,6 @@ class _TimeColumns:
             # Everyone's time may count from one date.
             for _, scale in _changes_of_unit(np.array([np.ptp(values) / np.ptp(time)])):
                 yield f"column {show(name)}", values - values.min() + scale * time.min(), scale
-
-
-def _in_days(column: Array | pd.Series) -> Array:
-    """Numbers as they are, and dates and durations in days. What cannot be read is NaN."""
-    if isinstance(column, np.ndarray):
-        return column
-    if column.dtype.kind == "m":
-        return column.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan) / 86_400
-    if not (column.dtype.kind == "M" and isinstance(column.dtype, np.dtype)):
-        dates = pd.to_datetime(column, format="ISO8601", errors="coerce", utc=True)
-        column = dates.dt.tz_localize(None)
-    return (column.to_numpy() - np.datetime64(0, "D")) / np.timedelta64(1, "D")
 
 
 def _changes_of_unit(ratios: Floats) -> Iterator[tuple[list[int], float]]:

@@ -27,7 +27,7 @@ from sknccs._tables._pairing import (
     values_of,
 )
 from sknccs._tables._text import spelled_numbers
-from sknccs._tables._times import time_kind
+from sknccs._tables._times import in_days, time_kind
 from sknccs._typing import Array, Floats, Ints
 
 _TOLERANCE = 1e-9
@@ -191,7 +191,7 @@ def _numbers(column: Array | pd.Series) -> Floats:
     if isinstance(column, np.ndarray):
         return column.astype(float, copy=False)
     if column.dtype.kind in "mM":
-        return (column - column.min()).dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
+        return (days := in_days(column)) - np.fmin.reduce(days)
     try:
         codes, values = pd.factorize(column)
         hashes = pd.util.hash_array(np.asarray(values, dtype=object), categorize=False)

@@ -103,6 +103,22 @@ def read_measure(values: Any, name: str) -> Floats:
     return _in_units(stamps - np.datetime64("1970-01-01"), "days")
 
 
+def in_days(column: Array | pd.Series) -> Array:
+    """An array as it is; dates, also as ISO text, and durations in days. The rest becomes NaN.
+
+    Unlike `read_measure` this refuses nothing, so it suits columns that the user did not name.
+    """
+    if isinstance(column, np.ndarray):
+        return column
+    values = as_column(column, "a column")[0]
+    if values.dtype.kind == "m":
+        return values.to_numpy() / np.timedelta64(1, "D")
+    if not (values.dtype.kind == "M" and isinstance(values.dtype, np.dtype)):
+        dates = pd.to_datetime(values, format="ISO8601", errors="coerce", utc=True)
+        values = dates.dt.tz_localize(None)
+    return (values.to_numpy() - np.datetime64(0, "D")) / np.timedelta64(1, "D")
+
+
 def _read_scale(values: Any, name: str, allow_minus_inf: bool = False) -> Floats:
     numbers = read_decimals(values, name, allow_minus_inf=allow_minus_inf)
     refuse_packed_dates(numbers, name)
@@ -209,7 +225,8 @@ def _check_extremes(dates: Array, name: str) -> None:
             warn(
                 f"{name} has {show(extreme)} in {count(len(dates) - len(others), 'row')}, decades "
                 "from every other date. Registers write such dates for 'unknown' or 'not yet', "
-                "but it is used as it stands. If it is a placeholder, put the real date there."
+                "but it is used as it stands. If it is a placeholder, put the real date there.",
+                key=("placeholder", name, extreme == first),
             )
 
 

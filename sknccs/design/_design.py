@@ -315,9 +315,9 @@ class Design(DesignBase):
         """Write the design to a file that `load_design` opens, in this release or a later one.
 
         The file holds the labels, follow-up and matching values of the cohort's members. If the
-        cohort's index was only row numbers, it also holds its columns of identifiers. So keep it
-        where the cohort's own file is kept. A file already at `path` is replaced only once the new
-        one is complete.
+        cohort's index was only row numbers, it also holds the columns that could identify people.
+        So keep it where the cohort's own file is kept. A file already at `path` is replaced only
+        once the new one is complete.
 
         Parameters
         ----------

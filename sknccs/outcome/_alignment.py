@@ -369,6 +369,7 @@ def warn_if_rows_were_dropped(y: Array, outcome: Outcome) -> None:
         "`design.drop_unmeasured(subjects)` and align again, or use `MultipleImputation`. For a "
         "subgroup defined at baseline, include the column that marks it in the table to `align`.",
         DesignWarning,
+        key="dropped rows",
     )
 
 

@@ -193,7 +193,10 @@ def warn_if_impossible(time: Floats, duration: Floats, unit: str, *, from_dates:
         fault = f"the times run up to {time.max():,.0f}, impossible for ages or calendar years"
     else:
         return False
-    warn(f"With `unit={unit!r}`, {fault}. Horizons and risks would be on the wrong scale. {cause}")
+    warn(
+        f"With `unit={unit!r}`, {fault}. Horizons and risks would be on the wrong scale. {cause}",
+        key="unit",
+    )
     return True
 
 

@@ -58,6 +58,7 @@ def warn_if_no_design(outcome: Outcome, owner: str) -> None:
             "sample, pass `design.y` or `with_weights(y, weights)`; if they are everyone, say so "
             "with `full_cohort(y)`.",
             NoDesignWarning,
+            key=("no design", owner),
         )
 
 

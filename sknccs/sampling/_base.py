@@ -109,6 +109,7 @@ class Sampler(TransformerMixin, BaseEstimator, ABC, auto_wrap_output_keys=None):
                 "were not, and imputing them hides it. Describe that sample instead, with "
                 "`NCCDesign.from_sets` or `from_indicator`, and use `design.align`.",
                 DesignWarning,
+                key="gaps in a fresh draw",
             )
         if cohort.person is not None and rows.index.nlevels == 1:
             # Repeated labels cannot be a level as they are.

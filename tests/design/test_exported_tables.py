@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
-from sknccs import IPWCoxRegressor, LangholzBorgan, NCCDesign, make_outcome
+from sknccs import IPWCoxRegressor, LangholzBorgan, NCCDesign, NCCSampler, make_outcome
 from tests.design.every_design import cohort, designs, outcome
 
 pytestmark = pytest.mark.filterwarnings("ignore::sknccs.DesignWarning")
@@ -101,3 +101,17 @@ def test_case_codes_of_1_and_2_are_not_guessed(clean):
     table, sets, _ = clean
     with pytest.raises(ValueError, match=r"'is_case'.* has 1, 2"):
         analyse(table, outcome(table), sets.assign(is_case=sets["is_case"] + 1))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dates", ["date32[pyarrow]", "timestamp[s][pyarrow]", "datetime64[s]"])
+def test_a_cohort_with_dates_and_text_of_any_type(dates):
+    rng = np.random.default_rng(0)
+    days = pd.to_datetime(rng.integers(10_000, 14_000, 600), unit="D")
+    cohort = pd.DataFrame({"enrolled": pd.Series(days.date).astype(dates)})
+    cohort["sex"] = pd.Series(rng.choice(["F", "M"], 600), dtype=object)
+    y = make_outcome(rng.random(600) < 0.1, rng.uniform(1, 10, 600))
+    drawn = NCCSampler(2, match="sex", random_state=0).fit(cohort, y).design_
+    described = NCCDesign.from_sets(cohort, y, drawn.sets, match="sex")
+    assert described.weights.equals(drawn.weights)
+    assert len(described.align(cohort.iloc[::-1])[0]) == len(drawn.subjects)

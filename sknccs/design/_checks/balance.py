@@ -16,7 +16,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from sknccs._numerics.indexing import EVERYONE, mask_of
-from sknccs._tables import examples
+from sknccs._tables import examples, in_days
 from sknccs._typing import Floats, Ints
 from sknccs.design._studies.study import Study
 from sknccs.outcome._api import FollowUp
@@ -295,9 +295,9 @@ def values_at(column: pd.Series, rows: Ints) -> Floats:
             values = column.take(rows).to_numpy(float, na_value=np.nan, copy=True)
         values[np.isinf(values)] = np.nan
         return values
-    taken: Any = column.array.take(rows)
+    taken = column.take(rows)
     if kind == "M":
-        return np.array((taken - taken.min()) / pd.Timedelta(days=1), dtype=float)
+        return in_days(taken)
     try:
         codes = pd.factorize(taken)[0]
     except (TypeError, NotImplementedError):  # unhashable values, such as lists

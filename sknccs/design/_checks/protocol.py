@@ -149,7 +149,7 @@ def _selected_cases(study: Study, frame: pd.DataFrame, argument: str) -> str | N
 
 def _warn(message: str | None) -> None:
     if message is not None:
-        warn(message, DesignWarning)
+        warn(message, DesignWarning, key="unlike its description")
 
 
 def warn_if_glm_misfits(chain: WeightChain) -> None:
@@ -162,6 +162,7 @@ def warn_if_glm_misfits(chain: WeightChain) -> None:
             "control is not linear in time on its scale, which biases absolute risks. Use method "
             "'gam'.",
             DesignWarning,
+            key="sampling model",
         )
 
 
@@ -173,6 +174,7 @@ def warn_if_short(study: Study) -> None:
             f"{sizes['empty_sets']:,} of them with none. They are kept, and the "
             "weights allow for them. Looser matching would fill them.",
             DesignWarning,
+            key="short sets",
         )
 
 
@@ -204,6 +206,7 @@ def restore_entries(follow_up: FollowUp, case: Ints, members: Ints) -> FollowUp:
             "differs from person to person here: give it to `make_outcome`. Until then only "
             "`CaseCohortCox` is right, with a method other than 'borgan-ii'.",
             DesignWarning,
+            key="late entries",
         )
         return follow_up
     entry, late = follow_up.entry.copy(), case[length[case] <= limit]
@@ -234,6 +237,7 @@ def check_subcohort(study: SubcohortStudy, frame: pd.DataFrame) -> SubcohortStud
             "classical methods are not, so `CaseCohortCox` gives 'borgan-ii' whatever its `method`."
             " Mark the subcohort as it was drawn, or use `TwoPhaseDesign.from_indicator`.",
             DesignWarning,
+            key="cases in the subcohort",
         )
         study, too_many = replace(study, knows_cases_as_controls=False), False
     if has_cohort and check_stratified_draw(study, frame, "subcohort's non-cases"):
@@ -245,5 +249,6 @@ def check_subcohort(study: SubcohortStudy, frame: pd.DataFrame) -> SubcohortStud
             "they were drawn within; and that "
             + ("`X` is the cohort." if has_cohort else "`X` has every case of `cohort_size`."),
             DesignWarning,
+            key="cases in the subcohort",
         )
     return study

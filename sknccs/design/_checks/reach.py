@@ -163,5 +163,5 @@ def _spans_any(follow_up: FollowUp, times: Floats) -> Bools:
 def warn_if_unrepresented(chain: WeightChain) -> Unreached | None:
     unreached = Unreached.of(chain)
     if unreached is not None and (message := unreached.message()):
-        warn(message, DesignWarning)
+        warn(message, DesignWarning, key="never sampled")
     return unreached

@@ -406,4 +406,5 @@ def warn_of_unmatched(unmatched: pd.Index, n_cases: int, way_out: str) -> None:
         "a random part of the events, so the other cases do not stand for them, and risks may be "
         f"too low. {way_out}",
         DesignWarning,
+        key="unmatched events",
     )

@@ -57,7 +57,8 @@ def in_order_of(values: Any, labels: pd.Index, name: str) -> Any:
             warn(
                 f"{name} has the table's row numbers in another order, as if the table had been "
                 "sorted since, yet its values are paired with the rows by position. Take it from "
-                "the sorted table or, if they do pair up as they stand, pass `.to_numpy()`."
+                "the sorted table or, if they do pair up as they stand, pass `.to_numpy()`.",
+                key=("rows", name),
             )
         return values
     check_labels(values.index, name)
@@ -116,7 +117,8 @@ def _warn_if_periods_moved(X: pd.DataFrame, y: Array, given: pd.Index, recipe: R
         warn(
             f"Each person's rows of `table` seem to be in another order than their rows of `y`: "
             f"{contradiction}. They are paired in order, so the results would be wrong. Sort the "
-            "table before `make_outcome`, and give `align` its rows in that same order."
+            "table before `make_outcome`, and give `align` its rows in that same order.",
+            key=("rows", "table"),
         )
 
 
@@ -324,7 +326,8 @@ def _owners_by_inferred_key(
         warn(
             f"{name} has only row numbers for an index, so its rows were paired with the cohort's "
             f"by the column {column!r}, which differs for every person. {way_out}, if it "
-            "identifies them. If it is a measurement, give both tables an index of identifiers."
+            "identifies them. If it is a measurement, give both tables an index of identifiers.",
+            key=("rows", name),
         )
     return owner
 
@@ -376,7 +379,8 @@ def _owners_in_matched_file(
             f"{name} has only row numbers for an index, which are taken for the subjects' labels. "
             "But it has as many rows as the table of sets: if they are that table's rows, this "
             f"pairs them with the wrong people. Keep the column of subjects, and pass "
-            f"`subject={column!r}`."
+            f"`subject={column!r}`.",
+            key=("rows", name),
         )
     return None
 
@@ -428,7 +432,8 @@ def _refuse_row_numbers_beside_labels(
             )
         warn(
             f"The index of {name} has no name and may be row numbers, but is taken for the "
-            f"subjects' labels. If its column {column!r} holds them, use {way_out}"
+            f"subjects' labels. If its column {column!r} holds them, use {way_out}",
+            key=("rows", name),
         )
         return
     if not recipe.has_weights and source is None and has_row_numbers(index):
@@ -458,7 +463,8 @@ def _warn_if_mispaired(
             f"The rows of `{name}` seem to be paired with the wrong people: {contradiction}. "
             "Sorting or merging and then resetting the index does this, and the results would be "
             "wrong. Use `set_index` on the column that identifies subjects, in the cohort before "
-            "the design is made and in this table."
+            "the design is made and in this table.",
+            key=("rows", name),
         )
 
 

@@ -17,6 +17,7 @@ from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 from sknccs._numerics.indexing import by_row, group_sum, mask_of, order_by
 from sknccs._numerics.raking import independent_basis, independent_columns
 from sknccs._numerics.risk_sets import SetTimes
+from sknccs._protocol import layers
 from sknccs._tables import Covariates, as_frame, column_positions, examples, read_strata
 from sknccs._typing import Bools, Floats, Ints
 from sknccs._warnings import warn
@@ -55,7 +56,7 @@ class RakingModel:
         rows = outcome.follow_up
         return np.hstack(
             [
-                cox_influence(matrix, names, stratum, rows.entry, rows.time, rows.cause == cause)
+                _cox_influence(matrix, names, stratum, rows.entry, rows.time, rows.cause == cause)
                 for cause in outcome.causes()
             ]
         )
@@ -139,18 +140,19 @@ def _read_cohort(recipe: Recipe, X: Any) -> tuple[pd.DataFrame, Records]:
 def _split(estimator: Any) -> tuple[Pipeline | None, RakingModel]:
     """The transformers of a pipeline, if it has any, and its last step."""
     steps: list[Any] = []
-    while isinstance(estimator, Pipeline):
-        *earlier, (_, estimator) = estimator.steps
-        # A sampler would draw a new study, where the whole cohort is wanted.
-        steps += [step for _, step in earlier if not hasattr(step, "fit_resample")]
-    if not isinstance(estimator, RakingModel | None):
+    for layer in layers(estimator):
+        if isinstance(layer, Pipeline):
+            # A sampler would draw a new study, where the whole cohort is wanted.
+            steps += [step for _, step in layer.steps[:-1] if not hasattr(step, "fit_resample")]
+    model = RakingModel() if estimator is None else layer
+    if not hasattr(model, "_cohort_influence"):
         raise TypeError(
             "`estimator` must be an `IPWCoxRegressor`, a `CaseCohortCox` or a "
             f"`TimeSpecificGLM`, or a pipeline that ends in one, not {estimator!r}. Weights "
             "calibrated with the default serve any model, and every cause."
         )
     named = [(f"step{k}", step) for k, step in enumerate(steps)]
-    return clone(Pipeline(named)) if steps else None, estimator or RakingModel()
+    return clone(Pipeline(named)) if steps else None, model
 
 
 def _read_proxies(table: pd.DataFrame, proxies: Any, regression: ProxyRegression) -> list[int]:
@@ -197,7 +199,7 @@ def _encode_cohort(
     return np.hstack([matrix, *blocks.values()]), names + imputed, strata
 
 
-def cox_influence(
+def _cox_influence(
     matrix: Floats, names: list[str], stratum: Ints, entry: Floats, time: Floats, event: Bools
 ) -> Floats:
     """Each row's influence on the coefficients, and on the log baseline hazard at a few times."""
@@ -263,6 +265,7 @@ class ProxyRegression:
                 "but have some NaN, so they count as measured in the sample only. Fill their gaps "
                 "first to calibrate on them.",
                 DesignWarning,
+                key=("nearly complete", *table.columns[nearly]),
             )
 
     @cached_property

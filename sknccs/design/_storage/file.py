@@ -10,9 +10,9 @@ from typing import IO, Any
 import numpy as np
 
 from sknccs._frozen import digest
-from sknccs._tables import examples
+from sknccs._tables import examples, replacing
 from sknccs._typing import Floats, Ints
-from sknccs.design._storage.archive import ArchiveReader, ArchiveWriter, Damaged, Refused, replacing
+from sknccs.design._storage.archive import ArchiveReader, ArchiveWriter, Damaged, Refused
 from sknccs.design._storage.manifest import RecipeReader, write_recipe
 from sknccs.design._studies.recipe import Recipe
 from sknccs.design._weights.chain import WeightChain

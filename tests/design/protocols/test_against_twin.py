@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sknccs import NCCDesign, NCCSampler, load_design, make_outcome
-from sknccs._numerics import sequential_draws
+from sknccs._numerics import drawing
 from sknccs._numerics.pools import Caliper
 from sknccs._numerics.risk_sets import SetTimes
 from tests.design.protocols.twin import replay, split_cohort
@@ -58,7 +58,7 @@ def test_any_protocol(tmp_path_factory, rule, seed, n_controls, most_rows):
 @pytest.mark.parametrize("tries", [1, 24])
 def test_draws_without_reuse_have_the_exact_distribution(monkeypatch, tries):
     """With one try, most controls come from listing the queue; with 24, from random tries."""
-    monkeypatch.setattr(sequential_draws, "_TRIES_PER_LISTING", tries)
+    monkeypatch.setattr(drawing, "_TRIES_PER_LISTING", tries)
     entry, leave = np.array([0, 0, 0, 1.5, 0, 2.5]), np.array([1, 2, 3, 3, 3, 3.0])
     value, time, centre = (
         np.array([1, 2, 3, 2, 1, 3.0]),
@@ -80,7 +80,7 @@ def test_draws_without_reuse_have_the_exact_distribution(monkeypatch, tries):
     at_risk = times.risk_sets(
         np.repeat(np.arange(copies), 6), np.tile(entry, copies), np.tile(leave, copies)
     )
-    row, _ = sequential_draws.draw_without_reuse(
+    row, _ = drawing.draw_without_reuse(
         at_risk,
         times,
         [Caliper.around(np.tile(centre, copies), 1, np.tile(value, copies))],
