@@ -222,6 +222,26 @@ def test_in_a_pipeline_and_a_search(study):
         sknccs.incremental_value(["age"], pool(), X, y, time=5, cv=2, n_resamples=0)
 
 
+def test_replicates_keep_the_allowance_for_a_small_study():
+    table, _, design = cohort(700)
+    X, y = design.align(np.exp(table[["bmi"]]))
+    plain, pooled = (
+        sknccs.perturb(model, X, y, n_resamples=6, random_state=0).replicates
+        for model in (IPWCoxRegressor(), pool(n_imputations=2))
+    )
+    assert_allclose(pooled, plain)
+
+
+@pytest.mark.parametrize("options", [{"formula": "age + bmi"}, {"strata": -1}], ids=str)
+def test_columns_are_added_to_the_estimator_inside(options):
+    table, _, design = cohort(1500)
+    X, y = design.align(table[["waist", "age", "bmi", "sex"]])
+    estimator = IPWCoxRegressor(**options)
+    pooled = sknccs.gronnesby_borgan_test(pool(estimator, 2, auxiliary=0), X, y)
+    plain = sknccs.gronnesby_borgan_test(estimator, X.drop(columns="waist"), y)
+    assert pooled.statistic == pytest.approx(plain.statistic)
+
+
 def test_the_estimators_warnings_come_once(study):
     _, X, y, _ = study
     with warnings.catch_warnings(record=True) as caught:

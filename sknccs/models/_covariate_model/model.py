@@ -12,9 +12,8 @@ import pandas as pd
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from sknccs._tables import as_column, as_frame, examples, missing_cells
+from sknccs._tables import MissingCovariatesError, as_column, as_frame, examples, missing_cells
 from sknccs._typing import Bools, Floats, Ints
-from sknccs.models._base import MISSING_HINT
 from sknccs.models._hazards.model import ProportionalHazardsModel
 from sknccs.models._terms.levels import Levels
 
@@ -113,10 +112,8 @@ def prediction_hint() -> Iterator[None]:
     """Replace the advice in the error for NaN, which would tell the user to impute."""
     try:
         yield
-    except ValueError as error:
-        if MISSING_HINT not in str(error):
-            raise
-        raise ValueError(str(error).replace(MISSING_HINT, _PREDICTION_HINT)) from None
+    except MissingCovariatesError as error:
+        raise MissingCovariatesError(error.finding, _PREDICTION_HINT, error.columns) from None
 
 
 class IncompleteDataModel(ProportionalHazardsModel):

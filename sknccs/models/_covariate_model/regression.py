@@ -15,7 +15,7 @@ from itertools import combinations
 
 import numpy as np
 
-from sknccs._numerics.fitting.newton import MAX_ITERATIONS, E, NewtonSearch, Scaling
+from sknccs._numerics.fitting.newton import E, NewtonSearch, Scaling
 from sknccs._typing import Bools, Floats, Ints
 from sknccs.models._covariate_model.distribution import (
     LogitTerms,
@@ -112,15 +112,6 @@ class CovariateModel:
         return penalty
 
 
-def converge(search: NewtonSearch[E], penalty: Floats, tolerance: float = 0.1) -> NewtonSearch[E]:
-    """Take Newton steps until one promises less than half of `tolerance` in log likelihood."""
-    for _ in range(MAX_ITERATIONS):
-        step, gain = search.step(penalty)
-        if gain <= tolerance or not search.advance(step, penalty):
-            break
-    return search
-
-
 def approach(
     evaluate: Callable[[Floats], E],
     start: Floats,
@@ -136,7 +127,7 @@ def approach(
     if information is not None:
         gradient = search.point.score - penalty @ start
         search.advance(np.linalg.solve(information + penalty, gradient).astype(float), penalty)
-    converge(search, penalty, 0.03 * len(start))
+    search.converge(penalty, 0.03 * len(start))
     return search.coef + search.step(penalty)[0].clip(-1, 1), search.point
 
 
@@ -176,7 +167,7 @@ def choose_model(
         terms = model.terms(predictors).extended(support.statistics[:n_own], *adjustment)
         penalty, observed = model.penalty(n_own), terms.total(mass, weight)
         evaluate = partial(RegressionPoint, terms, observed, weight, offset=offset)
-        search = converge(NewtonSearch(evaluate, parameters), penalty)
+        search = NewtonSearch(evaluate, parameters).converge(penalty)
         parameters = search.coef
         if n_added == n_allowed:
             break

@@ -8,6 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from scipy.linalg import eigh
 
 from sknccs._numerics.fitting.newton import Scaling
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
+from sknccs._protocol import fitted_hazards
 from sknccs._tables import Covariates
 from sknccs._typing import Bools, Floats, Ints
 from sknccs._warnings import warn
@@ -25,7 +27,6 @@ from sknccs.models._covariate_model.regression import approach, is_clustered, st
 from sknccs.models._cox.fit import CoxFit
 from sknccs.models._hazards.model import ProportionalHazardsModel
 from sknccs.models._imputation.column import ColumnImputer, CompletedTable, HazardDraw, Sample
-from sknccs.models._matched.fit import MatchedFit
 from sknccs.models._matched.likelihood import ConditionalLikelihood
 from sknccs.outcome._api import Outcome
 
@@ -57,7 +58,7 @@ class WeightedHazard:
     """The weighted or case-cohort likelihood that `fit` maximised, with its robust variance."""
 
     def __init__(self, fit: CoxFit, person: Ints) -> None:
-        rows = fit._rows
+        rows = fit.rows
         self._source, self._person = rows.source, person[rows.source]
         self._n_people = person.max() + 1
         # The tolerance and the ridge assume that an event weighs about 1.
@@ -139,8 +140,8 @@ class ChainedImputer:
         auxiliary: Ints,
         rng: np.random.Generator,
     ) -> None:
-        covariates, fit, outcome = model._covariates, model._hazard, model._outcome
-        assert isinstance(fit, CoxFit | MatchedFit)
+        hazards, outcome = fitted_hazards(model), model._outcome
+        covariates, fit = hazards.covariates, hazards.fit
         frame, inputs = gaps.filled(donor), kept[covariates.input_positions]
         encoded = covariates.inputs.transform(frame.iloc[:, inputs])
         source, free = inputs[covariates.inputs.source], ~np.isnan(fit.coef)
@@ -152,7 +153,7 @@ class ChainedImputer:
             uses = np.vstack([uses, auxiliary[reader.source][:, None] == np.arange(frame.shape[1])])
 
         rows, complete = outcome.follow_up, ~np.any(list(gaps.missing.values()), axis=0)
-        if isinstance(fit, MatchedFit):
+        if compares_within_sets(model):
             context, stratum = _matching_predictors(fit.sets, complete), fit.sets.stratum
             weight = outcome.weight if _has_baseline(fit.sets) else (~rows.event).astype(float)
         else:
@@ -170,7 +171,7 @@ class ChainedImputer:
         n_extra = len(uses) - int(free.sum())
         coef = np.pad(fit.coef[free], (0, n_extra)) * table.scaling.scale
         self._hazard: ConditionalHazard | WeightedHazard
-        if isinstance(fit, MatchedFit):
+        if compares_within_sets(model):
             held = np.pad(fit.held[free], (0, n_extra)) & ~uses[:, list(gaps.missing)].any(axis=1)
             baseline = Breslow(outcome, fit.sets.stratum) if _has_baseline(fit.sets) else None
             fixed = np.where(held, coef, np.nan)
@@ -195,6 +196,11 @@ class ChainedImputer:
         return table.donor
 
 
+def compares_within_sets(estimator: Any) -> bool:
+    """Whether its likelihood is the conditional one, and its fit has the matched `sets`."""
+    return getattr(estimator, "_compares_within_sets", False)
+
+
 def _warn_if_derived(gaps: Gaps, table: CompletedTable) -> None:
     if pair := derived_pair(table):
         derived, source = (gaps.names([j]) for j in pair)
@@ -203,6 +209,7 @@ def _warn_if_derived(gaps: Gaps, table: CompletedTable) -> None:
             "shares its gaps. The two cannot be imputed separately, so their hazard ratios are "
             "unreliable. Drop one from `X`, and write any derived term in the `formula`.",
             DesignWarning,
+            key=("derived column", derived),
         )
 
 
@@ -222,6 +229,7 @@ def _warn_if_clustered(gaps: Gaps, table: CompletedTable, stratum: Ints) -> None
             "This biases those hazard ratios towards 1. Compare with a fit to the people who have "
             "every value.",
             DesignWarning,
+            key=("alike within strata", gaps.names(clustered)),
         )
 
 

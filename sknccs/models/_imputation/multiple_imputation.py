@@ -4,29 +4,29 @@ from __future__ import annotations
 
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import stdtr
 from sklearn.base import clone
+from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from sknccs._numerics.drawing import as_generator
 from sknccs._numerics.normal import normal_quantile
 from sknccs._parallel import Seed, read_count, run, spawn_seeds
+from sknccs._protocol import has_hazards, innermost, with_columns
 from sknccs._tables import as_frame, column_positions
 from sknccs._typing import Array, Floats, Ints
 from sknccs._warnings import silenced, warn_once
 from sknccs.design._api import MatchedSetsView
 from sknccs.models._covariate_model.model import Gaps, IncompleteDataModel, prediction_hint
-from sknccs.models._cox.case_cohort_cox import CaseCohortCox
-from sknccs.models._cox.ipw_cox import IPWCoxRegressor
 from sknccs.models._equation.risk_equation import RiskEquation
 from sknccs.models._formula.learning import formula_columns
 from sknccs.models._hazards.model import HazardRows, ProportionalHazardsModel
-from sknccs.models._imputation.chain import ChainedImputer
+from sknccs.models._imputation.chain import ChainedImputer, compares_within_sets
 from sknccs.models._imputation.pooling import (
     PooledFit,
     added_variance,
@@ -34,7 +34,6 @@ from sknccs.models._imputation.pooling import (
     t_quantile,
 )
 from sknccs.models._intervals import RiskInterval, interval_from_hazard
-from sknccs.models._matched.langholz_borgan import LangholzBorgan
 from sknccs.models._terms.wald import hypotheses
 from sknccs.outcome._api import Outcome
 
@@ -139,7 +138,8 @@ class MultipleImputation(IncompleteDataModel):
     def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> PooledFit:
         estimator = self.estimator
         n_imputations = read_count(self.n_imputations, "n_imputations", 2)
-        if not isinstance(estimator, IPWCoxRegressor | LangholzBorgan | CaseCohortCox):
+        is_regression = has_hazards(estimator) and innermost(estimator) is estimator
+        if not is_regression or get_tags(estimator).input_tags.allow_nan:
             raise TypeError(
                 "`estimator` must be an instance of IPWCoxRegressor, LangholzBorgan or "
                 f"CaseCohortCox, not {estimator!r}. Imputations must agree with the model, so give "
@@ -182,10 +182,8 @@ class MultipleImputation(IncompleteDataModel):
         auxiliary = np.array(
             column_positions(X.columns, self.auxiliary, "auxiliary"), dtype=np.intp
         )
-        keys = []
-        if isinstance(estimator, IPWCoxRegressor):
-            keys = column_positions(X.columns, estimator.strata, "strata")
-        if estimator.formula is None:
+        keys = _column_settings(estimator, X.columns).get("strata", [])
+        if getattr(estimator, "formula", None) is None:
             self._kept = used = np.setdiff1d(everything, np.setdiff1d(auxiliary, keys))
         else:
             self._kept, used = everything, np.union1d(formula_columns(estimator.formula, X), keys)
@@ -193,7 +191,7 @@ class MultipleImputation(IncompleteDataModel):
         gaps.require_complete(keys, "`strata`", 'Give those people a stratum such as "unknown".')
         for j in gaps.missing:
             gaps.require_observed([j], outcome.follow_up.event)
-        if isinstance(estimator, LangholzBorgan) and gaps.missing:
+        if compares_within_sets(estimator) and gaps.missing:
             matching = MatchedSetsView(outcome, type(estimator).__name__).matching
             if matching is None:
                 raise ValueError(
@@ -287,6 +285,10 @@ class MultipleImputation(IncompleteDataModel):
         check_is_fitted(self)
         return self._pooled.to_risk_equation(times, interpolate=interpolate)
 
+    def _with_columns(self, columns: pd.Index, added: list[str]) -> Self:
+        inner = with_columns(self.estimator, columns, added)
+        return super()._with_columns(columns, added).set_params(estimator=inner)
+
     def _strata_of(self, matrix: Floats, X: Any) -> Ints:
         return self._pooled._strata_of(matrix, self._covariates_of(X))
 
@@ -297,6 +299,18 @@ class MultipleImputation(IncompleteDataModel):
 
     def _notes(self) -> list[str]:
         return self._pooled._notes()
+
+
+def _column_settings(estimator: Any, columns: pd.Index) -> dict[str, list[int]]:
+    """The positions in `X` for each of the estimator's parameters that lists columns."""
+    settings = estimator.get_params(deep=False)
+    if compares_within_sets(estimator):  # its `strata` are the design's
+        settings.pop("strata")
+    return {
+        name: column_positions(columns, settings[name], name)
+        for name in estimator._column_parameters
+        if settings.get(name) is not None
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -313,12 +327,12 @@ class Analysis:
         """A clone of the estimator, fitted to the table that `donor` completes."""
         model, frame = clone(self.estimator), self.gaps.filled(donor)
         if len(self.kept) < frame.shape[1]:
-            if isinstance(model, IPWCoxRegressor) and model.strata is not None:
-                keys = column_positions(frame.columns, model.strata, "strata")
-                model.strata = np.searchsorted(self.kept, keys).tolist()
-            frame = frame.iloc[:, self.kept]
+            settings, frame = _column_settings(model, frame.columns), frame.iloc[:, self.kept]
             if frame.columns.inferred_type == "integer":
                 frame = frame.set_axis(range(len(self.kept)), axis=1)
+            for name, positions in settings.items():
+                labels = frame.columns[np.isin(self.kept, positions)]
+                model.set_params(**{name: labels.tolist()})
         return model.fit(frame, self.y, self.sample_weight)
 
 
@@ -348,7 +362,7 @@ def prepare(analysis: Analysis, auxiliary: Ints, rng: np.random.Generator) -> Im
         donor = imputer.impute(_BURN_IN * imputer.n_rounds, rng)
         model = analysis.fit(donor)
     imputer = ChainedImputer(model, gaps, donor, analysis.kept, auxiliary, rng)
-    if analysis.estimator.formula is not None:
+    if getattr(analysis.estimator, "formula", None) is not None:
         frozen = clone(analysis.estimator).set_params(formula=model._covariates)
         analysis = replace(analysis, estimator=frozen)
     return ImputationJob(analysis, imputer, donor)

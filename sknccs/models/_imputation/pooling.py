@@ -16,8 +16,16 @@ from sknccs.models._hazards.strata import Strata
 from sknccs.models._terms.wald import chi_squared
 
 _MAX_FREEDOM = 1e12
-# What `LangholzBorgan` reads of its fit that depends on the design and not on the imputed values.
-_OF_THE_DESIGN = {"has_baselines", "held", "matching_strata", "set_baseline", "sets"}
+# The members of a fit that depend on the design and the model, and not on the imputed values.
+_OF_THE_DESIGN = {
+    "events_in_sets",
+    "has_baselines",
+    "held",
+    "matching_strata",
+    "n_free",
+    "set_baseline",
+    "sets",
+}
 
 
 def added_variance(estimates: Floats) -> Floats:
@@ -66,6 +74,23 @@ class PooledFit:
     @property
     def windows_at_once(self) -> int:
         return self._fits[0].windows_at_once
+
+    @property
+    def unseen(self) -> Floats | None:
+        """The mean of the fits' allowances for a small study, if they have any."""
+        found = [getattr(fit, "unseen", None) for fit in self._fits]
+        present = [covariance for covariance in found if covariance is not None]
+        return np.mean(present, axis=0) if present else None
+
+    def move(self, step: Floats) -> None:
+        """Add one step to the coefficients of every fit, as `SmallSampleNoise` asks."""
+        fits: Any = dict.fromkeys(self._fits)  # with nothing missing, one fit is repeated
+        for fit in fits:
+            fit.move(step)
+        self._estimates = np.nan_to_num([fit.coef for fit in self._fits])
+        self.coef[:] = np.mean([fit.coef for fit in self._fits], axis=0)
+        for name in ("_moves", "baseline"):
+            self.__dict__.pop(name, None)
 
     @cached_property
     def _covariances(self) -> list[Floats]:

@@ -8,17 +8,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
-from sknccs._numerics.fitting.newton import Scaling, check_identified
+from sknccs._numerics.fitting.newton import Scaling, SeparationError, check_identified
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 from sknccs._numerics.indexing import group_sum
-from sknccs._tables import examples
 from sknccs._typing import Bools, Floats, Ints
 from sknccs.models._covariate_model.regression import is_clustered, stratum_indicators
 from sknccs.models._cox.fit import windows_at_once
 from sknccs.models._hazards.baseline import Baseline
 from sknccs.models._hazards.strata import Strata
 from sknccs.models._likelihood.batches import Cohort, MarkerChain
-from sknccs.models._likelihood.likelihood import FullLikelihood, Point, climb
+from sknccs.models._likelihood.likelihood import FullLikelihood, JointSearch, Point
 from sknccs.models._likelihood.weighted import Disagreement, WeightedFit
 from sknccs.models._windows import Span
 from sknccs.outcome._api import Outcome
@@ -175,35 +174,31 @@ def _maximise(
         people = np.lexsort([*cohort.columns, *cohort.predictors, sets.first, sets.stop])
         tolerance = _WITHIN_NOISE
 
-    def draw_at(parameters: Floats, log_steps: Floats) -> tuple[FullLikelihood, Point]:
+    def draw_at(parameters: Floats, log_steps: Floats) -> JointSearch:
         hazard = np.maximum(sets.accumulate(np.exp(log_steps)), 0)
         batches = chain.batches(people, cohort.missing[:, people], parameters, hazard)
         likelihood = FullLikelihood(batches, sets, cohort.weight, n_events, chain.penalty)
         if (point := likelihood.at(parameters, log_steps)) is None:
             raise _no_maximum()
-        return likelihood, point
+        return JointSearch(likelihood, point)
 
     def still_moving(point: Point) -> Bools:
         return np.abs(point.step[0][len(chain.start) :]) * np.ptp(cohort.columns, axis=1) > 0.5
 
-    likelihood, point = draw_at(parameters, log_steps)
-    if is_random and point.gain > _NEAR:
+    search = draw_at(parameters, log_steps)
+    if is_random and search.point.gain > _NEAR:
         # Random rows are accurate only near where they were drawn.
-        point = climb(likelihood, point, _NEAR)
-        likelihood, point = draw_at(point.parameters, point.log_steps)
-    point = climb(likelihood, point, tolerance)
+        point = search.converge(tolerance=_NEAR).point
+        search = draw_at(point.parameters, point.log_steps)
+    point = search.converge(tolerance=tolerance).point
     if still_moving(point).any():
-        point = climb(likelihood, point, _CLOSE)
-    runaway = still_moving(point)
-    if runaway.any():
-        raise ValueError(
-            f"The coefficient of {examples([names[j] for j in np.flatnonzero(runaway)])} runs to "
-            "infinity: the likelihood has no maximum, because the events are separated from the "
-            "others (a category with no events, or with nothing else). Merge or drop that column."
-        )
+        point = search.converge(tolerance=_CLOSE).point
+    if (runaway := still_moving(point)).any():
+        error = SeparationError([names[j] for j in np.flatnonzero(runaway)])
+        raise ValueError(f"{error.problem} Merge or drop that column.")
     if point.gain > max(tolerance, _CLOSE) or not point.information.is_positive:
         raise _no_maximum()
-    return chain, likelihood, point
+    return chain, search.likelihood, point
 
 
 def _no_maximum() -> ValueError:

@@ -133,7 +133,8 @@ class FullLikelihoodCox(IncompleteDataModel):
                 warn(
                     f"Most people without the event have one value of {gaps.names([source[j]])}, "
                     "which almost no case has. If it stands for those who were not measured, make "
-                    "it NaN: taken as a measurement, it biases the fit."
+                    "it NaN: taken as a measurement, it biases the fit.",
+                    key=("filled gaps", X.columns[source[j]]),
                 )
         fit = FullLikelihoodFit(
             matrix,
@@ -151,6 +152,7 @@ class FullLikelihoodCox(IncompleteDataModel):
                 "strata have too few measured people to model that, which biases the markers' "
                 "coefficients towards 0. Use `LangholzBorgan` or `IPWCoxRegressor` on the sample.",
                 DesignWarning,
+                key="alike within strata",
             )
         elif fit.proxy_p_value < _FALSE_ALARMS:
             warn(
@@ -159,6 +161,7 @@ class FullLikelihoodCox(IncompleteDataModel):
                 "coefficients. Make them covariates, or drop them. If a marker's effect is not "
                 "log-linear, transforming it may also mend this.",
                 DesignWarning,
+                key="effect of the proxies",
             )
         else:
             _warn_of_disagreement(fit, self._covariates.names, bool(proxies))
@@ -239,4 +242,5 @@ def _warn_of_disagreement(fit: FullLikelihoodFit, names: list[str], has_proxies:
             "marker; or `X` may lack a matching variable. If it persists, report the weighted fit "
             "of `IPWCoxRegressor`, which assumes less.",
             DesignWarning,
+            key="disagreement with a weighted fit",
         )

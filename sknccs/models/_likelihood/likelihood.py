@@ -9,18 +9,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from functools import cached_property, partial
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from sknccs._numerics.fitting.newton import NewtonSearch
 from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.risk_sets import RiskSets
 from sknccs._typing import Floats
 from sknccs.models._likelihood.batches import PatternBatch
 
-_MAX_ITERATIONS = 200
-_MAX_HALVINGS = 25
+_MAX_ITERATIONS = 200  # of conjugate gradients
+_UNDEFINED = SimpleNamespace(value=-np.inf)
 _MAX_STEP = 2.0  # of any parameter in one iteration; all are logs, on standardised columns
 
 
@@ -215,22 +218,18 @@ class Point:
         return float(self.step[0] @ self._score[0] + self.step[1] @ self._score[1])
 
 
-def climb(likelihood: FullLikelihood, point: Point, tolerance: float) -> Point:
-    """The first point whose `gain` is under `tolerance`, or the last that could be reached."""
-    for _ in range(_MAX_ITERATIONS):
-        if point.gain < tolerance:
-            break
-        step, of_steps = point.step
-        longest = np.abs(np.concatenate(point.step)).max()
-        length = min(1.0, _MAX_STEP / longest)
-        for _ in range(_MAX_HALVINGS):
-            trial = likelihood.at(
-                point.parameters + length * step, point.log_steps + length * of_steps
-            )
-            if trial is not None and trial.value >= point.value - 1e-12 * abs(point.value):
-                break
-            length /= 2
-        else:
-            break
-        point = trial
-    return point
+class JointSearch(NewtonSearch[Any]):
+    """Newton's search over the parameters followed by the log steps, from a valid `point`."""
+
+    point: Point
+
+    def __init__(self, likelihood: FullLikelihood, point: Point) -> None:
+        self.likelihood, self.point = likelihood, point
+        self.coef = np.r_[point.parameters, point.log_steps]
+        self._evaluate = lambda both: (
+            likelihood.at(*np.split(both, [len(point.parameters)])) or _UNDEFINED
+        )
+
+    def step(self, penalty: Floats | None = None) -> tuple[Floats, float]:
+        step = np.concatenate(self.point.step)
+        return step * min(1.0, _MAX_STEP / np.abs(step).max(initial=1e-300)), self.point.gain

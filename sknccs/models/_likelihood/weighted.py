@@ -13,7 +13,6 @@ from sknccs._numerics.fitting.newton import NewtonSearch, Scaling, check_identif
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 from sknccs._numerics.risk_sets import RiskSets
 from sknccs._typing import Bools, Floats
-from sknccs.models._covariate_model.regression import converge
 from sknccs.models._likelihood.batches import Cohort, MarkerChain
 from sknccs.models._likelihood.likelihood import Point
 
@@ -140,7 +139,7 @@ def _inverse_chance(cohort: Cohort, complete: Bools, hazard: Floats) -> Floats:
         X[:, 0], start = 1.0, np.zeros(X.shape[1])
         start[0] = logit(has.mean())
         search = NewtonSearch(partial(BinomialPoint, "logit", X, has, ones), start)
-        converge(search, np.diag(np.r_[0.0, np.ones(len(start) - 1)]))
+        search.converge(np.diag(np.r_[0.0, np.ones(len(start) - 1)]))
         inverse = 1 / np.maximum(expit(X @ search.coef), has.mean() / _MAX_RELATIVE_WEIGHT)
         weight[group] = inverse * len(group) / inverse[has].sum()
     return weight
