@@ -39,10 +39,11 @@ _NOTABLE_CORRELATION, _SIGNIFICANT_Z = 0.1, 3.3
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """What features are products of.
+    """The standardised predictors whose pairwise products are the features of a regression.
 
     With p predictors, factor 0 is the constant, factors 1 to p are the predictors standardised,
-    and the next p are their normal scores. A yes-or-no predictor is 1 apart, and has no score.
+    and the next p are their normal scores. A binary predictor is scaled to a range of 1, and has
+    no score.
     """
 
     center: Floats
@@ -219,7 +220,7 @@ def _score_tests(
 def stratum_indicators(stratum: Ints, observed: Bools) -> Floats:
     """Indicators of the strata, as predictors, shape (n_indicators, n).
 
-    The strata with too few `observed` people to say anything share the reference level.
+    Strata with few `observed` people share the reference level.
     """
     counts = np.bincount(stratum, observed)
     large = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts >= _MIN_IN_STRATUM)]

@@ -47,7 +47,7 @@ class Breslow:
         )
 
     def log_hazard(self, Z: Floats, coef: Floats) -> Floats:
-        """The log of its increase over each row's follow-up."""
+        """The log cumulative baseline hazard over each row's follow-up."""
         likelihood = self._likelihood
         point = likelihood.at(Z, coef)
         hazard = likelihood.risk_sets.accumulate(point.increments)
@@ -234,7 +234,7 @@ def _warn_if_clustered(gaps: Gaps, table: CompletedTable, stratum: Ints) -> None
 
 
 def _matching_predictors(sets: MatchedSetsView, complete: Bools) -> Floats:
-    """What the members of a set share. Imputing without it would make them differ too much."""
+    """The matching variables as predictors, so that imputed values stay alike within a set."""
     assert sets.matching is not None
     predictors, n = [sets.measures.T], len(complete)
     for _, levels in sets.matching.levels.items():

@@ -42,7 +42,7 @@ class HazardDraw(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """What does not change from one round of imputation to the next.
+    """The data that stay fixed from one round of imputation to the next.
 
     The *encoded* table holds the model's inputs and then the auxiliary columns, as numbers. The
     hazard's matrix `Z` is made from it, by the formula if there is one, and is standardised.
@@ -239,7 +239,7 @@ class ColumnImputer:
     def _log_likelihood(
         self, table: CompletedTable, hazard: HazardDraw, rows: Ints, donors: Ints
     ) -> Floats:
-        """That of these rows' follow-up with each node's donors, summed within each unit."""
+        """The log likelihood of each unit's follow-up, had it the value of each node's donor."""
         predictor = table.predictors_with(self.position, rows, donors, hazard.coef)
         expected = np.exp(np.minimum(predictor + hazard.log_hazard[rows], 50.0))
         values = self._sample.event[rows] * predictor - expected

@@ -166,7 +166,7 @@ class MultipleImputation(IncompleteDataModel):
             )
         else:
             self._fits = [analysis.fit({})] * n_imputations
-        # A copy of one fit, with the pooled numbers, knows how this kind of model reads new rows.
+        # Predictions are made by a copy of the first fitted estimator, given the pooled fit.
         self._pooled = pooled = copy(self._fits[0])
         pooled._hazard = PooledFit([fit._hazard for fit in self._fits])
         pooled.coef_, self._covariates = pooled._hazard.coef, pooled._covariates

@@ -29,12 +29,12 @@ _OF_THE_DESIGN = {
 
 
 def added_variance(estimates: Floats) -> Floats:
-    """What the missing values add to each variance, from estimates along the first axis."""
+    """The variance between imputations, for estimates that run along the first axis."""
     return (1 + 1 / len(estimates)) * np.var(estimates, axis=0, ddof=1)
 
 
 def degrees_of_freedom(added: Floats, total: Floats, n_imputations: int) -> Floats:
-    """Those of Student's t for a pooled estimate."""
+    """Rubin's degrees of freedom of Student's t, for a pooled estimate."""
     share = added / np.maximum(total, 1e-300)
     return (n_imputations - 1) / np.clip(share**2, 1 / _MAX_FREEDOM, 1)
 

@@ -67,7 +67,7 @@ class MarkerRows:
 
 @dataclass(eq=False)
 class Derivatives:
-    """Of each person's log likelihood, in the parameters and in their cumulative hazard H.
+    """Derivatives of each person's log likelihood in the parameters and the cumulative hazard H.
 
     Attributes
     ----------
@@ -98,7 +98,7 @@ class PatternBatch:
     With several rows, a person's likelihood is ``anchor + sum over rows of w (L - anchor)``. L is
     the likelihood of what was observed, and w the probability of the filled values over `proposal`.
     The w add up to 1 in expectation, so `anchor`, a guess at the result, removes most of the noise
-    of random rows and adds no bias.
+    of random rows and adds no bias: it is a control variate.
 
     Attributes
     ----------
@@ -140,7 +140,7 @@ class PatternBatch:
 
 
 class _Rows:
-    """A batch's rows at one value of the parameters."""
+    """The log likelihood of a batch's rows, and its derivatives, at given parameters."""
 
     def __init__(self, batch: PatternBatch, parameters: Floats, hazard: Floats) -> None:
         self._batch, self._n_parameters = batch, len(parameters)
