@@ -33,7 +33,8 @@ from sknccs.exceptions import ExtrapolationWarning
 _MAX_LEVELS = 1000
 _DASHES = re.compile("[-_*\u2010-\u2015]+")
 
-_PROBES, _MANY = 100, 20  # rows that are read; distinct values that are not just a few people's
+# The check of a column's scale reads this many rows, and trusts this many distinct values.
+_PROBES, _MANY = 100, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +148,7 @@ def _check_labelled_numbers(values: pd.Index, numeric: Bools, name: str, *, too_
 
 
 def _warn_if_dash(levels: pd.Index, name: str) -> None:
-    """A dash is a level beside "+", as for a receptor's status, and else a spreadsheet's gap."""
+    """Warn of a level "-", which often means missing, unless another is "+" or "positive"."""
     texts = folded(levels)
     dashes = [level for level, text in zip(levels, texts, strict=True) if _DASHES.fullmatch(text)]
     if dashes and not any(text.startswith(("+", "pos")) for text in texts):
@@ -287,8 +288,8 @@ class Covariates:
     def _warn_if_on_another_scale(self, matrix: Floats, fitted: Floats) -> None:
         """Warn of a column that lies mostly outside the `fitted` minimum and maximum.
 
-        A few values must be far outside, since they may be unusual people's. A median of 0 is taken
-        for a reference.
+        If it has few distinct values they must lie far outside, since they may be those of unusual
+        people. A column whose median is 0 is taken for a reference profile, and passes.
         """
         probes = np.sort(matrix[:: max(len(matrix) // _PROBES, 1)], axis=0)
         tenth, (least, most) = len(probes) // 10, fitted

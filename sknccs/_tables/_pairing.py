@@ -20,16 +20,17 @@ from sknccs._typing import Array, Bools, Floats, Ints
 
 # Fewer rows than this can hold the same values in another order by chance.
 FEWEST_ROWS = 20
-# The columns that describe people come before a panel of thousands of markers.
+# Only the first columns are searched, since a panel of thousands of markers usually comes last.
 _MOST_COLUMNS = 200
 
-# A recoded, grouped or corrected variable agrees with the original far better than this.
+# Agreement of a column with a matching variable, from 0 to 1. Below this they are unrelated: a
+# recoded, grouped or corrected copy agrees far better.
 _UNRELATED = 0.3
-# With the very same number of rows at each level, less disagreement is already suspect.
+# Below this, a column with the same count at each level is taken for a reordered copy.
 _REORDERED = 0.8
 _MATCHING_PROBES = 200
 
-# Days, weeks, months and years in one another.
+# The factors that convert between hours, days, weeks, months and years.
 _RATIOS = np.array([1, 7, 12, 24, 30, 30.4375, 365, 365.24, 365.2425, 365.25, 365.25 / 7])
 _SCALES = np.r_[_RATIOS, 1 / _RATIOS[1:]]
 _TOLERANCE = 1e-6  # allows for float32

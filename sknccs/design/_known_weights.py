@@ -167,7 +167,7 @@ class KnownWeights(DesignBase):
         return self._rows.weight * self._multiplier[self._row_person]
 
     def _require_weights(self) -> None:
-        """They are always there."""
+        """This design always has weights."""
 
     def _covariance(self, contributions: Floats) -> Floats:
         return contributions.T @ contributions

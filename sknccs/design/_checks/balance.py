@@ -46,7 +46,7 @@ class _Test:
     """One variable's z score. For a level of a column, `level_row` is a row that has it."""
 
     z: float
-    difference: float  # in SDs, or for a level the number drawn over the number expected
+    difference: float  # in SDs; 0 for a level
     level_row: int | None = None
 
 
@@ -90,7 +90,7 @@ class _Scores:
         variance = (sums[1:] * (1 - 2 * share) + np.outer(self._totals[1:], share**2)).max(axis=0)
         z = (surplus - share * self._totals[0]) / np.sqrt(np.maximum(variance, 1e-6))
         n_levels = int(np.count_nonzero(share))
-        # Two levels mirror each other, and the scarce one says more about the cause.
+        # Two levels give the same test with opposite signs. Report the under-represented one.
         level = int(z.argmin() if n_levels == 2 else np.abs(z).argmax())
         return _Test(z[level], 0.0, int((code == level).argmax())), n_levels - (n_levels == 2)
 
@@ -145,7 +145,7 @@ class Pool:
         return cls(drawn, chance[events], None, columns, "cases", others)
 
     @property
-    def is_exhausted_by_surprise(self) -> bool:
+    def is_implausibly_exhausted(self) -> bool:
         """Whether everyone who is not a case was drawn, although that was most unlikely."""
         n_rows = len(self.chance) - (len(self.drawn) if self.columns is None else 0)
         if len(self.drawn) < n_rows - len(self.others):
@@ -183,7 +183,7 @@ class Pool:
             return bool(2 * ndtr(-abs(test.z)) * n_tests < _LEVEL)
 
         found = [
-            # A column that repeats the follow-up must not take the blame for it.
+            # Prefer to report the follow-up itself, rather than a column that copies it.
             (1.25 * abs(test.z), Imbalance(self._describe_trend(test, what)))
             for what, test in of_follow_up
             if is_significant(test)

@@ -22,8 +22,8 @@ _SETS_FOR_EXACT, _SETS_FOR_CALIPER = 15, 20
 _SAME_DATE = 0.002
 _LIMIT_OF_Z = 3.9
 
-# Seeing none at all is what common protocols give, so it needs less evidence than other counts.
-_LEVEL_OF_NONE, _LEVEL = 1e-3, 5e-5
+# Significance levels. Common protocols give a count of 0, so that needs less evidence than others.
+LEVEL_OF_NONE, LEVEL_OF_COUNT = 1e-3, 5e-5
 _LEAST_RATIO = 1.25
 FREQUENCY_MATCHED = "If controls were frequency matched, use `TwoPhaseDesign.from_indicator`."
 
@@ -153,15 +153,15 @@ class Count:
 
     @property
     def is_absent(self) -> bool:
-        return self.seen == 0 and self.expected > -np.log(_LEVEL_OF_NONE)
+        return self.seen == 0 and self.expected > -np.log(LEVEL_OF_NONE)
 
     @property
     def is_low(self) -> bool:
-        return self.is_absent or bool(pdtr(self.seen, self.expected) < _LEVEL)
+        return self.is_absent or bool(pdtr(self.seen, self.expected) < LEVEL_OF_COUNT)
 
     @property
     def is_high(self) -> bool:
-        return self.seen > 0 and bool(pdtrc(self.seen - 1, self.expected) < _LEVEL)
+        return self.seen > 0 and bool(pdtrc(self.seen - 1, self.expected) < LEVEL_OF_COUNT)
 
 
 @dataclass(frozen=True)

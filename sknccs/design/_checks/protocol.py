@@ -30,7 +30,6 @@ _LEVEL = 1e-4
 # In simulations a risk's bias, in standard errors, is about a fifteenth of this z score.
 _MISFIT = 5.0
 
-_LEVEL_OF_NONE, _LEVEL_OF_COUNT = 1e-3, 5e-5
 _FEWEST_CASES = 3
 # A follow-up shorter than this share of the subcohort's median is "just before the event".
 _INSTANT = 0.01
@@ -50,7 +49,7 @@ def check_against_protocol(study: NestedStudy, frame: pd.DataFrame, has_cohort: 
             f"runs to a control's own exit. {nested.FREQUENCY_MATCHED}"
         )
     pool = balance.Pool.of_controls(study, people) if has_cohort else None
-    if pool is not None and pool.is_exhausted_by_surprise:
+    if pool is not None and pool.is_implausibly_exhausted:
         raise ValueError(
             "Everyone in the cohort is a case or a control, which the sampling would hardly give: "
             "this cohort looks like just the sample. Pass the whole cohort, or give each set's "
@@ -75,7 +74,7 @@ def _nested_fault(study: NestedStudy, frame: pd.DataFrame, pool: balance.Pool | 
     reuse = nested.Reuse.of(study)
     if pool is None:
         drift = nested.drift_from_numbers_at_risk(study)
-        # Controls who had to stay event-free never become cases, but that is not the whole cause.
+        # If controls had to stay event-free, both checks fail, and the drift names the cause.
         if drift > 0 and not reuse.repeated.is_absent:
             return nested.describe_drift(drift)
         return reuse.never() or nested.describe_drift(drift) or reuse.unusual(has_cohort=False)
@@ -228,8 +227,8 @@ def check_subcohort(study: SubcohortStudy, frame: pd.DataFrame) -> SubcohortStud
         f"{seen:,} of the {n_cases:,} cases are in the subcohort, where a random one would hold "
         f"about {study.control_probability(False)[study.case].sum():,.0f}"
     )
-    none = seen == 0 and bdtr(0, n_cases, fraction) < _LEVEL_OF_NONE
-    too_many = seen > 0 and bdtrc(seen - 1, n_cases, fraction) < _LEVEL_OF_COUNT
+    none = seen == 0 and bdtr(0, n_cases, fraction) < nested.LEVEL_OF_NONE
+    too_many = seen > 0 and bdtrc(seen - 1, n_cases, fraction) < nested.LEVEL_OF_COUNT
     if none or (too_many and seen == n_cases and has_cohort):
         warn(
             f"{found}: `subcohort` seems to {'leave out its cases' if none else 'mark every case'}."
@@ -242,7 +241,7 @@ def check_subcohort(study: SubcohortStudy, frame: pd.DataFrame) -> SubcohortStud
         study, too_many = replace(study, knows_cases_as_controls=False), False
     if has_cohort and check_stratified_draw(study, frame, "subcohort's non-cases"):
         return study
-    if too_many or (seen > 0 and bdtr(seen, n_cases, fraction) < _LEVEL_OF_COUNT):
+    if too_many or (seen > 0 and bdtr(seen, n_cases, fraction) < nested.LEVEL_OF_COUNT):
         warn(
             f"{found}, so the estimates may be wrong. Check that `subcohort` marks the people who "
             "were drawn at the start, whether or not they became cases; that `strata` names what "

@@ -81,7 +81,7 @@ class Unreached:
             return np.empty(0, dtype=np.intp)
         n_events = np.bincount(self.follow_up.cause)[: len(lost)]
         if not self._is_nested:
-            # Risk-set sampling always misses a few early exits. A draw within cells need miss none.
+            # Unlike risk-set sampling, a draw within cells can reach everyone: use a lower limit.
             return np.flatnonzero(lost > _EVENTS_IN_EMPTY_CELLS * n_events)
         limit = np.minimum(
             max(_EVENTS_OF_A_CAUSE, self._by_chance) * n_events,

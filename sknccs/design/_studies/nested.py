@@ -128,7 +128,7 @@ class NestedStudy(Frozen):
     def _draws(self, eligibility: Eligibility) -> Draws:
         _, n_eligible, n_drawn, wants_some = self._draw_sizes()
         if not self.sets.matching.reuse_controls:
-            # Earlier draws emptied these pools. Anyone whom they had missed would be drawn here.
+            # Earlier draws emptied these pools, so a remaining member's chance would have been 1.
             emptied = wants_some & (n_eligible == 0)
             n_eligible, n_drawn = n_eligible + emptied, n_drawn + emptied
         return Draws(eligibility.of_people, n_eligible, n_drawn)

@@ -8,11 +8,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from sknccs._frozen import Frozen
 from sknccs._numerics.indexing import mask_of
 from sknccs._typing import Floats, Ints
 from sknccs.design._studies.draws import CaseSelection, Draws
-from sknccs.design._studies.study import SetMembers, UnsupportedError
+from sknccs.design._studies.study import SetMembers, StudyWithoutPools, UnsupportedError
 from sknccs.outcome._api import FollowUp
 
 NO_WEIGHTS = (
@@ -23,7 +22,7 @@ NO_WEIGHTS = (
 
 
 @dataclass(frozen=True, eq=False)
-class SetsOnlyStudy(Frozen):
+class SetsOnlyStudy(StudyWithoutPools):
     """Matched sets of `n_people` people whose times are unknown, so that there are no weights.
 
     `case_offset` and `control_offset` are those of `SetMembers`, if the sets were counter-matched.
@@ -39,9 +38,7 @@ class SetsOnlyStudy(Frozen):
     control_offset: Floats | None = None
 
     has_weights = False
-    has_event_weight_choice = False
     knows_cases_as_controls = True
-    register = None
     cohort_size = None
 
     @cached_property
@@ -57,10 +54,6 @@ class SetsOnlyStudy(Frozen):
     def levels(self) -> pd.DataFrame:
         return pd.DataFrame(index=pd.RangeIndex(1))
 
-    @property
-    def measures(self) -> Floats:
-        return np.empty((self.n_people, 0))
-
     @cached_property
     def selection(self) -> CaseSelection:
         return CaseSelection.of_every_event(self.case, self.n_people)
@@ -71,16 +64,8 @@ class SetsOnlyStudy(Frozen):
     def control_draws(self, people: Ints, controls_only: bool) -> Draws:
         raise ValueError(NO_WEIGHTS)
 
-    def register_probability(self) -> Floats:
-        return np.empty(0)
-
     def sampling_strata(self) -> tuple[Ints, pd.DataFrame]:
         raise ValueError(NO_WEIGHTS)
-
-    def draw_exponents(
-        self, controls_only: bool, multiplier: Floats, rng: np.random.Generator
-    ) -> None:
-        return None
 
     def set_members(self) -> SetMembers:
         return SetMembers(
@@ -92,9 +77,6 @@ class SetsOnlyStudy(Frozen):
             case_offset=self.case_offset,
             control_offset=self.control_offset,
         )
-
-    def stratum_at_risk(self, pooled: bool, has_cohort: bool) -> None:
-        return None
 
     def subcohort_frame_sizes(self) -> Ints:
         raise UnsupportedError(

@@ -8,15 +8,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from sknccs._frozen import Frozen
 from sknccs._typing import Floats, Ints
 from sknccs.design._studies.draws import CaseSelection, Draws, event_groups
-from sknccs.design._studies.study import SetMembers, UnsupportedError
+from sknccs.design._studies.study import SetMembers, StudyWithoutPools, UnsupportedError
 from sknccs.outcome._api import FollowUp
 
 
 @dataclass(frozen=True, eq=False)
-class SubcohortStudy(Frozen):
+class SubcohortStudy(StudyWithoutPools):
     """A case-cohort sample: `control` is the subcohort, cases in it included.
 
     `stratum_size` is counted in the cohort; the other arrays are over the cohort or the sample.
@@ -32,12 +31,6 @@ class SubcohortStudy(Frozen):
     knows_cases_as_controls: bool = True
 
     has_weights = True
-    has_event_weight_choice = False
-    register = None
-
-    @property
-    def measures(self) -> Floats:
-        return np.empty((len(self.stratum), 0))
 
     @property
     def cohort_size(self) -> int:
@@ -68,19 +61,8 @@ class SubcohortStudy(Frozen):
     def sampling_strata(self) -> tuple[Ints, pd.DataFrame]:
         return self.stratum, self.levels
 
-    def register_probability(self) -> Floats:
-        return np.empty(0)
-
-    def draw_exponents(
-        self, controls_only: bool, multiplier: Floats, rng: np.random.Generator
-    ) -> None:
-        return None
-
     def set_members(self) -> SetMembers:
         raise UnsupportedError("a case-cohort design", "Use `CaseCohortCox`.")
-
-    def stratum_at_risk(self, pooled: bool, has_cohort: bool) -> None:
-        return None
 
     def subcohort_frame_sizes(self) -> Ints:
         return self.stratum_size
@@ -96,7 +78,7 @@ class SubcohortStudy(Frozen):
 
 
 @dataclass(frozen=True, eq=False)
-class TwoPhaseStudy(Frozen):
+class TwoPhaseStudy(StudyWithoutPools):
     """A simple random sample from each cell of a cohort.
 
     Each stratum has one cell for the events of each of `causes`, whose measured members are
@@ -111,14 +93,8 @@ class TwoPhaseStudy(Frozen):
     control: Ints
 
     has_weights = True
-    has_event_weight_choice = False
     knows_cases_as_controls = False
-    register = None
     cohort_size = None
-
-    @property
-    def measures(self) -> Floats:
-        return np.empty((len(self.stratum), 0))
 
     @cached_property
     def selection(self) -> CaseSelection:
@@ -149,21 +125,10 @@ class TwoPhaseStudy(Frozen):
     def sampling_strata(self) -> tuple[Ints, pd.DataFrame]:
         return self._control_cell, self.levels
 
-    def register_probability(self) -> Floats:
-        return np.empty(0)
-
-    def draw_exponents(
-        self, controls_only: bool, multiplier: Floats, rng: np.random.Generator
-    ) -> None:
-        return None
-
     def set_members(self) -> SetMembers:
         raise UnsupportedError(
             "a two-phase design, which has no matched sets", "Use `IPWCoxRegressor`."
         )
-
-    def stratum_at_risk(self, pooled: bool, has_cohort: bool) -> None:
-        return None
 
     def subcohort_frame_sizes(self) -> Ints:
         raise UnsupportedError(

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from sknccs._frozen import Frozen
 from sknccs._typing import Array, Floats, Ints
 from sknccs.design._studies.draws import CaseSelection, Draws
 from sknccs.design._studies.matching import Matching, Roster
@@ -178,3 +179,25 @@ class Study(Protocol):
 
     def describe(self) -> str:
         """The study in words, for the design's repr."""
+
+
+class StudyWithoutPools(Frozen):
+    """The members of `Study` for a study with no risk-set pools: no calipers and no register."""
+
+    has_event_weight_choice = False
+    register = None
+
+    @property
+    def measures(self: Study) -> Floats:
+        return np.empty((len(self.stratum), 0))
+
+    def register_probability(self) -> Floats:
+        return np.empty(0)
+
+    def draw_exponents(
+        self, controls_only: bool, multiplier: Floats, rng: np.random.Generator
+    ) -> None:
+        return None
+
+    def stratum_at_risk(self, pooled: bool, has_cohort: bool) -> None:
+        return None
