@@ -35,6 +35,8 @@ class Model:
     _has_hazards = False
     # Whether this fit shrinks its own coefficients, which rules out Wald intervals and tests.
     _is_penalised = False
+    # Whether its fit to other weights follows from its influence values, or from its parts'.
+    _is_reweightable = False
     # Whether `fit` got `sample_weight`, so that scoring without weights can warn.
     _was_weighted = False
     # The unit of the training times, if known, and whether they are ages.
@@ -279,6 +281,11 @@ def with_columns(estimator: Any, columns: pd.Index, added: list[str]) -> Any:
 def is_penalised(fitted: Any) -> bool:
     """Whether a refit of this model shrinks the coefficients of a regression in it."""
     return any(_ask(part)._is_penalised for part in fitted_parts(fitted, frozen=False))
+
+
+def is_reweightable(fitted: Any) -> bool:
+    """Whether `Model._is_reweightable` holds throughout, so that replicates need no refit."""
+    return all(_ask(part)._is_reweightable for part in fitted_parts(fitted))
 
 
 def fitted_with_sample_weight(fitted: Any) -> bool:

@@ -21,9 +21,11 @@ from sknccs._typing import Array, Floats
 from sknccs._warnings import warn
 from sknccs.models._api import (
     FittedHazards,
+    FittedLikelihood,
+    Score,
     chi_squared,
+    has_scores,
 )
-from sknccs.models._scores import FittedLikelihood, Score, has_scores
 from sknccs.outcome._api import Outcome, check_same_order
 from sknccs.plotting._api import ResidualPanel, SchoenfeldDisplay
 

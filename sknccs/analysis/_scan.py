@@ -25,11 +25,11 @@ from sknccs._tables import (
 from sknccs._typing import Array, Bools, Floats
 from sknccs._warnings import collected, warn, warn_once
 from sknccs.models._api import (
+    FEW_PEOPLE,
     Population,
     coefficient_table,
+    has_scores,
 )
-from sknccs.models._scores import has_scores
-from sknccs.models._small_study import FEW_PEOPLE
 from sknccs.outcome._api import check_aligned, read_outcome, training_outcome
 
 _MARKERS_IN_BLOCK = 256

@@ -29,7 +29,6 @@ from sknccs.evaluation._resampling.refitting import (
     refit,
 )
 from sknccs.evaluation._wald import residuals, wald_test
-from sknccs.models._api import MatchedFit
 from sknccs.outcome._api import Outcome, read_outcome
 
 
@@ -206,19 +205,9 @@ def _observed_and_expected(
     model: Any, X: Any, score: Floats, outcome: Outcome
 ) -> tuple[Floats, Floats]:
     """Each row's weighted event, and what the model expects of that."""
-    fit, follow_up, n = fitted_hazards(model).fit, outcome.follow_up, len(outcome)
-    if isinstance(fit, MatchedFit):
-        # A set's cases are shared out among its members, by their relative hazards.
-        sets = fit.sets
-        row, member_set = (
-            np.r_[sets.case_row, sets.control_row],
-            np.r_[sets.case_set, sets.control_set],
-        )
-        predictor = score[row] + np.r_[sets.case_offset, sets.control_offset]
-        hazard = np.exp(predictor - score[sets.case_row[sets.first_case]][member_set])
-        per_hazard = np.bincount(sets.case_set, sets.case_weight) / np.bincount(member_set, hazard)
-        expected = np.bincount(row, hazard * per_hazard[member_set], n)
-        return np.bincount(sets.case_row, sets.case_weight, n), expected  # type: ignore[return-value]
+    fit, follow_up = fitted_hazards(model).fit, outcome.follow_up
+    if hasattr(fit, "events_in_sets"):
+        return fit.events_in_sets(score)
     rows = fitted_hazards(model).rows(X)
     steps = fit.baseline.step_ranges(rows.stratum, follow_up.entry, follow_up.time)
     hazard = rows.relative_hazard * fit.baseline.increase(*steps)

@@ -2,27 +2,26 @@
 
 from sknccs._protocol import SmallSampleNoise as UnseenError  # TEMPORARY
 from sknccs.models._cox.fit import CoxFit
-from sknccs.models._cox.scan import WeightedScan
 from sknccs.models._formula.population import Population
 from sknccs.models._hazards.model import FittedHazards, ProportionalHazardsModel
 from sknccs.models._intervals import coefficient_table, interval_from_hazard
 from sknccs.models._matched.fit import MatchedFit
-from sknccs.models._matched.scan import ConditionalScan
+from sknccs.models._scores import FittedLikelihood, Score, has_scores
+from sknccs.models._small_study import FEW_PEOPLE
 from sknccs.models._terms.wald import chi_squared
-from sknccs.models._time_scores import TimeScores, time_scores
 
 __all__ = [
-    "ConditionalScan",
+    "FEW_PEOPLE",
     "CoxFit",
     "FittedHazards",
+    "FittedLikelihood",
     "MatchedFit",
     "Population",
     "ProportionalHazardsModel",
-    "TimeScores",
+    "Score",
     "UnseenError",
-    "WeightedScan",
     "chi_squared",
     "coefficient_table",
+    "has_scores",
     "interval_from_hazard",
-    "time_scores",
 ]

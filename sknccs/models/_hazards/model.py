@@ -404,6 +404,6 @@ class FittedHazards:
         """The baseline stratum of each row; `matrix` encodes `X`."""
         return self._model._strata_of(matrix, X)
 
-    def rows(self, X: Any) -> HazardRows:
-        """The stratum and relative hazard of each row."""
-        return self._model._rows(X)
+    def rows(self, X: Any, *, quiet: bool = False) -> HazardRows:
+        """The stratum and relative hazard of each row; `quiet` gives no warning."""
+        return self._model._rows(X, quiet=quiet)

@@ -1,5 +1,0 @@
-"""Names that `_api` still imports."""
-
-from __future__ import annotations
-
-TimeScores = time_scores = None
