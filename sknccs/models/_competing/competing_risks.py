@@ -462,7 +462,7 @@ class CompetingRisks(SurvivalEstimator):
                 model, table = unwrap(self.estimators_[cause], X)
                 hazards = fitted_hazards(model)
                 completed[self._position(cause)] = CompletedBaseline.of(
-                    hazards.fit.baseline, early, model._rows(table, quiet=True), outcome.weight
+                    hazards.fit.baseline, early, hazards.rows(table, quiet=True), outcome.weight
                 )
         return completed
 
@@ -471,7 +471,7 @@ class CompetingRisks(SurvivalEstimator):
         rows = []
         for cause, estimator in self.estimators_.items():
             model, table = unwrap(estimator, X if cause == self._sampled_cause else known)
-            rows.append(model._rows(table, quiet=True))
+            rows.append(fitted_hazards(model).rows(table, quiet=True))
         baselines = [fit.baseline for fit in self._fits]
         for position, completed in self._completed.items():
             baselines[position] = completed.baseline
@@ -518,7 +518,8 @@ class CompetingRisks(SurvivalEstimator):
             in_sample = parts.pop(own)
             added = self._link.added_variance(np.sum(parts, axis=0), in_sample)
             return np.diag(fits[own].covariance_of(in_sample)) + added
-        # A fit to matched sets has the sets' terms below those of the rows, and knows both rules.
+        # A fit to matched sets appends the sets' contributions to the rows'. Its `covariance_of`
+        # handles both, so the other fits' contributions are padded to its length.
         fullest = max(range(len(parts)), key=lambda k: (len(parts[k]), k == own))
         total = np.zeros_like(parts[fullest])
         for part in parts:
@@ -635,7 +636,7 @@ def _read_cohort(
 
 
 def _check_same_values(sampled: pd.DataFrame, known: pd.DataFrame) -> None:
-    """A model fitted on the cohort's columns must not be asked about rescaled ones."""
+    """Refuse an `X` whose values differ from those of the same people in `cohort`."""
     for name in known.columns:
         given, wanted = sampled[name], known[name]
         if pd.api.types.is_numeric_dtype(given) and pd.api.types.is_numeric_dtype(wanted):

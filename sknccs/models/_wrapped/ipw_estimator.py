@@ -45,7 +45,7 @@ _TOP_SHARE = 0.1
 _FEWEST_EVENTS = 10  # on each side of that point, to give each a slope
 _FLATTEST_TOP = 0.1  # above 0, so that risks rank people as the score does
 
-# Fitted models, each with the training rows that it is to be judged on.
+# Each fold's fitted model, with a mask of the rows that it did not see.
 HeldOut = Iterable[tuple[Any, Bools]]
 
 
@@ -292,14 +292,15 @@ class IPWEstimator(SurvivalEstimator):
     def _fit_clone(self, matrix: Floats, y: Array, weight: Floats, metadata: dict[str, Any]) -> Any:
         model = clone(self.estimator)
         if isinstance(model, ComponentwiseGradientBoostingSurvivalAnalysis):
-            # Weighted, its residuals do not sum to 0, and its intercept wins every stage.
+            # With `sample_weight` its residuals do not sum to 0, so each stage picks the intercept.
             rows = _repeat_by_weight(y, weight)
             return model.fit(matrix[rows], y[rows], **metadata)
         boosts_cox = isinstance(model, GradientBoostingSurvivalAnalysis) and model.loss == "coxph"
         if boosts_cox and np.ptp(weight) > 0:
             return fit_boosting(model, matrix, y, weight, **metadata)
         if isinstance(model, _TREES):
-            # They take weights as counts: the log-rank statistic divides by their sum less one.
+            # Trees read weights as counts (the log-rank statistic divides by their sum less one),
+            # so small weights are scaled up.
             unit = weight.mean() if getattr(model, "bootstrap", False) else weight.min()
             weight = weight / min(unit, 1.0)
         return model.fit(matrix, y, sample_weight=weight, **metadata)
@@ -356,6 +357,7 @@ def _repeat_by_weight(y: Array, weight: Floats) -> Ints:
 
 
 def _deal(y: Array, person: Ints, n_folds: int) -> Ints:
+    """Each row's fold. A person's rows stay together, and the events are shared out evenly."""
     people = Groups.of(np.unique(person, return_inverse=True)[1], y["event"], y["time"])
     if (n := np.count_nonzero(people.cause)) < n_folds:
         raise ValueError(
@@ -412,7 +414,7 @@ class TreeCurves:
 
 
 class Bend(NamedTuple):
-    """A rising map of scores that multiplies their excess over `knot` by `factor`.
+    """A piecewise linear function of the score, with slope 1 below `knot` and `factor` above.
 
     In a sample, boosting finds high-risk leaves that happen to hold few controls, so the top of its
     score is noisier than the rest. One slope for both would overstate the low risks.
