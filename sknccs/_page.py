@@ -8,19 +8,17 @@ from __future__ import annotations
 
 import os
 import re
-import shutil
 import unicodedata
 from base64 import b64encode
 from collections.abc import Callable, Sequence
 from html import escape
 from io import BytesIO
-from pathlib import Path
 from textwrap import fill
 from typing import Any, ClassVar, NamedTuple
-from uuid import uuid4
 
 import numpy as np
 
+from sknccs._tables import replacing
 from sknccs._typing import Floats
 
 _WIDTH = 100
@@ -154,18 +152,8 @@ def deliver(text: str, path: str | os.PathLike[str] | None) -> str | None:
     """Return the text if there is no path. Else write it, keeping any old file if that fails."""
     if path is None:
         return text
-    content, target = text.encode("utf-8"), Path(os.path.realpath(path))
-    if not target.parent.is_dir() or (target.exists() and not target.is_file()):
-        Path(path).write_bytes(content)  # a device or a pipe; or else the error names `path`
-        return None
-    draft = target.with_name(f".{uuid4().hex}.tmp")
-    try:
-        draft.write_bytes(content)
-        if target.exists():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as file:
+        file.write(text.encode("utf-8"))
     return None
 
 

@@ -12,7 +12,7 @@ from sknccs._typing import Array, Floats, Ints
 
 @dataclass(frozen=True)
 class Groups:
-    """Rows that stay together: each row's group, and each group's highest cause and last time."""
+    """Groups of rows that must share a fold, with each group's highest cause and last time."""
 
     of_row: Ints
     cause: Ints

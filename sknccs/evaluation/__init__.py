@@ -1,14 +1,12 @@
 """Resampling, cross-validation, goodness of fit, and comparisons of models and of designs."""
 
-from sknccs.evaluation._compare_designs import compare_designs
-from sknccs.evaluation._design_comparison import DesignComparison
+from sknccs.evaluation._compare_designs import DesignComparison, compare_designs
 from sknccs.evaluation._gronnesby_borgan import GronnesbyBorganResult, gronnesby_borgan_test
+from sknccs.evaluation._incremental_value import IncrementalValueReport, incremental_value
 from sknccs.evaluation._kfold import DesignKFold
 from sknccs.evaluation._out_of_fold import cross_val_predict_risk
-from sknccs.evaluation._report.incremental_value import incremental_value
-from sknccs.evaluation._report.report import IncrementalValueReport
-from sknccs.evaluation._report.validate import validate
 from sknccs.evaluation._resampling.perturb import PerturbationResult, perturb
+from sknccs.evaluation._validate import validate
 
 __all__ = [
     "DesignComparison",

@@ -6,14 +6,17 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
+from sklearn.utils import _safe_indexing
 
 from sknccs._numerics.drawing import as_generator
+from sknccs._numerics.normal import normal_quantile
 from sknccs._parallel import (
     Failure,
     Seed,
@@ -21,18 +24,29 @@ from sknccs._parallel import (
     run,
     spawn_seeds,
 )
+from sknccs._predict import predict_cumulative_risk, predict_risk_interval
+from sknccs._protocol import innermost
 from sknccs._tables import as_frame, examples
 from sknccs._typing import Array, Floats
 from sknccs._warnings import warn, warn_once
 from sknccs.design import Design, full_cohort
-from sknccs.evaluation._design_comparison import DesignComparison, summarise_draws
-from sknccs.evaluation._estimands import Estimands
 from sknccs.evaluation._resampling.refitting import check_takes_design, refit, seeded
 from sknccs.evaluation._resampling.replicates import Perturber, check_responds, replicate
-from sknccs.outcome._api import read_outcome
+from sknccs.evaluation._resampling.statistics import (
+    coefficients,
+    evaluate,
+    has_coefficients,
+    read_statistics,
+)
+from sknccs.metrics._api import Entries
+from sknccs.outcome._api import read_horizons, read_outcome
+from sknccs.plotting import DesignComparisonDisplay
 from sknccs.sampling._api import Sampler
 
 _LIMITS = re.compile(r"\[(<=|>|[-\d.]+ to) [-\d.]+\]")
+_PERCENTILES = (10, 50, 90)
+# So narrow an interval is symmetric, and its width gives the delta method's standard error.
+_NARROW = 0.01
 
 
 def compare_designs(
@@ -139,7 +153,7 @@ def compare_designs(
         cohort = Perturber.of(full_cohort(y))
         model = _fit_cohort(estimator, X, cohort.y)
         check_responds(estimator, X, cohort)
-        estimands = Estimands.read(model, X, cohort.y, times, profiles, start, scoring)
+        estimands = _Estimands.read(model, X, cohort.y, times, profiles, start, scoring)
         reference = estimands.reference(model, X, cohort.y)
         estimate, errors = reference["estimate"].to_numpy(), reference["standard_error"].to_numpy()
         if (unknown := np.isnan(errors) & np.isfinite(estimate)).any():
@@ -163,17 +177,199 @@ def compare_designs(
                 if n_draws - len(failures) < 2:
                     raise ValueError(troubles[-1])
             draws = np.array([result for result in results if not isinstance(result, Failure)])
-            tables[name] = summarise_draws(reference, draws[:, 1:], draws[:, 0], len(failures))
+            tables[name] = _summarise_draws(reference, draws[:, 1:], draws[:, 0], len(failures))
         if troubles:
-            warn(f"Failed draws are left out, which flatters their design. {' '.join(troubles)}")
+            warn(
+                f"Failed draws are left out, which flatters their design. {' '.join(troubles)}",
+                key="failed draws",
+            )
     return DesignComparison(pd.concat(tables, names=["design"]), len(X), n_draws)
+
+
+class DesignComparison:
+    """What `compare_designs` returns.
+
+    Attributes
+    ----------
+    n_cohort : int
+        The size of the cohort: the assays that measuring everyone would take.
+    n_draws : int
+        How many studies were drawn for each design.
+    """
+
+    def __init__(self, _table: pd.DataFrame, n_cohort: int, n_draws: int) -> None:
+        self._table, self.n_cohort, self.n_draws = _table, n_cohort, n_draws
+
+    def to_frame(self) -> pd.DataFrame:
+        """Tabulate each design's performance for each statistic.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by `design` and `statistic`, with the columns:
+
+            - `kind`: "coefficient", "risk" or "score".
+            - `n_assays`: the mean number of people measured.
+            - `full_cohort`, `full_cohort_se`: the reference estimate, and its standard error.
+            - `bias`: the mean over draws, minus `full_cohort`.
+            - `bias_se`: its Monte Carlo error. A bias within two of these may be chance.
+            - `standard_error`: what to expect of one study, the cohort's own error included.
+            - `efficiency`: ``(full_cohort_se / standard_error) ** 2``. It ignores the bias.
+            - `n_failed`: the draws that gave no estimate, and are left out.
+        """
+        return self._table.copy()
+
+    def plot(self, ax: Any = None, *, statistics: Any = None) -> Any:
+        """Plot each design's efficiency and bias, beside its number of assays.
+
+        Parameters
+        ----------
+        ax : array of two matplotlib Axes, optional
+        statistics : str or list of str, optional
+            Which ones to show, by their names in `to_frame`; by default all.
+
+        Returns
+        -------
+        sknccs.plotting.DesignComparisonDisplay
+        """
+        return DesignComparisonDisplay(table=self.to_frame()).plot(ax, statistics=statistics)
+
+    def _heading(self) -> str:
+        return f"{self.n_draws:,} draws of each design from a cohort of {self.n_cohort:,}"
+
+    def _brief(self) -> pd.DataFrame:
+        shown = ["n_assays", "full_cohort", "bias", "bias_se", "standard_error", "efficiency"]
+        table = self._table[shown + ["n_failed"] * bool(self._table["n_failed"].any())]
+        return table.round({"efficiency": 2}).assign(n_assays=table["n_assays"].round().astype(int))
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n{self._brief().to_string(float_format='{:.3g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self._heading()}</p>{self._brief().to_html(float_format='{:.3g}'.format)}"
+
+
+def _summarise_draws(
+    reference: pd.DataFrame, estimates: Floats, n_assays: Floats, n_failed: int
+) -> pd.DataFrame:
+    """One design's rows of the table, from estimates of shape (n_draws, n_statistics)."""
+    draws = pd.DataFrame(np.where(np.isfinite(estimates), estimates, np.nan), None, reference.index)
+    count, between, within = draws.count(), draws.var(), reference["standard_error"] ** 2
+    return pd.DataFrame(
+        {
+            "kind": reference["kind"],
+            "n_assays": n_assays.mean(),
+            "full_cohort": reference["estimate"],
+            "full_cohort_se": reference["standard_error"],
+            "bias": draws.mean() - reference["estimate"],
+            "bias_se": np.sqrt(between / count),
+            "standard_error": np.sqrt(within + between),
+            "efficiency": within / (within + between),
+            # What is never estimated, such as a matching variable's coefficient, is no failure.
+            "n_failed": n_failed + (len(draws) - count) * (count > 0),
+        }
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Risks:
+    """A scorer that gives the absolute risks of the profiles, by profile and horizon."""
+
+    profiles: pd.DataFrame
+    names: list[str]
+    times: Floats
+    start: Any
+
+    def __call__(self, model: Any, X: Any, y: Array) -> dict[str, float]:
+        risk = predict_cumulative_risk(model, self.profiles, self.times, start=self.start)
+        labels = [f"{name} at {time:.10g}" for name, time in product(self.names, self.times)]
+        return dict(zip(labels, np.ravel(risk).tolist(), strict=True))
+
+    def standard_errors(self, model: Any) -> Floats:
+        _, lower, upper = predict_risk_interval(
+            model, self.profiles, self.times, start=self.start, confidence=_NARROW
+        )
+        return np.ravel(upper - lower) / (2 * normal_quantile(_NARROW))
+
+
+@dataclass(frozen=True, eq=False)
+class _Estimands:
+    """The coefficients, risks and scores on which designs are compared."""
+
+    risks: _Risks | None
+    scorers: dict[str | None, Any]
+
+    @classmethod
+    def read(
+        cls, model: Any, X: Any, y: Array, times: Any, profiles: Any, start: Any, scoring: Any
+    ) -> _Estimands:
+        """Check a user's choices; `model` is fitted to the full cohort."""
+        scorers = {} if scoring is None else read_statistics(scoring, "scoring")
+        if times is None:
+            if profiles is not None or start is not None:
+                raise ValueError("`profiles` and `start` are for risks. Give their `times` too.")
+            if not scorers and not has_coefficients(model):
+                raise ValueError(
+                    "`estimator` has no coefficients to compare. Give `times` or `scoring`."
+                )
+            return cls(None, scorers)
+        times = np.unique(read_horizons(times))
+        if profiles is not None:
+            profiles = as_frame(profiles, "profiles")
+            labels = profiles.index if profiles.index.is_unique else range(len(profiles))
+            return cls(_Risks(profiles, list(map(str, labels)), times, start), scorers)
+        entries = Entries.of(read_outcome(y))
+        if start is None:
+            risk = entries.risk(model, X, np.arange(len(y)), times[0])
+        else:
+            risk = predict_cumulative_risk(model, X, times[0], start=start)
+        rows = np.argsort(risk, kind="stable")[np.array(_PERCENTILES) * len(y) // 100]
+        start = entries.start if start is None else start
+        start = np.asarray(start)[rows] if np.ndim(start) else start
+        names = [f"p{percentile}" for percentile in _PERCENTILES]
+        return cls(_Risks(_safe_indexing(X, rows), names, times, start), scorers)
+
+    def _by_kind(self, model: Any, X: Any, y: Array) -> dict[str, dict[str, float]]:
+        scorers: dict[str, dict[str | None, Any]] = {
+            "coefficient": {"coef": coefficients} if has_coefficients(model) else {},
+            "risk": {"risk": self.risks} if self.risks else {},
+            "score": self.scorers,
+        }
+        return {kind: evaluate(group, model, X, y) for kind, group in scorers.items()}
+
+    def values(self, model: Any, X: Any, y: Array) -> dict[str, float]:
+        """Each of them for a model fitted to these rows, by name."""
+        groups = self._by_kind(model, X, y).values()
+        return {label: value for group in groups for label, value in group.items()}
+
+    def reference(self, model: Any, X: Any, y: Array) -> pd.DataFrame:
+        """Their `kind`, `estimate` and, where the model has a formula for it, `standard_error`."""
+        groups = self._by_kind(model, X, y)
+        rows = [(label, kind, v) for kind, group in groups.items() for label, v in group.items()]
+        table = pd.DataFrame(rows, columns=["statistic", "kind", "estimate"]).set_index("statistic")
+        if not table.index.is_unique:
+            raise ValueError("`scoring` repeats the name of a coefficient or a risk. Rename it.")
+        table["standard_error"] = np.nan
+        final = innermost(model)
+        if groups["coefficient"] and hasattr(final, "standard_errors_"):
+            errors = np.ravel(final.standard_errors_)
+            table.loc[table["kind"] == "coefficient", "standard_error"] = errors
+        if self.risks and hasattr(final, "predict_risk_interval"):
+            try:
+                errors = self.risks.standard_errors(model)
+            except ValueError:  # a penalised fit has no intervals
+                return table
+            table.loc[table["kind"] == "risk", "standard_error"] = errors
+        return table
 
 
 @dataclass(frozen=True, eq=False)
 class _Analysis:
+    """Fits the estimator to a study, and returns the estimands in the order of `labels`."""
+
     estimator: Any
     X: Any
-    estimands: Estimands
+    estimands: _Estimands
     labels: list[str]
 
     def __call__(self, y: Array) -> Floats:
@@ -186,9 +382,9 @@ class _Analysis:
 
 
 def _keys(labels: Iterable[str]) -> list[tuple[str, int, int]]:
-    """What pairs a statistic across draws, in each of which `quantiles` finds other limits.
+    """Keys that match statistics across draws, although `quantiles` finds new limits in each.
 
-    It is the label without those limits, its place among such labels, and their number.
+    A key is the label without those limits, its place among such labels, and their number.
     """
     stems = [_LIMITS.sub("[]", label) if "quantiles(" in label else label for label in labels]
     total, seen, keys = Counter(stems), Counter[str](), []
@@ -200,6 +396,8 @@ def _keys(labels: Iterable[str]) -> list[tuple[str, int, int]]:
 
 @dataclass(frozen=True, eq=False)
 class _Draw:
+    """Draws one study from the cohort, and analyses it."""
+
     sampler: Sampler
     y: Array
     adjust: Any

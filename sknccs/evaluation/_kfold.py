@@ -97,7 +97,8 @@ class DesignKFold(BaseCrossValidator):
         if (fewest := counts[counts > 0].min(initial=counts.max())) < self.n_splits:
             warn(
                 f"`y` has only {fewest} cases{' of some cause' * (len(counts) > 1)}, so some of "
-                f"the {self.n_splits} test folds get none. Use fewer folds."
+                f"the {self.n_splits} test folds get none. Use fewer folds.",
+                key="folds without cases",
             )
         return groups.deal(self.n_splits, as_generator(self.random_state) if self.shuffle else None)
 

@@ -19,6 +19,7 @@ from sknccs import (
     LangholzBorgan,
     ModelPair,
     NCCSampler,
+    TimeSpecificGLM,
     cross_val_predict_risk,
     full_cohort,
     incremental_value,
@@ -138,7 +139,7 @@ def test_markers_are_found_behind_renaming_and_scaling(study):
         (["z"], ["b"], "not nested"),
         (["z", "b"], ["z"], "no column that the base model lacks"),
         (["z"], IPWCoxRegressor(alpha=1), "penalised"),
-        (["z"], ModelPair(on(["z"]), IPWCoxRegressor()), "no hazard ratios"),
+        (["z"], TimeSpecificGLM(1), "no hazard ratios"),
     ],
 )
 def test_a_missing_test_has_its_reason(study, base, extended, reason):

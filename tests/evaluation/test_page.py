@@ -1,7 +1,6 @@
 """The layout that all reports and printed tables share."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -47,16 +46,14 @@ def test_text_stays_text_in_html_and_latex():
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
-    def fill_the_disk(path, content):
-        with path.open("wb") as file:
-            file.write(content[:1])
+    def fail(*_):
         raise OSError("No space left on device")
 
     path = tmp_path / "page.html"
     deliver("old", path)
     with pytest.raises(UnicodeError):
         deliver("\ud800", path)
-    monkeypatch.setattr(Path, "write_bytes", fill_the_disk)
+    monkeypatch.setattr("os.fsync", fail)
     with pytest.raises(OSError, match="No space"):
         deliver("new", path)
     assert path.read_text() == "old"

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -14,8 +15,9 @@ from sklearn.preprocessing import StandardScaler
 import sknccs
 from sknccs import IPWCoxRegressor, incremental_value
 from sknccs.datasets import make_zhou_cohort
+from sknccs.evaluation import _replicators
 from sknccs.evaluation._kfold import read_folds
-from sknccs.evaluation._report import predictions
+from sknccs.evaluation._out_of_fold import Candidate, CrossFitter, chooses_by_outcome
 from sknccs.metrics._api import Entries
 from sknccs.outcome._api import read_outcome
 
@@ -36,16 +38,16 @@ def disagreement(monkeypatch, model, X, y, share):
     The weights move this share of the way to a perturbed replicate's.
     """
     outcome, folds = read_outcome(y), read_folds(2, X, y)
-    fitter = predictions.CrossFitter(predictions.Arm(model, X), y, folds, Entries.of(outcome), 1)
-    fits = fitter.fit(y)
-    original = fitter.predict(fits)
+    fitter = CrossFitter(Candidate(model, X), y, Entries.of(outcome), np.array([1.0]))
+    fits = [fitter.fit(train) for train, _ in folds]
+    (original,) = fitter.cross_predict(folds, fits)
     change = outcome.replicate(np.random.default_rng(0)).weight - outcome.weight
     moved = replace(outcome, weight=outcome.weight + share * change)
     with monkeypatch.context() as patch:
-        patch.delattr(predictions, "_Refitted")
-        fast = fitter.replicator(outcome, fits, original)(moved, 0)
-    monkeypatch.setattr(predictions, "_has_influence_values", lambda _: False)
-    slow = fitter.replicator(outcome, fits, original)(moved, 0)
+        patch.delattr(_replicators, "_Refitted")
+        fast = _replicators.make_replicator(fitter, outcome, folds, fits, original)(moved, 0)
+    monkeypatch.setattr(_replicators, "is_reweightable", lambda _: False)
+    slow = _replicators.make_replicator(fitter, outcome, folds, fits, original)(moved, 0)
 
     def distance(first, second):
         # Scores are compared within folds, where a constant does not matter.
@@ -81,23 +83,36 @@ def test_the_reports_errors_agree_with_refitting(monkeypatch):
     X, y = sknccs.NCCSampler(2, random_state=0).fit_resample(*make_zhou_cohort(random_state=0))
     options = {"time": 1, "cv": 2, "n_resamples": 15, "random_state": 0}
     fast = incremental_value(["z"], ["z", "b"], X, y, **options).to_frame()
-    monkeypatch.setattr(predictions, "_has_influence_values", lambda _: False)
+    monkeypatch.setattr(_replicators, "is_reweightable", lambda _: False)
     slow = incremental_value(["z"], ["z", "b"], X, y, **options).to_frame()
     # The other measures count people across a limit, and need more replicates to agree.
     smooth = ["c_index", "auc", "brier_score", "calibration_slope", "idi"]
     assert_allclose(fast.filter(like="_se").loc[smooth], slow.filter(like="_se").loc[smooth], 0.1)
 
 
+class CoxScore(TransformerMixin, BaseEstimator):
+    """A user's step that learns from the outcome, and declares nothing."""
+
+    def fit(self, X, y=None):
+        self.model_ = IPWCoxRegressor().fit(X, y)
+        return self
+
+    def transform(self, X):
+        return self.model_.predict(X)[:, None]
+
+
 @pytest.mark.parametrize(
     "model",
     [
-        IPWCoxRegressor(alpha=1, l1_ratio=0.5),
         make_pipeline(SelectFromModel(IPWCoxRegressor()), IPWCoxRegressor()),
+        make_pipeline(StandardScaler(), make_pipeline(CoxScore(), IPWCoxRegressor())),
+        sknccs.CompetingRisks(make_pipeline(CoxScore(), IPWCoxRegressor())),
         GridSearchCV(IPWCoxRegressor(), {"alpha": [0, 1]}),
     ],
 )
-def test_models_that_choose_by_the_outcome_are_refitted(model):
-    assert not predictions._has_influence_values(model)
+def test_models_that_choose_by_the_outcome_are_recognised(competing_study, study, model):
+    X, y = competing_study if isinstance(model, sknccs.CompetingRisks) else study
+    assert chooses_by_outcome(model.fit(X, y), X, y)
 
 
 def test_two_formulas(study):

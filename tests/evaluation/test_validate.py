@@ -1,22 +1,14 @@
 import pickle
-import re
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit, logit
 
 import sknccs
 from sknccs import full_cohort, make_outcome, metrics, validate, with_weights
-from sknccs.evaluation._report.layout import interval_cells
-from sknccs.evaluation._report.measures import Measures, ModelScores
-from sknccs.evaluation._report.predictions import Predictions
-from sknccs.outcome import _api as outcomes
-from tests.metrics import twins
 
 
 def published(X):
@@ -46,43 +38,12 @@ def test_estimates_are_the_metrics(request, data):
     assert_allclose(table.upper - table.lower, 2 * 1.96 * table.standard_error, rtol=0.02)
 
 
-@pytest.mark.parametrize("censoring", ["curve", "cox", "imputed"])
-def test_errors_are_those_of_numerical_influence_values(censoring, monkeypatch):
-    """With ties, delayed entry and a competing cause; the censoring model is reweighted too."""
-    monkeypatch.setattr("sknccs.metrics._calibration_slope._MOST_LEVERAGE", 0.0)
-    d = twins.draw(3, n=60, delayed=censoring == "cox", n_causes=2)
-    weight, cutoffs = d.weight + 1, np.array([0.3])
-
-    def scores(weight):
-        outcome = outcomes.read_outcome(with_weights(d.y, weight))
-        status = outcomes.Status.of(outcome, 7, 1)
-        if censoring == "imputed":
-            horizon = adjustment.weigh(outcome)
-        else:
-            given = outcomes.CensoringCovariates(["base"], d.base[:, None])
-            horizon = outcomes.inverse_weights(status, given if censoring == "cox" else None)
-        return ModelScores(
-            Measures(outcome, horizon, 1, None, cutoffs), Predictions(d.risk, d.risk)
-        )
-
-    status = outcomes.Status.of(outcomes.read_outcome(with_weights(d.y, weight)), 7, 1)
-    adjustment = outcomes.ImputedStatus(status, d.risk[:, None])
-    original = scores(weight)
-    slopes = [(scores(weight * (1 + 1e-5 * e)).values - original.values) / 1e-5 for e in np.eye(60)]
-    found, expected = original.standard_errors(), np.linalg.norm(slopes, axis=0)
-    assert_allclose(found[1:], expected[1:], rtol=2e-3)
-    # The error of C takes the censoring weights of the competing events as known.
-    assert found[0] == pytest.approx(expected[0], rel=0.03)
-
-
 def test_the_slope_s_error_is_the_one_step_jackknife_s():
     rng = np.random.default_rng(0)
     risk = np.r_[0.5, rng.uniform(0.02, 0.4, 299)]
     event = np.r_[False, rng.random(299) < risk[1:]]
     y, weight = sknccs.make_outcome(event, np.where(event, 1, 3)), np.r_[15, np.ones(299)]
-    outcome = outcomes.read_outcome(with_weights(y, weight))
-    horizon = outcomes.status_at(outcome, 2)
-    scores = ModelScores(Measures(outcome, horizon, 1, None, None), Predictions(risk, risk))
+    errors = validate(with_weights(y, weight), risk, 2).to_frame().standard_error
     X = np.c_[np.ones(300), logit(risk)]
 
     def newton_step(coef, weight):
@@ -94,7 +55,7 @@ def test_the_slope_s_error_is_the_one_step_jackknife_s():
     for _ in range(20):
         coef += newton_step(coef, weight)
     changes = [newton_step(coef, weight * (1 - left_out))[1] for left_out in np.eye(300)]
-    assert scores.standard_errors()[4] == pytest.approx(np.linalg.norm(changes), rel=1e-6)
+    assert errors["calibration_slope"] == pytest.approx(np.linalg.norm(changes), rel=1e-6)
 
 
 @pytest.mark.parametrize("sampler", [sknccs.NCCSampler(1), sknccs.CaseCohortSampler(0.2)])
@@ -118,7 +79,8 @@ def test_limits_stay_in_range():
 
 def test_an_undefined_measure_leaves_the_others(study):
     report = validate(study[1], np.full(len(study[1]), 0.1), 1)
-    assert report.to_frame().estimate.isna().tolist() == [0, 0, 0, 0, 1, 0, 0]
+    assert np.isnan(report.to_frame().estimate["calibration_slope"])
+    assert report.to_frame().estimate["auc"] == 0.5
     assert "Calibration slope is missing" in report.notes[0]
 
 
@@ -144,16 +106,6 @@ def test_reports_name_the_unit_and_the_age_scale(cohort):
         text = " ".join(repr(report).split())
         for phrase in ("Time scale age", "1 year from entry", "C-index, same age", "age 52 years"):
             assert phrase in text
-
-
-@settings(max_examples=40, derandomize=True, deadline=None)
-@given(st.lists(st.floats(-30, 30) | st.floats(-1e-4, 0), min_size=12, max_size=12))
-def test_numbers_line_up_and_none_is_minus_zero(numbers):
-    coarse, fine = np.reshape(numbers, (2, 2, 3))
-    cells = interval_cells([(coarse, ".3f"), (fine, ".4f")])
-    assert len({(len(cell), cell.index(".")) for cell in cells}) == 1
-    assert cells[0].index(",") == cells[1].index(",")
-    assert not re.search(r"-0\.0+\b", " ".join(cells))
 
 
 def test_bad_input(study):

@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import expit, logit
 
-from sknccs._numerics.normal import normal_quantile
+from sknccs._page import Sections, Table, interval_cells
 from sknccs._typing import Array
 from sknccs._warnings import warn_once
-from sknccs.evaluation._report.censoring import allow_for_censoring, check_censoring
-from sknccs.evaluation._report.figure import Curves
-from sknccs.evaluation._report.measures import Measures, ModelScores
-from sknccs.evaluation._report.predictions import Predictions
-from sknccs.evaluation._report.report import Contents, ValidationReport, describe_study, with_limits
-from sknccs.metrics._api import check_concordance_options, read_cutoffs, read_risk
+from sknccs.evaluation._evaluation import Evaluation, Settings
+from sknccs.evaluation._report import Curves, Report, measures_table, rows_of
+from sknccs.metrics._api import Predictions, read_risk
 from sknccs.outcome._api import (
     CensoringCovariates,
     Status,
@@ -96,10 +92,8 @@ def validate(
     >>> bool(ratio["lower"] < 0.5 < ratio["upper"] < 1)
     True
     """
-    time, z = read_horizon(time), normal_quantile(confidence)
-    limits = None if cutoffs is None else read_cutoffs(cutoffs, "cutoffs")
-    tau = check_concordance_options(tau, "harrell")
-    check_censoring(censoring, censoring_covariates)
+    time = read_horizon(time)
+    settings = Settings.read(cutoffs, tau, censoring, censoring_covariates, confidence)
     with warn_once():
         outcome = read_outcome(y)
         warn_if_no_design(outcome, "`validate`")
@@ -107,32 +101,68 @@ def validate(
         check_same_order(risk=risk, censoring_covariates=censoring_covariates)
         given = CensoringCovariates.read(censoring_covariates, y, outcome)
         status = Status.of(outcome, time, choose_cause(outcome, cause))
-        allowed = allow_for_censoring(status, censoring, given, [values], [])
-        measures = Measures(outcome, allowed.horizon, status.cause, tau, limits)
-        scores = ModelScores(measures, Predictions(values, values))
-        errors = scores.standard_errors()
-        curves = Curves.of(measures, {"score": values}, z)
-    columns = ("estimate", "standard_error", "lower", "upper")
-    facts = describe_study(measures, allowed.fact)
-    facts["Intervals"] = f"{100 * confidence:g}%, from the design's variance, for fixed risks"
-    notes = [f"{label} is missing. {reason}" for label, reason in scores.failures.items()]
-    if outcome.has_delayed_entry:
-        notes.append(_FROM_ENTRY)
-    table = with_limits(measures.labels, scores.values, errors, z, columns)
-    _keep_limits_in_range(table, z)
-    return ValidationReport(
-        Contents(table, measures.labels, curves, facts, [*allowed.notes, *notes])
-    )
+        predictions = {"score": [Predictions(values, values)]}
+        return ValidationReport(
+            Evaluation(status, settings, predictions, censoring_covariates=given)
+        )
 
 
-def _keep_limits_in_range(table: pd.DataFrame, z: float) -> None:
-    """Make the bounded measures' limits symmetric on the logit or the log scale, in place."""
-    for key in ("c_index", "auc", "brier_score", "observed_expected_ratio"):
-        value, error = table.at[key, "estimate"], table.at[key, "standard_error"]
-        if key == "observed_expected_ratio":
-            limits = value * np.exp(np.array([-z, z]) * error / value)
-        elif 0 < value < 1:
-            limits = expit(logit(value) + np.array([-z, z]) * error / (value * (1 - value)))
-        else:
-            continue
-        table.at[key, "lower"], table.at[key, "upper"] = limits
+class ValidationReport(Report):
+    """What `validate` returns. It holds only aggregate numbers.
+
+    Attributes
+    ----------
+    calibration : DataFrame
+        Observed and predicted risk by tenth of predicted risk (fewer groups in a small study).
+    notes : list of str
+        Why anything is missing, or in doubt.
+    """
+
+    def __init__(self, _evaluation: Evaluation) -> None:
+        table, settings = _evaluation.table, _evaluation.settings
+        scores, facts = _evaluation.scores["score"], _evaluation.describe_study()
+        facts["Intervals"] = (
+            f"{100 * settings.confidence:g}%, from the design's variance, for fixed risks"
+        )
+        notes = [*_evaluation.censoring.notes]
+        notes += [f"{label} is missing. {reason}" for label, reason in scores.failures.items()]
+        if table.outcome.has_delayed_entry:
+            notes.append(_FROM_ENTRY)
+        errors = table.standard_errors(scores.influence())
+        super().__init__(scores.to_frame(errors, settings.z), facts, notes)
+        self._rows, self._curves = rows_of(scores.measures), Curves.of(_evaluation)
+        self.calibration = self._curves.calibration.droplevel("model")
+
+    def to_frame(self) -> pd.DataFrame:
+        """Tabulate the measures.
+
+        Returns
+        -------
+        DataFrame
+            The rows are `c_index`, `auc`, `brier_score`, `observed_expected_ratio`,
+            `calibration_slope`, and ``net_benefit[cutoff]`` for each cutoff. The columns are
+            `estimate`, `standard_error`, `lower` and `upper`.
+        """
+        return self._table.copy()
+
+    def _sections(self) -> Sections:
+        groups, three = self.calibration, ["observed", "lower", "upper"]
+        observed = interval_cells([(100 * groups[three].to_numpy(), ".2f")])
+        rows = [
+            [str(number), f"{group['n_events']:,.0f}", f"{100 * group['predicted']:.2f}", cell]
+            for (number, group), cell in zip(groups.iterrows(), observed, strict=True)
+        ]
+        measures = measures_table(
+            self._rows, {"Estimate": self._table[["estimate", "lower", "upper"]]}
+        )
+        return {
+            "Validation": [self._facts],
+            "How well do the risks hold?": [measures, *self.notes],
+            "Calibration": [Table(["Risk group", "Events", "Predicted, %", "Observed, %"], rows)],
+        }
+
+    def _draw(self, new_figure: Callable[..., Any]) -> Any:
+        figure = new_figure(figsize=(11.5, 4.2), layout="constrained")
+        roc, calibration, decision = figure.subplots(1, 3)
+        self._curves.draw(roc, calibration, decision, {"score": "Score"})
+        return figure

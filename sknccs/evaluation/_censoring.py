@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sknccs._page import p_phrase
 from sknccs._typing import Floats
 from sknccs._warnings import silenced
-from sknccs.evaluation._report.layout import p_phrase
 from sknccs.outcome._api import (
     CensoringCovariates,
     Horizon,

@@ -7,15 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sknccs._predict import layers, unwrap
+from sknccs._protocol import cause_specific, ends_in_fixed, fitted_hazards, is_fixed, unwrap
 from sknccs._tables import Covariates, as_frame, column_positions, examples
 from sknccs._typing import Array, Bools, Floats, Ints
-from sknccs.evaluation._report.predictions import Arm
-from sknccs.evaluation._resampling.refitting import is_fixed, refit
+from sknccs.evaluation._out_of_fold import Candidate
+from sknccs.evaluation._resampling.refitting import refit
 from sknccs.evaluation._resampling.statistics import coefficients
 from sknccs.evaluation._wald import WaldTest, residuals, wald_test
-from sknccs.metrics._api import cause_specific
-from sknccs.models._api import FittedHazards, ProportionalHazardsModel
 
 
 class MarkerEvidence(NamedTuple):
@@ -27,18 +25,18 @@ class MarkerEvidence(NamedTuple):
 
 
 def weigh_markers(
-    base: Arm, extended: Arm, y: Array, markers: Any, confidence: float
+    base: Candidate, extended: Candidate, y: Array, markers: Any, confidence: float
 ) -> MarkerEvidence:
     """Fit both models to all the rows, and test the coefficients that only the extended has."""
-    if any(map(is_fixed, layers(extended.estimator))):
+    if ends_in_fixed(extended.estimator):
         return _absent("the extended model is not fitted here, so its variance is not known.")
     fitted = refit(extended.estimator, extended.X, y)
     model, X = cause_specific(fitted, extended.X)
-    if not isinstance(model, ProportionalHazardsModel):
+    if (hazards := fitted_hazards(model)) is None:
         return _absent(f"the extended model, {type(model).__name__}, has no hazard ratios.")
-    if FittedHazards(model).fit.penalised:
+    if hazards.fit.penalised:
         return _absent("the extended model is penalised, and a test would ignore its shrinkage.")
-    matrix, nested = FittedHazards(model).matrix(X), True
+    matrix, nested = hazards.matrix(X), True
     table = model.summary(confidence)
     if model is unwrap(fitted, extended.X)[0]:
         table = table.set_axis(pd.Index(list(coefficients(fitted)), name=table.index.name))
@@ -81,15 +79,15 @@ def _absent(reason: str, table: pd.DataFrame | None = None) -> MarkerEvidence:
 def model_columns(fitted: Any, X: Any) -> Floats | None:
     """The columns that a fitted model's last step gets, if they can be read as numbers."""
     model, X = cause_specific(fitted, X)
-    if isinstance(model, ProportionalHazardsModel):
-        return FittedHazards(model).matrix(X)
+    if (hazards := fitted_hazards(model)) is not None:
+        return hazards.matrix(X)
     try:
         return Covariates.learn(X)[1] if hasattr(model, "coef_") else None
     except ValueError:
         return None
 
 
-def _base_matrix(base: Arm, y: Array) -> Floats | None:
+def _base_matrix(base: Candidate, y: Array) -> Floats | None:
     if is_fixed(base.estimator):
         return None
     return model_columns(refit(base.estimator, base.X, y), base.X)
@@ -104,7 +102,7 @@ def _outside_span(columns: Floats, others: Floats) -> Bools:
 
 def _named(markers: Any, names: pd.Index, model: Any, X: Any) -> Ints:
     """The positions of the coefficients of these columns, or terms; one may have several."""
-    covariates = FittedHazards(model).covariates
+    covariates = fitted_hazards(model).covariates
     if getattr(model, "formula", None) is not None:
         terms = {term.name: term.columns for term in covariates.terms}
         listed = [markers] if isinstance(markers, str) else list(np.atleast_1d(markers))

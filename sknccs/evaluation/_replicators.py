@@ -1,0 +1,152 @@
+"""How a model's out-of-fold predictions at one horizon change in a perturbed replicate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sknccs._numerics.fitting.reweighted_cox import CoxRows, ReweightedCox, first_cause_chance
+from sknccs._numerics.normal import symmetric_root
+from sknccs._numerics.ties import just_after
+from sknccs._protocol import (
+    SmallSampleNoise,
+    cause_models,
+    fitted_hazards,
+    is_fixed,
+    is_reweightable,
+    unwrap,
+)
+from sknccs._typing import Floats, Ints
+from sknccs.evaluation._kfold import Folds
+from sknccs.evaluation._out_of_fold import HIGHEST_RISK, CrossFitter, chooses_by_outcome
+from sknccs.metrics._api import Predictions
+from sknccs.outcome._api import Outcome, rewrite
+
+_COMPETING_PERIODS = 4
+
+# Gives a model's predictions in a perturbed replicate of the outcome. The integer seeds its
+# small-sample noise. All folds get the same noise, since they lack the same unsampled controls.
+Replicator = Callable[[Outcome, int], Predictions]
+
+
+def make_replicator(
+    fitter: CrossFitter, outcome: Outcome, folds: Folds, fits: list[Any], original: Predictions
+) -> Replicator:
+    """The fastest way to get a model's replicates, from its `fits` to the folds of `outcome`."""
+    if is_fixed(fitter.candidate.estimator):
+        return _Reweighted(original, [])
+    if not is_reweightable(fits[0]) or chooses_by_outcome(fits[0], fitter.candidate.X, fitter.y):
+        return _Refitted(fitter, folds, [SmallSampleNoise(fit) for fit in fits])
+    pairs = zip(folds, fits, strict=True)
+    return _Reweighted(original, [_Fold(fitter, outcome, *rows, fit) for rows, fit in pairs])
+
+
+@dataclass(frozen=True, eq=False)
+class _Refitted:
+    """The `Replicator` that suits any estimator: it clones and refits in every fold."""
+
+    fitter: CrossFitter
+    folds: Folds
+    noises: list[SmallSampleNoise]
+
+    def __call__(self, replicate: Outcome, seed: int) -> Predictions:
+        y = rewrite(self.fitter.y, design=replicate.design, weight=replicate.weight)
+        fitter = replace(self.fitter, y=y)
+        fits = [fitter.fit(train) for train, _ in self.folds]
+        for noise, fit in zip(self.noises, fits, strict=True):
+            noise.add_to(fit, np.random.default_rng(seed))
+        return fitter.cross_predict(self.folds, fits)[0]
+
+
+class _Fold:
+    """The factors by which new weights change one fit's predictions for its test rows.
+
+    The first half of the factors is for the risks by the horizon. The second is for the scores,
+    which compare the rows from the start of follow-up to the model's reference time.
+    """
+
+    def __init__(
+        self, fitter: CrossFitter, outcome: Outcome, train: Ints, test: Ints, fitted: Any
+    ) -> None:
+        self.train, self.test = train, test
+        model, X = unwrap(fitted, fitter.candidate.X)
+        causes = cause_models(model)
+        self.is_competing = bool(causes)
+        rows, entries = outcome.follow_up.take(train), fitter.entries
+        by_cause = [(model, X, rows.event)]
+        if self.is_competing:
+            by_cause = [(*unwrap(part, X), rows.cause == k) for k, part in causes.items()]
+
+        start = np.zeros(len(test)) if entries.start is None else entries.start[test]
+        begin = np.r_[start, np.zeros(len(test))]
+        end = np.r_[start + fitter.times[0], np.full(len(test), model.reference_time_)]
+        n_periods = _COMPETING_PERIODS if self.is_competing else 1
+        edges = just_after(np.linspace(begin, end, n_periods + 1))
+        edges[0, 0 if entries.start is None else len(test) :] = -np.inf  # events at 0 count
+        after, until = edges[:-1].ravel(), edges[1:].ravel()
+        target, weight = np.tile(np.r_[entries.first[test], test], n_periods), outcome.weight[train]
+        self._models, roots = [], []
+        for cox, table, event in by_cause:
+            hazards = fitted_hazards(cox)
+            matrix = hazards.matrix(table)
+            stratum, Z = hazards.strata(matrix, table), matrix - matrix.mean(axis=0)
+            fit = hazards.fit
+            roots.append(_root(fit.added_covariance, Z[train].std(axis=0)))
+            self._models.append(
+                ReweightedCox(
+                    CoxRows(Z[train], stratum[train], rows.entry, rows.time),
+                    event,
+                    weight,
+                    np.nan_to_num(cox.coef_),
+                    fit.coef_contributions,
+                    CoxRows(Z[target], stratum[target], after, until),
+                )
+            )
+        self._roots, self.shape = roots, (len(roots), max(map(len, roots)))
+        self._original = self._chance(weight, np.zeros(self.shape)) + 1e-300
+
+    def factors(self, weight: Floats, normal: Floats) -> tuple[Floats, Floats]:
+        """`normal`, of at least `shape`, holds standard normal draws for the small-sample noise."""
+        ratio = (self._chance(weight[self.train], normal) + 1e-300) / self._original
+        return ratio[: len(self.test)], ratio[len(self.test) :]
+
+    def _chance(self, weight: Floats, normal: Floats) -> Floats:
+        """Exact for one cause. Several are taken as proportional within each of a few periods."""
+        parts = zip(self._models, self._roots, normal, strict=False)
+        own, *others = (model.at(weight, root @ draw[: len(root)]) for model, root, draw in parts)
+        if self.is_competing:
+            hazards = np.array([own, *others])
+            return first_cause_chance(hazards.reshape(len(hazards), _COMPETING_PERIODS, -1))
+        n = len(self.test)
+        own[:n] = -np.expm1(-own[:n])  # the score is on the scale of the log hazard
+        return own
+
+
+def _root(covariance: Floats, scale: Floats) -> Floats:
+    """A square root that is symmetric for the standardised columns, as in `SmallSampleNoise`."""
+    scale = np.where(scale > 0, scale, 1)[:, None]
+    return symmetric_root(covariance * scale * scale.T) / scale
+
+
+@dataclass(frozen=True, eq=False)
+class _Reweighted:
+    """The `Replicator` for Cox models, and with no folds for a fixed model."""
+
+    original: Predictions
+    folds: list[_Fold]
+
+    def __call__(self, replicate: Outcome, seed: int) -> Predictions:
+        if not self.folds:
+            return self.original
+        risk, score = self.original
+        assert score is not None
+        on_risk, on_score = np.empty((2, len(risk)))
+        shape = np.max([fold.shape for fold in self.folds], axis=0)
+        normal = np.random.default_rng(seed).standard_normal(shape)
+        for fold in self.folds:
+            on_risk[fold.test], on_score[fold.test] = fold.factors(replicate.weight, normal)
+        score = score * on_score if self.folds[0].is_competing else score + np.log(on_score)
+        return Predictions(np.minimum(risk * on_risk, HIGHEST_RISK), score)

@@ -1,1 +1,0 @@
-"""The report of `incremental_value`: its scores, tests, tables and figure."""
