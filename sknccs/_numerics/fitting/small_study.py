@@ -52,9 +52,6 @@ class ScorePart(NamedTuple):
     log_risk: Floats
 
 
-Terms = ScorePart
-
-
 @dataclass(frozen=True, eq=False)
 class ScoreTerms:
     """A weighted score, split into what the cases add and what the controls subtract.

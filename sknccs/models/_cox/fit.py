@@ -117,7 +117,7 @@ class CoxFit:
     ) -> None:
         self.outcome, self.robust = outcome, robust
         self._small_study = small_study and not robust
-        self.rows = self._rows = rows = rows or LikelihoodRows.weighted(outcome)
+        self.rows = rows = rows or LikelihoodRows.weighted(outcome)
         self._baseline_rows = baseline_rows or rows
         self.strata, self.stratum = Strata.learn(matrix, strata_columns, outcome.weight > 0)
         self.free = free = np.delete(np.arange(len(names)), self.strata.columns)
@@ -241,6 +241,11 @@ class CoxFit:
         """What a small study adds to var(``factors.T @ increments + slopes.T @ coef``)."""
         gradient = self._increment_slopes.T @ factors + slopes
         return np.einsum("jm,jm->m", self.added_covariance @ gradient, gradient)
+
+    def added_covariance_of(self, factors: Floats, slopes: Floats) -> Floats:
+        """What a small study adds to cov(``factors.T @ increments + slopes.T @ coef``)."""
+        gradient = self._increment_slopes.T @ factors + slopes
+        return gradient.T @ self.added_covariance @ gradient
 
     def move(self, step: Floats) -> None:
         """Add a step, for the standardised columns, to `coef` in place, and refit the baseline."""

@@ -1,15 +1,17 @@
-"""Baseline cumulative hazards: one step function for each stratum."""
+"""Baseline cumulative hazards: one step function for each stratum, and whole curves from them."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from sksurv.functions import StepFunction
 
 from sknccs._numerics.risk_sets import SetTimes
-from sknccs._typing import Bools, Floats, Ints
+from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs._warnings import warn
 from sknccs.exceptions import ExtrapolationWarning
 from sknccs.models._windows import Span, Windows
@@ -124,3 +126,25 @@ def warn_if_no_hazard(hazard: Floats, horizons: Floats, has_events: Bools | None
             ExtrapolationWarning,
             key="no hazard",
         )
+
+
+class _Curve(StepFunction):
+    """A step function that keeps its starting value until its first step.
+
+    `StepFunction` carries its first step back to time 0, which is wrong if that step is an event.
+    """
+
+    def __init__(self, x: Floats, y: Floats, initial: float) -> None:
+        super().__init__(x, y, domain=(min(0.0, x[0]), None))
+        self._initial = initial
+
+    def __call__(self, x: Any) -> Any:
+        values = np.where(np.atleast_1d(x) < self.x[0], self._initial, super().__call__(x))
+        return values[0] if len(values) == 1 else values
+
+
+def as_curves(times: Floats, values: Floats, initial: float) -> Array:
+    """One `StepFunction` for each row of `values`, equal to `initial` before the first time."""
+    curves = np.empty(len(values), dtype=object)
+    curves[:] = [_Curve(times, row, initial) for row in values]
+    return curves

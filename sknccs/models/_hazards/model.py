@@ -11,15 +11,16 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from sknccs._numerics.normal import normal_quantile
+from sknccs._protocol import is_penalised
 from sknccs._typing import Array, Floats, Ints
 from sknccs.models._equation.risk_equation import RiskEquation, tabulate
 from sknccs.models._hazards.baseline import (
     Baseline,
+    as_curves,
     relative_hazard,
     warn_if_eventless,
     warn_if_no_hazard,
 )
-from sknccs.models._hazards.curves import as_curves
 from sknccs.models._hazards.strata import Strata
 from sknccs.models._intervals import (
     RiskInterval,
@@ -38,6 +39,13 @@ class HazardFit(Protocol):
     Arrays have one entry for each column of the encoded matrix. Only `coef` is read at fitting,
     so the rest may be cached properties; `baseline` may raise an error that says why there is
     none. The object must pickle.
+
+    A fit may also have:
+
+    - the members of `InfluenceFit`;
+    - `likelihoods` and `marker_scan`, if its estimator sets `_has_scores`;
+    - `unseen`, `n_free` and `move`, if it allows for a small study: see `SmallSampleNoise`;
+    - `events_in_sets`, if it compares cases within matched sets: see `MatchedFit`.
     """
 
     @property
@@ -74,6 +82,24 @@ class HazardFit(Protocol):
     @property
     def windows_at_once(self) -> int:
         """How many ranges `window_covariance` can take in bounded memory."""
+
+
+class InfluenceFit(HazardFit, Protocol):
+    """A fit with influence values, from which the variance of any smooth function of it follows.
+
+    A *contribution* is a weight times an influence. There is a row of them for each training row,
+    or several if the fit has several sources of error.
+    """
+
+    @property
+    def coef_contributions(self) -> Floats:
+        """Contributions to `coef`, and 0 for a coefficient that is not estimated."""
+
+    def step_contributions(self, factors: Floats) -> Floats:
+        """Contributions to ``factors.T @ baseline.increments``, with the path through `coef`."""
+
+    def covariance_of(self, contributions: Floats) -> Floats:
+        """The covariance of any estimates, without the allowance for a small study."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -263,7 +289,7 @@ class ProportionalHazardsModel(RegressionModel):
             A named tuple of `risk`, `lower` and `upper`.
         """
         z = normal_quantile(confidence)
-        self._refuse_if_penalised()
+        refuse_if_penalised(self)
         rows, windows = self._rows_and_windows(X, times, start)
         hazard, first, stop = self._window_hazards(rows, windows)
         interval = interval_from_hazard(hazard, self._log_variance(rows, first, stop), z)
@@ -354,12 +380,7 @@ class ProportionalHazardsModel(RegressionModel):
         return self._hazard.penalised
 
     def _refuse_if_penalised(self) -> None:
-        check_is_fitted(self)
-        if self._hazard.penalised:
-            raise ValueError(
-                "A penalised fit has no ordinary confidence intervals: they would ignore the bias "
-                "from shrinkage. Fit with `alpha=0`, or use `perturb` for the sampling variation."
-            )
+        refuse_if_penalised(self)
 
     def _log_variance(self, rows: HazardRows, first: Ints, stop: Ints) -> Floats:
         """The variance of each row's log cumulative hazard over each of its ranges of steps."""
@@ -379,6 +400,16 @@ class ProportionalHazardsModel(RegressionModel):
                 variance[window] + 2 * np.einsum("ij,ij->i", cross[window], x) + through_coef
                 for window in place.reshape(stop.shape).T
             ]
+        )
+
+
+def refuse_if_penalised(model: Any) -> None:
+    """Refuse confidence intervals for a fitted model that holds a penalised regression."""
+    check_is_fitted(model)
+    if is_penalised(model):
+        raise ValueError(
+            "A penalised fit has no ordinary confidence intervals: they would ignore the bias "
+            "from shrinkage. Fit with `alpha=0`, or use `perturb` for the sampling variation."
         )
 
 

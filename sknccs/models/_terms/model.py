@@ -21,16 +21,16 @@ from sknccs.exceptions import ExtrapolationWarning
 from sknccs.models._base import MISSING_HINT, SurvivalEstimator
 from sknccs.models._formula.covariates import FormulaCovariates
 from sknccs.models._formula.learning import learn_formula
+from sknccs.models._formula.population import Population
 from sknccs.models._hazards.penalty import is_by_name
 from sknccs.models._terms.contrasts import differences, read_rows
 from sknccs.models._terms.covariates import ModelCovariates
 from sknccs.models._terms.levels import Levels
-from sknccs.models._terms.sample_scale import sample_scale_notes
-from sknccs.models._terms.selection import importances
 from sknccs.models._terms.wald import wald_table
 from sknccs.outcome._api import Outcome
 
 _PART_OF_CURVE = "part of a curve: see `hazard_ratio`"
+_NEGLIGIBLE = 0.05  # a relative difference between two SDs that is not worth a note
 
 
 class RegressionModel(SurvivalEstimator):
@@ -62,7 +62,7 @@ class RegressionModel(SurvivalEstimator):
         else:
             self._covariates, matrix = learn_formula(formula, X, self._outcome, keys, **messages)
         self._levels = Levels(self._covariates.terms, matrix)
-        self._scale_notes = sample_scale_notes(matrix, self._outcome)
+        self._scale_notes = _sample_scale_notes(matrix, self._outcome)
         self._note_columns(X)
         return matrix
 
@@ -119,7 +119,9 @@ class RegressionModel(SurvivalEstimator):
         that it is kept; one that a formula does not use gets 0.
         """
         check_is_fitted(self)
-        return importances(self.coef_, self._covariates.uses)
+        size = np.abs(np.atleast_2d(self.coef_)).sum(axis=0)
+        size[np.isnan(size)] = np.nextafter(np.nan_to_num(size).max(), np.inf)
+        return np.array([size[column].max(initial=0.0) for column in self._covariates.uses.T])
 
     def test_terms(self) -> pd.DataFrame:
         """Test each term, by the joint Wald test of its coefficients.
@@ -229,3 +231,27 @@ class RegressionModel(SurvivalEstimator):
         rows = np.flatnonzero(self._outcome.weight != 0)
         event = self._outcome.follow_up.event[rows]
         return self._levels.add_to(summary, rows, event, self._outcome.person)
+
+
+def _sample_scale_notes(matrix: Floats, outcome: Outcome) -> list[tuple[int, str]]:
+    """A note for each column with a mean of 0 and an SD of 1 in the sample, but not in the cohort.
+
+    Predictions are right on any scale, so this is no warning. Only "per SD" would be wrong.
+    """
+    n = len(matrix)
+    weights_vary = outcome.weight.min() < outcome.weight.max()  # False for NaN: no weights at all
+    if n != len(outcome) or not outcome.is_sample or not weights_vary:
+        return []
+    centred = np.flatnonzero(np.abs(np.ones(n) @ matrix) < 1e-6 * n)
+    if not len(centred):
+        return []
+    columns, weight = matrix[:, centred], Population(outcome).weights("cohort")
+    mean = np.average(columns, axis=0, weights=weight)
+    cohort_sd = np.sqrt(np.average((columns - mean) ** 2, axis=0, weights=weight))
+    # The divisor of the variance may have been n or n - 1.
+    is_unit = np.abs(columns.var(axis=0) - 1) < 1 / n + 1e-6
+    return [
+        (int(j), f"per SD of the sample, {1 / sd:.2f} times the cohort's: see `IPWTransformer`")
+        for j, sd in zip(centred[is_unit], cohort_sd[is_unit], strict=True)
+        if sd > 0 and abs(1 / sd - 1) > _NEGLIGIBLE
+    ]
