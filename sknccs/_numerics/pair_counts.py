@@ -81,10 +81,14 @@ class PairCounter:
         )
 
     def _code(self, rank: Ints) -> Ints:
-        """Ranks by which the steps ahead of a case's run, those of later strata, all outrank it."""
+        """Ranks offset by stratum, so that no row of a later stratum counts as lower than a case.
+
+        Later strata come first among the steps, so a case's sum can start from step 0.
+        """
         return rank if self._stratum is None else self._stratum * (rank.max() + 1) + rank
 
     def _signed(self, steps: Floats) -> Floats:
+        """Negate, in place, the steps at which a row is taken away."""
         steps[self._entries] *= -1
         return steps
 
@@ -173,6 +177,7 @@ def _triangle(size: int) -> Bools:
 
 
 def _count_before(flags: Bools) -> Ints:
+    """The number of true flags before each position, and at the end their total."""
     counts = np.empty(len(flags) + 1, dtype=np.intp)
     counts[0], counts[1:] = 0, flags
     return counts.cumsum(out=counts)

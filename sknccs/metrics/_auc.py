@@ -98,15 +98,12 @@ def time_dependent_auc(
     auc = np.empty(len(horizons))
     for k, time in enumerate(horizons):
         horizon = status_at(outcome, time, cause=cause, censoring=censoring)
-        auc[k] = auc_at(horizon, risks[k % len(risks)][horizon.rows])
+        auc[k] = _auc_at(horizon, risks[k % len(risks)][horizon.rows])
     return auc if np.ndim(times) else float(auc[0])
 
 
-def auc_at(horizon: Horizon, risk: Floats, fold: Ints | None = None) -> float:
-    """The AUC from each unit's risk; with `fold`, over the pairs within folds.
-
-    Risks must then be probabilities.
-    """
+def _auc_at(horizon: Horizon, risk: Floats, fold: Ints | None = None) -> float:
+    """The AUC from each unit's risk. With `fold` it counts pairs within folds, of probabilities."""
     # Spacing the folds 2 apart ranks all of them in one sort.
     _, rank = rank_scores(risk if fold is None else risk + 2 * fold)
     events, non_events = _by_rank(horizon, rank)
@@ -121,28 +118,13 @@ def auc_at(horizon: Horizon, risk: Floats, fold: Ints | None = None) -> float:
     return float(np.clip(concordant / total, 0, 1))
 
 
-def auc_gradient(horizon: Horizon, risk: Floats) -> Gradient:
-    _, rank = rank_scores(risk)
-    events, non_events = _by_rank(horizon, rank)
-    outranks, is_outranked = (
-        _below(non_events) / non_events.sum(),
-        1 - _below(events) / events.sum(),
-    )
-    auc = events @ outranks / events.sum()
-    return Gradient(
-        (outranks[rank] - auc) / events.sum(),
-        (is_outranked[rank] - auc) / non_events.sum(),
-        np.zeros(len(risk)),
-    )
-
-
 class AUC(Measure):
     """The AUC in a report, over the pairs within folds."""
 
     key, label, scale = "auc", "AUC", "logit"
 
     def value(self, sample: Sample) -> float:
-        return auc_at(sample.horizon, sample.risk, self._fold)
+        return _auc_at(sample.horizon, sample.risk, self._fold)
 
     def influence(self, sample: Sample) -> Gradient:
         horizon, auc = sample.horizon, self.value(sample)
@@ -238,6 +220,7 @@ def roc_curve(horizon: Horizon, risk: Floats) -> ROCCurve:
 
 
 def _by_rank(horizon: Horizon, rank: Ints) -> tuple[Floats, Floats]:
+    """The weight of the events at each rank, and of the non-events."""
     n = rank.max() + 1
     return group_sum(rank, horizon.event_weight, n), group_sum(rank, horizon.non_event_weight, n)
 

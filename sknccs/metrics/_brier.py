@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon
 from sknccs.metrics._measure import MeanMeasure, Sample
-from sknccs.outcome._api import Gradient, Horizon
 
 
 def brier_score(
@@ -69,15 +67,3 @@ class BrierScore(MeanMeasure):
 def _squared_errors(risk: Floats) -> tuple[Floats, Floats]:
     """Each unit's squared error as an event, and as a non-event."""
     return (1 - risk) ** 2, risk**2
-
-
-def brier_at(horizon: Horizon, risk: Floats) -> float:
-    loss = horizon.event_weight @ (1 - risk) ** 2 + horizon.non_event_weight @ risk**2
-    return float(loss / horizon.weight.sum())
-
-
-def brier_gradient(horizon: Horizon, risk: Floats) -> Gradient:
-    score, total = brier_at(horizon, risk), horizon.weight.sum()
-    return Gradient(
-        ((1 - risk) ** 2 - score) / total, (risk**2 - score) / total, np.zeros(len(risk))
-    )

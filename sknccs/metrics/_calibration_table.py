@@ -136,7 +136,8 @@ def _effective_sizes(horizon: Horizon, group: Ints, observed: Floats, total: Flo
         scaled = (group[:, None] == np.arange(part.start, part.stop)) / total[part]
         gradient = Gradient(scaled * (1 - share[part]), -scaled * share[part], 0 * scaled)
         variance[part] = np.diag(horizon.covariance(gradient))
-    # A group with one outcome only has no variance. It counts as people of the other's weight.
+    # A group with only events, or only non-events, has no variance. Its size is then its weight
+    # over the mean weight of a unit with the outcome that it lacks.
     events, others = horizon.weight[horizon.event], horizon.weight[~horizon.event]
     typical = np.where(share < 0.5, events.mean(), others[others > 0].mean())
     spread = share * (1 - share)

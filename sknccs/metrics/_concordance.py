@@ -110,7 +110,7 @@ class ConcordanceIndex(Measure):
 
 
 class ComparablePairs:
-    """The pairs behind a C-index, found once for any scores and sampling weights.
+    """The comparable pairs of a C-index, indexed once to serve any scores and sampling weights.
 
     The censoring weights stay those of `outcome`, as does the set of rows that have weight.
     """
@@ -202,6 +202,7 @@ def _read_strata(strata: Any, y: Array, outcome: Outcome) -> Ints | None:
 
 
 def _choose_cases(time: Floats, events: Ints, tau: float | None) -> Ints:
+    """The rows among `events` whose event is at or before `tau`."""
     if not len(events):
         raise ValueError("`y` has no events with a positive weight. Check the weights.")
     cases = events if tau is None else events[time[events] <= just_after(tau)]
@@ -214,7 +215,10 @@ def _choose_cases(time: Floats, events: Ints, tau: float | None) -> Ints:
 
 
 def _observable(outcome: Outcome) -> Callable[[Floats], Floats]:
-    """Up to a constant, the chance of being under observation just before each time."""
+    """The function that gives the chance of being under observation just before a time.
+
+    Under delayed entry it is known only up to a constant, which cancels in a ratio.
+    """
     if not outcome.has_delayed_entry:
         curve = outcome.censoring_curve(since_entry=False)
         return lambda times: _positive(curve.before(times), times)
@@ -231,6 +235,7 @@ def _observable(outcome: Outcome) -> Callable[[Floats], Floats]:
 
 
 def _positive(chance: Floats, times: Floats) -> Floats:
+    """The chances of being followed at these times, refused if any is 0."""
     if not chance.min() > 1e-12:
         raise ValueError(
             "The estimated chance of still being followed falls to 0 before the event at "

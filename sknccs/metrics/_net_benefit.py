@@ -12,7 +12,7 @@ from sknccs._numerics.ranks import count_exceeded, exceeds
 from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon, read_cutoffs
 from sknccs.metrics._measure import MeanMeasure, Measure, MeasureTable, Sample
-from sknccs.outcome._api import Gradient, Horizon
+from sknccs.outcome._api import Horizon
 
 
 def net_benefit(
@@ -103,10 +103,3 @@ def benefit_at(horizon: Horizon, risk: Floats, limits: Floats) -> tuple[Floats, 
     )
     odds = limits / (1 - limits)
     return true[1:] - false[1:] * odds, true[0] - false[0] * odds
-
-
-def benefit_gradient(horizon: Horizon, risk: Floats, limit: float) -> Gradient:
-    (benefit,), _ = benefit_at(horizon, risk, np.array([limit]))
-    treated, total = exceeds(risk, limit), horizon.weight.sum()
-    harm = treated * limit / (1 - limit)
-    return Gradient((treated - benefit) / total, (-harm - benefit) / total, np.zeros(len(risk)))

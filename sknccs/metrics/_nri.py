@@ -134,6 +134,7 @@ def net_reclassification_improvement(
 def reclassify(
     horizon: Horizon, base: Floats, extended: Floats, limits: Floats | None
 ) -> Reclassification:
+    """The NRI and its table from each unit's two risks; continuous if `limits` is None."""
     if limits is None:
         cell = 1 + exceeds(extended, base) - exceeds(base, extended)
         move = np.array([-1, 0, 1])
@@ -197,12 +198,8 @@ def integrated_discrimination_improvement(
         risk_base=risk_base,
         risk_extended=risk_extended,
     )
-    return idi_at(horizon, base, extended)
-
-
-def idi_at(horizon: Horizon, base: Floats, extended: Floats) -> float:
-    change, events, others = extended - base, horizon.event_weight, horizon.non_event_weight
-    return float(change @ events / events.sum() - change @ others / others.sum())
+    events, others = _means(horizon, extended - base)
+    return events - others
 
 
 class _Improvement(Measure):

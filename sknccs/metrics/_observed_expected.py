@@ -53,7 +53,7 @@ def observed_expected_ratio(
     horizon, (chance,) = read_at_horizon(
         y, time, cause, censoring_covariates, sample_weight, probability=True, risk=risk
     )
-    return ratio_at(horizon, chance)
+    return _ratio(horizon, chance)
 
 
 class ObservedExpectedRatio(Measure):
@@ -62,24 +62,21 @@ class ObservedExpectedRatio(Measure):
     key, label, scale = "observed_expected_ratio", "Observed / expected", "log"
 
     def value(self, sample: Sample) -> float:
-        return ratio_at(sample.horizon, sample.risk)
+        return _ratio(sample.horizon, sample.risk)
 
     def influence(self, sample: Sample) -> Gradient:
-        return ratio_gradient(sample.horizon, sample.risk)
+        horizon, risk = sample.horizon, sample.risk
+        ratio, observed = _ratio(horizon, risk), horizon.observed_risk
+        per_event = ratio / horizon.event_weight.sum()
+        return Gradient(
+            np.full(len(risk), per_event * (1 - observed)),
+            np.full(len(risk), -per_event * observed),
+            ratio * (1 - risk * ratio / observed) / horizon.sampling_weight.sum(),
+        )
 
 
-def ratio_at(horizon: Horizon, risk: Floats) -> float:
+def _ratio(horizon: Horizon, risk: Floats) -> float:
     expected = horizon.sampling_weight @ risk / horizon.sampling_weight.sum()
     if not expected:
         raise ValueError("Every value of `risk` is 0, so no events are expected. Check `risk`.")
     return float(horizon.observed_risk / expected)
-
-
-def ratio_gradient(horizon: Horizon, risk: Floats) -> Gradient:
-    ratio, observed = ratio_at(horizon, risk), horizon.observed_risk
-    per_event = ratio / horizon.event_weight.sum()
-    return Gradient(
-        np.full(len(risk), per_event * (1 - observed)),
-        np.full(len(risk), -per_event * observed),
-        ratio * (1 - risk * ratio / observed) / horizon.sampling_weight.sum(),
-    )

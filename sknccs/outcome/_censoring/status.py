@@ -15,7 +15,7 @@ from sknccs._typing import Bools, Floats, Ints
 from sknccs._warnings import warn
 from sknccs.outcome._outcome import Outcome
 
-# A group is "a handful" if it is this small and is also a small share of those it stands in for.
+# A warning needs a count below these limits that is also a small share of the group it represents.
 _FEW_FOLLOWED, _FEW_EVENTS, _SMALL_SHARE = 30, 5, 0.1
 
 
@@ -145,7 +145,7 @@ class Adjustment(ABC):
         return self.status.outcome.covariance(contributions)
 
     def checked(self) -> Horizon:
-        """The weights, with a warning if a handful of people carry them."""
+        """The weights under the status's own outcome, with a warning if few people carry them."""
         horizon = self.weigh(self.status.outcome)
         _warn_if_few(self.status, horizon)
         return horizon
@@ -172,7 +172,7 @@ class Horizon:
     ----------
     adjustment : Adjustment
     weight : array
-        The sampling weight times any censoring weight; 0 for a unit that others stand in for.
+        The sampling weight times any censoring weight; 0 for a lost unit under inverse weighting.
     event_weight : array
         The part of `weight` that counts as an event: all or none, unless the status is imputed.
     sampling_weight : array
