@@ -14,6 +14,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from sknccs._compat import withhold_from_selectors
 from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.normal import normal_quantile
 from sknccs._numerics.ties import just_after
@@ -22,7 +23,6 @@ from sknccs._protocol import (
     fitted_hazards,
     has_hazards,
     innermost,
-    is_penalised,
     layers,
     unwrap,
     with_columns,
@@ -34,10 +34,9 @@ from sknccs.design._api import CohortView, KnownWeights, early_events, is_full_c
 from sknccs.models._base import SurvivalEstimator
 from sknccs.models._competing.joint_hazards import CompletedBaseline, Gradients, JointHazards
 from sknccs.models._cox.ipw_cox import IPWCoxRegressor
-from sknccs.models._hazards.baseline import warn_if_eventless, warn_if_no_hazard
-from sknccs.models._hazards.curves import as_curves
+from sknccs.models._hazards.baseline import as_curves, warn_if_eventless, warn_if_no_hazard
+from sknccs.models._hazards.model import refuse_if_penalised
 from sknccs.models._intervals import RiskInterval, interval_from_hazard
-from sknccs.models._terms.selection import withhold_from_selectors
 from sknccs.models._windows import Windows
 from sknccs.models._wrapped.routing import weight_argument
 from sknccs.outcome._api import DESIGN_LEVEL, Outcome, choose_cause, rewrite
@@ -363,11 +362,7 @@ class CompetingRisks(SurvivalEstimator):
             A named tuple of `risk`, `lower` and `upper`.
         """
         z, position = normal_quantile(confidence), self._position(cause)
-        if is_penalised(self):
-            raise ValueError(
-                "A penalised fit has no ordinary confidence intervals: they would ignore the bias "
-                "from shrinkage. Fit with `alpha=0`, or use `perturb` for the sampling variation."
-            )
+        refuse_if_penalised(self)
         risk, hazards, windows, bounds = self._incidence(X, times, start, position)
         at_once = min(fit.windows_at_once for fit in self._fits)
         variance = hazards.variance(position, *bounds, self._variance, at_once)

@@ -31,8 +31,7 @@ from sknccs._warnings import silenced, warn
 from sknccs.design import with_weights
 from sknccs.models._base import SurvivalEstimator
 from sknccs.models._cox.ipw_cox import IPWCoxRegressor
-from sknccs.models._hazards.baseline import warn_if_no_hazard
-from sknccs.models._hazards.curves import as_curves
+from sknccs.models._hazards.baseline import as_curves, warn_if_no_hazard
 from sknccs.models._wrapped.boosting import fit_boosting
 from sknccs.models._wrapped.routing import refuse_unrouted, weighting_router
 from sknccs.outcome._api import Outcome, check_same_order, pack, read_horizons
