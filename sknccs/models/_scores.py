@@ -12,7 +12,7 @@ from sknccs._typing import Bools, Floats, Ints
 
 def has_scores(estimator: Any) -> bool:
     """Whether this estimator's fit will give `likelihoods` and a `marker_scan`."""
-    return getattr(estimator, "_has_scores", False)
+    return getattr(type(estimator), "_has_scores", False)
 
 
 class Score(NamedTuple):
