@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from sknccs._protocol import cause_models, final_input_names, layers
+from sknccs._protocol import cause_models, final_input_names, fitted_covariates, layers
 from sknccs._tables import column_positions
 from sknccs._typing import Bools
 from sknccs.plotting import _style
@@ -141,11 +141,11 @@ class HazardRatioDisplay:
         -------
         HazardRatioDisplay
         """
-        table = _summary(estimator, confidence, cause, None)
-        if covariates is not None:
+        table, of_curves = _summary(estimator, confidence, cause, None)
+        if covariates is None:
+            table = table[~table.index.get_level_values(-1).isin(of_curves)]
+        else:
             table = _select(table, covariates)
-        elif "note" in table:
-            table = table[~table["note"].str.startswith("part of a curve")]
         if not len(table):
             raise ValueError(
                 "The model has only splines, whose coefficients mean nothing one by one. Draw them "
@@ -156,7 +156,8 @@ class HazardRatioDisplay:
 
 def model_of_cause(model: Any, cause: int | None) -> Any:
     """The model of this cause, by default of the predicted one. None without competing risks."""
-    check_is_fitted(model)
+    if hasattr(model, "fit"):
+        check_is_fitted(model)
     models = cause_models(model)
     if cause is None:
         return next(iter(models.values()), None)
@@ -170,8 +171,13 @@ def model_of_cause(model: Any, cause: int | None) -> Any:
     return models[cause]
 
 
-def _summary(model: Any, confidence: float, cause: int | None, names: Any) -> pd.DataFrame:
-    """The summary of the innermost estimator, under the names that a pipeline gave its columns."""
+def _summary(
+    model: Any, confidence: float, cause: int | None, names: Any
+) -> tuple[pd.DataFrame, list[str]]:
+    """The innermost estimator's summary, and the names of the rows that are parts of curves.
+
+    The rows have the names that a pipeline gave the columns.
+    """
     *wrappers, final = layers(model)
     names = final_input_names(wrappers, names)
     if (inner := model_of_cause(final, cause)) is not None:
@@ -187,9 +193,11 @@ def _summary(model: Any, confidence: float, cause: int | None, names: Any) -> pd
         table = with_levels if len(with_levels) > len(table) else table
     if hasattr(final, "intercept_"):
         table = table[table.index.get_level_values(-1) != "intercept"]
-    if names is None or hasattr(final, "feature_names_in_"):
-        return table
-    return table.rename(index={f"x{j}": name for j, name in enumerate(names)})
+    if names is not None and not hasattr(final, "feature_names_in_"):
+        table = table.rename(index={f"x{j}": name for j, name in enumerate(names)})
+    reader = fitted_covariates(final)
+    terms = [] if reader is None else reader.terms
+    return table, [reader.names[j] for term in terms if term.is_curve for j in term.columns]
 
 
 def _is_reference(table: pd.DataFrame) -> Bools:
