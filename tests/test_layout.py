@@ -56,3 +56,34 @@ def test_only_studies_and_storage_ask_for_a_studys_class():
 def test_signatures_are_readable(name):
     parameters = inspect.signature(getattr(sknccs, name)).parameters.values()
     assert max(len(str(parameter)) for parameter in parameters) < 80
+
+
+def test_a_warning_whose_message_varies_has_a_key():
+    keyless = [
+        f"{path}:{call.lineno}"
+        for path, call in nodes(ast.Call)
+        if ast.unparse(call.func) == "warn"
+        and not isinstance(call.args[0], ast.Constant)
+        and not any(isinstance(argument, ast.Starred) for argument in call.args)
+        and "key" not in {keyword.arg for keyword in call.keywords}
+    ]
+    assert not keyless
+
+
+def test_nothing_asks_for_a_models_class():
+    kinds = {name for name, value in vars(sknccs.models).items() if inspect.isclass(value)}
+    kinds |= {node.name for _, node in nodes(ast.ClassDef) if node.name.endswith(("Model", "Fit"))}
+    asking = [
+        f"{path}:{call.lineno}"
+        for path, call in nodes(ast.Call)
+        if ast.unparse(call.func) == "isinstance"
+        and kinds & {name.id for name in ast.walk(call.args[1]) if isinstance(name, ast.Name)}
+        and path.name != "_protocol.py"
+    ]
+    assert not asking
+
+
+def test_only_one_module_reads_the_call_stack():
+    # The other is there to point a warning at the user's line.
+    reading = {path.name for path, node in nodes(ast.Attribute) if node.attr == "f_back"}
+    assert reading == {"_compat.py", "_warnings.py"}

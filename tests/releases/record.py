@@ -95,11 +95,11 @@ def public_signatures():
                 names = {key for keys in own for key in keys if not key.startswith(("_", "set_"))}
                 members |= {f".{key}": getattr(value, key) for key in sorted(names)}
             for key, member in members.items():
-                found[f"{module.__name__}.{name}{key}"] = _parameters(member)
+                found[f"{module.__name__}.{name}{key}"] = parameters_of(member)
     return found
 
 
-def _parameters(value):
+def parameters_of(value):
     try:
         parameters = inspect.signature(value).parameters.values()
     except (TypeError, ValueError):

@@ -1,12 +1,13 @@
 """Programs and risk equations written against a release keep working."""
 
 import json
+import pkgutil
 
 import pytest
 from numpy.testing import assert_allclose
 
 from sknccs import RiskEquation
-from tests.releases.record import FOLDER, drawn, equation_risks, public_signatures
+from tests.releases.record import FOLDER, drawn, equation_risks, parameters_of
 
 
 def recorded(name):
@@ -33,8 +34,8 @@ def test_a_saved_equation_gives_the_same_risks(release, name, risks):
     "path", sorted(FOLDER.glob("*/signatures.json")), ids=lambda p: p.parent.name
 )
 def test_every_public_name_and_argument_is_kept(path):
-    now = public_signatures()
     for name, parameters in json.loads(path.read_text()).items():
+        now = parameters_of(pkgutil.resolve_name(name))
         positional = [p for p in parameters if not p.endswith("=")]
-        assert now[name][: len(positional)] == positional, name
-        assert {p.rstrip("=") for p in parameters} <= {p.rstrip("=") for p in now[name]}, name
+        assert now[: len(positional)] == positional, name
+        assert {p.rstrip("=") for p in parameters} <= {p.rstrip("=") for p in now}, name
