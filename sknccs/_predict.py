@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sknccs._compat import add_pipeline_method, predicts_log_hazard, predicts_times, why_no_curves
 from sknccs._numerics.ties import just_after
-from sknccs._protocol import final_input_names, fitted_time_scale, innermost, layers, unwrap  # noqa: F401  TEMPORARY
+from sknccs._protocol import innermost, unwrap
 from sknccs._tables import read_numbers
 from sknccs._typing import Floats, Ints
 from sknccs.outcome._api import check_same_order, read_horizons

@@ -39,6 +39,8 @@ class Model:
     _is_reweightable = False
     # Whether `fit` got `sample_weight`, so that scoring without weights can warn.
     _was_weighted = False
+    # The `Outcome` of the training rows.
+    _outcome: Any = None
     # The unit of the training times, if known, and whether they are ages.
     _time_scale: tuple[str | None, bool] = (None, False)
 
@@ -79,6 +81,10 @@ class Model:
         Each added column must get a coefficient of its own, under its name.
         """
         raise TypeError(f"{type(self).__name__} is no regression, so it cannot take more terms.")
+
+    def _imputations(self, X: Any) -> list[tuple[Any, Any]] | None:
+        """If it pools imputations: the fit to each, and the training `X` as each filled it."""
+        return None
 
     def _noisy_fits(self) -> list[Any]:
         """Its own fits that have an allowance for a small study: see `SmallSampleNoise`."""
@@ -283,6 +289,12 @@ def is_penalised(fitted: Any) -> bool:
     return any(_ask(part)._is_penalised for part in fitted_parts(fitted, frozen=False))
 
 
+def imputations(fitted: Any, X: Any) -> list[tuple[Any, Any]] | None:
+    """`Model._imputations` of the innermost estimator, for the model's training table `X`."""
+    model, X = unwrap(fitted, X)
+    return _ask(model)._imputations(X)
+
+
 def is_reweightable(fitted: Any) -> bool:
     """Whether `Model._is_reweightable` holds throughout, so that replicates need no refit."""
     return all(_ask(part)._is_reweightable for part in fitted_parts(fitted))
@@ -291,6 +303,12 @@ def is_reweightable(fitted: Any) -> bool:
 def fitted_with_sample_weight(fitted: Any) -> bool:
     """Whether any estimator in this model got `sample_weight`."""
     return any(_ask(part)._was_weighted for part in fitted_parts(fitted))
+
+
+def training_outcomes(fitted: Any) -> list[Any]:
+    """The `Outcome` of the rows that each estimator in this model was fitted to, where known."""
+    outcomes = (_ask(part)._outcome for part in fitted_parts(fitted))
+    return [outcome for outcome in outcomes if outcome is not None]
 
 
 def fitted_time_scale(fitted: Any) -> tuple[str | None, bool]:

@@ -6,10 +6,10 @@ A pair works, or refuses for one of the reasons in `REFUSALS`. A new model joins
 
 from functools import cache
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV
@@ -117,7 +117,7 @@ class Case:
 
 @cache
 def axes():
-    return plt.figure().add_subplot()
+    return Figure().add_subplot()
 
 
 def reference(X):

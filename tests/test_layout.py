@@ -78,7 +78,8 @@ def test_nothing_asks_for_a_models_class():
         for path, call in nodes(ast.Call)
         if ast.unparse(call.func) == "isinstance"
         and kinds & {name.id for name in ast.walk(call.args[1]) if isinstance(name, ast.Name)}
-        and path.name != "_protocol.py"
+        and path.parts[0] != "_protocol.py"
+        and "_wrapped" not in path.parts  # they refuse to wrap what already reads the weights
     ]
     assert not asking
 

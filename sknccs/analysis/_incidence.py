@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils import gen_batches
 
-from sknccs._numerics.censoring import AalenJohansen
+from sknccs._numerics.kaplan_meier import AalenJohansen
 from sknccs._numerics.normal import normal_quantile
 from sknccs._numerics.ties import just_after
 from sknccs._tables import examples, read_groups, read_times

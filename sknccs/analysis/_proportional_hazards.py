@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 from sklearn.base import clone
 
-from sknccs._numerics.censoring import KaplanMeier
 from sknccs._numerics.indexing import by_row
+from sknccs._numerics.kaplan_meier import KaplanMeier
 from sknccs._numerics.normal import normal_quantile
 from sknccs._numerics.splines import natural_spline
 from sknccs._protocol import final_input_names, fitted_hazards, is_fixed, layers

@@ -13,7 +13,7 @@ from sklearn.utils import gen_batches
 from sknccs._numerics.fitting.newton import NotEstimableError
 from sknccs._numerics.normal import normal_quantile
 from sknccs._parallel import run
-from sknccs._protocol import add_columns, fitted_hazards, is_penalised
+from sknccs._protocol import add_columns, fitted_hazards, is_fixed, is_penalised
 from sknccs._tables import (
     as_frame,
     codes_by_column,
@@ -94,7 +94,7 @@ def scan_markers(
     {'log_kappa': True, 'log_lambda': True}
     """
     normal_quantile(confidence)
-    if not has_scores(estimator):
+    if is_fixed(estimator) or not has_scores(estimator):
         raise TypeError(
             "`estimator` must be an `IPWCoxRegressor()`, `CaseCohortCox()` or `LangholzBorgan()`, "
             f"not {estimator!r}. To transform the covariates, give it a `formula`."

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sknccs._frozen import digest
-from sknccs._numerics.censoring import CensoringCurve
+from sknccs._numerics.kaplan_meier import SurvivalCurve
 from sknccs._tables import MatchingColumn, SourceTable
 from sknccs._typing import Array, Floats, Ints
 from sknccs.design._checks.protocol import warn_if_glm_misfits, warn_if_short
@@ -400,7 +400,7 @@ class Design(DesignBase):
     def _covariance(self, contributions: Floats) -> Floats:
         return self._chain.covariance(contributions)
 
-    def _fit_censoring_curve(self, since_entry: bool) -> CensoringCurve | None:
+    def _fit_censoring_curve(self, since_entry: bool) -> SurvivalCurve | None:
         if self._recipe.census is None:
             return None
         table = self._recipe.census.follow_up.censoring(since_entry)

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sknccs._frozen import Frozen
-from sknccs._numerics.censoring import CensoringCurve
+from sknccs._numerics.kaplan_meier import SurvivalCurve
 from sknccs._tables import as_column, read_strata
 from sknccs._typing import Array, Floats, Ints
 from sknccs.outcome._api import (
@@ -172,7 +172,7 @@ class KnownWeights(DesignBase):
     def _covariance(self, contributions: Floats) -> Floats:
         return contributions.T @ contributions
 
-    def _fit_censoring_curve(self, since_entry: bool) -> CensoringCurve | None:
+    def _fit_censoring_curve(self, since_entry: bool) -> SurvivalCurve | None:
         if not self._rows.is_cohort:
             return None
         units = self._rows.units

@@ -5,7 +5,7 @@ from sknccs.evaluation._gronnesby_borgan import GronnesbyBorganResult, gronnesby
 from sknccs.evaluation._incremental_value import IncrementalValueReport, incremental_value
 from sknccs.evaluation._kfold import DesignKFold
 from sknccs.evaluation._out_of_fold import cross_val_predict_risk
-from sknccs.evaluation._resampling.perturb import PerturbationResult, perturb
+from sknccs.evaluation._perturb import PerturbationResult, perturb
 from sknccs.evaluation._validate import validate
 
 __all__ = [

@@ -30,13 +30,15 @@ from sknccs._tables import as_frame, examples
 from sknccs._typing import Array, Floats
 from sknccs._warnings import warn, warn_once
 from sknccs.design import Design, full_cohort
-from sknccs.evaluation._resampling.refitting import check_takes_design, refit, seeded
-from sknccs.evaluation._resampling.replicates import Perturber, check_responds, replicate
-from sknccs.evaluation._resampling.statistics import (
+from sknccs.evaluation._perturb import Perturber, check_responds, replicate
+from sknccs.evaluation._refitting import (
+    check_takes_design,
     coefficients,
     evaluate,
     has_coefficients,
     read_statistics,
+    refit,
+    seeded,
 )
 from sknccs.metrics._api import Entries
 from sknccs.outcome._api import read_horizons, read_outcome

@@ -22,7 +22,7 @@ from sknccs._protocol import (
 )
 from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs._warnings import warn, warn_once
-from sknccs.evaluation._resampling.refitting import (
+from sknccs.evaluation._refitting import (
     check_takes_design,
     designed_outcome,
     draw_study,

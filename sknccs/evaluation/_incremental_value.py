@@ -20,10 +20,10 @@ from sknccs.evaluation._evaluation import Evaluation, MeanScores, Settings, colu
 from sknccs.evaluation._kfold import read_folds
 from sknccs.evaluation._markers import MarkerEvidence, model_columns, weigh_markers
 from sknccs.evaluation._out_of_fold import CrossFitter, fold_numbers, indexable, read_candidate
+from sknccs.evaluation._perturb import Perturber, check_responds, replicate
+from sknccs.evaluation._refitting import designed_outcome, seeded_splitter
 from sknccs.evaluation._replicators import Replicator, make_replicator
 from sknccs.evaluation._report import Curves, Report, measures_table, rows_of, set_title
-from sknccs.evaluation._resampling.refitting import designed_outcome, seeded_splitter
-from sknccs.evaluation._resampling.replicates import Perturber, check_responds, replicate
 from sknccs.metrics._api import Entries, is_model, reclassify, select_columns
 from sknccs.outcome._api import (
     CensoringCovariates,

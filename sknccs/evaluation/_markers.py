@@ -11,8 +11,7 @@ from sknccs._protocol import cause_specific, ends_in_fixed, fitted_hazards, is_f
 from sknccs._tables import Covariates, as_frame, column_positions, examples
 from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs.evaluation._out_of_fold import Candidate
-from sknccs.evaluation._resampling.refitting import refit
-from sknccs.evaluation._resampling.statistics import coefficients
+from sknccs.evaluation._refitting import coefficients, refit
 from sknccs.evaluation._wald import WaldTest, residuals, wald_test
 
 

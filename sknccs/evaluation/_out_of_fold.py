@@ -21,7 +21,7 @@ from sknccs._tables import as_frame
 from sknccs._typing import Array, Floats, Ints
 from sknccs._warnings import collected, silenced, warn
 from sknccs.evaluation._kfold import Folds, read_folds
-from sknccs.evaluation._resampling.refitting import check_takes_design, refit, seeded
+from sknccs.evaluation._refitting import check_takes_design, refit, seeded
 from sknccs.metrics._api import Entries, Predictions, is_model, select_columns
 from sknccs.models import CompetingRisks, IPWCoxRegressor
 from sknccs.models._api import FEW_PEOPLE

@@ -24,11 +24,11 @@ from sknccs.metrics._nri import (
     net_reclassification_improvement,
 )
 from sknccs.metrics._observed_expected import observed_expected_ratio
-from sknccs.metrics._scoring.likelihood import make_log_likelihood_scorer
-from sknccs.metrics._scoring.scorers import (
+from sknccs.metrics._scorers import (
     make_auc_scorer,
     make_brier_scorer,
     make_concordance_scorer,
+    make_log_likelihood_scorer,
     make_nri_scorer,
     make_risk_scorer,
 )

@@ -1,6 +1,5 @@
 """What other packages of sknccs may import from `sknccs.metrics`, besides its public names."""
 
-from sknccs._protocol import cause_specific, predicted_cause
 from sknccs.metrics._auc import roc_curve
 from sknccs.metrics._calibration_table import calibration_at
 from sknccs.metrics._concordance import check_concordance_options
@@ -8,9 +7,9 @@ from sknccs.metrics._inputs import read_cutoffs, read_risk
 from sknccs.metrics._measure import Measure, MeasureTable, Predictions, Scores
 from sknccs.metrics._net_benefit import benefit_at
 from sknccs.metrics._nri import reclassify
-from sknccs.metrics._scoring.classes import HorizonScorer
-from sknccs.metrics._scoring.model_risks import (
+from sknccs.metrics._scorer_classes import (
     Entries,
+    HorizonScorer,
     is_model,
     select_columns,
 )
@@ -24,10 +23,8 @@ __all__ = [
     "Scores",
     "benefit_at",
     "calibration_at",
-    "cause_specific",
     "check_concordance_options",
     "is_model",
-    "predicted_cause",
     "read_cutoffs",
     "read_risk",
     "reclassify",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sknccs._numerics.censoring import KaplanMeier
+from sknccs._numerics.kaplan_meier import KaplanMeier
 from sknccs._numerics.pair_counts import PairCounter
 from sknccs._numerics.ranks import rank_scores
 from sknccs._numerics.ties import just_after

@@ -1,6 +1,5 @@
 """What other packages of sknccs may import from `sknccs.models`, besides its public names."""
 
-from sknccs._protocol import SmallSampleNoise as UnseenError  # TEMPORARY
 from sknccs.models._cox.fit import CoxFit
 from sknccs.models._formula.population import Population
 from sknccs.models._hazards.model import FittedHazards, ProportionalHazardsModel
@@ -19,7 +18,6 @@ __all__ = [
     "Population",
     "ProportionalHazardsModel",
     "Score",
-    "UnseenError",
     "chi_squared",
     "coefficient_table",
     "has_scores",

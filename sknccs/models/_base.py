@@ -49,6 +49,7 @@ class SurvivalEstimator(Model, RedactedReprMixin):
         check_aligned(X if hasattr(X, "shape") else as_frame(X), y, outcome)
         if sample_weight is None:
             warn_if_no_design(outcome, type(self).__name__)
+        self._outcome = outcome
         self._time_scale = outcome.follow_up.unit, outcome.follow_up.is_age
         self._was_weighted = sample_weight is not None
         return y, outcome

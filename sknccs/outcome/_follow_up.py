@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from sknccs._frozen import Frozen
-from sknccs._numerics.censoring import CensoringTable
+from sknccs._numerics.kaplan_meier import KaplanMeier
 from sknccs._numerics.ties import snap_ties
 from sknccs._tables import SourceTable, examples
 from sknccs._typing import Array, Bools, Floats, Ints
@@ -102,17 +102,17 @@ class FollowUp(Frozen):
             first.is_age or second.is_age,
         )
 
-    def censoring(self, since_entry: bool) -> CensoringTable:
+    def censoring(self, since_entry: bool) -> KaplanMeier:
         """The table for G, on a clock that starts at each row's entry or on the time scale."""
         return self._censoring_since_entry if since_entry else self._censoring_on_time_scale
 
     @cached_property
-    def _censoring_since_entry(self) -> CensoringTable:
-        return CensoringTable(self.duration, self.event)
+    def _censoring_since_entry(self) -> KaplanMeier:
+        return KaplanMeier.of_censoring(self.duration, self.event)
 
     @cached_property
-    def _censoring_on_time_scale(self) -> CensoringTable:
-        return CensoringTable(self.time, self.event, self.entry)
+    def _censoring_on_time_scale(self) -> KaplanMeier:
+        return KaplanMeier.of_censoring(self.time, self.event, self.entry)
 
     def agrees_with(self, other: FollowUp) -> Bools:
         """Row by row, whether the two are the same but for rounding."""

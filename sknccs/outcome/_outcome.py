@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from sknccs._frozen import digest
-from sknccs._numerics.censoring import CensoringCurve
 from sknccs._numerics.indexing import by_row, group_sum, mask_of, place_in_run
+from sknccs._numerics.kaplan_meier import SurvivalCurve
 from sknccs._tables import MatchingColumn, SourceTable
 from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs.outcome._follow_up import FollowUp, Units
@@ -71,7 +71,7 @@ class DesignBase(ABC):
         """Raise an error that says what is missing, if the design has no weights."""
 
     @abstractmethod
-    def _fit_censoring_curve(self, since_entry: bool) -> CensoringCurve | None:
+    def _fit_censoring_curve(self, since_entry: bool) -> SurvivalCurve | None:
         """The cohort's curve of censoring, if the design has the cohort's follow-up."""
 
     @abstractmethod
@@ -98,10 +98,10 @@ class DesignBase(ABC):
         return False
 
     @cached_property
-    def _censoring_curves(self) -> dict[bool, CensoringCurve | None]:
+    def _censoring_curves(self) -> dict[bool, SurvivalCurve | None]:
         return {}
 
-    def _censoring_curve(self, since_entry: bool) -> CensoringCurve | None:
+    def _censoring_curve(self, since_entry: bool) -> SurvivalCurve | None:
         if since_entry not in self._censoring_curves:
             self._censoring_curves[since_entry] = self._fit_censoring_curve(since_entry)
         return self._censoring_curves[since_entry]
@@ -298,14 +298,14 @@ class Outcome:
         design = self.design._replicate(rng)
         return Outcome(self.follow_up, design._row_weights[self.row], design, self.row)
 
-    def cohort_censoring_curve(self, *, since_entry: bool = True) -> CensoringCurve | None:
+    def cohort_censoring_curve(self, *, since_entry: bool = True) -> SurvivalCurve | None:
         """G from the whole cohort, if the design has it and these rows are not a subgroup."""
         if self.design is None or not self.is_as_designed:
             return None
         curve = self.design._censoring_curve(since_entry)
         return curve if curve and _looks_random(self, since_entry) else None
 
-    def censoring_curve(self, *, since_entry: bool = True) -> CensoringCurve:
+    def censoring_curve(self, *, since_entry: bool = True) -> SurvivalCurve:
         """G: the cohort's if it applies to these rows, else from the weighted rows.
 
         Its clock starts at each unit's entry; with ``since_entry=False`` it is the time scale.

@@ -18,7 +18,7 @@ from sknccs import (
     make_outcome,
     with_weights,
 )
-from sknccs._numerics.censoring import AalenJohansen
+from sknccs._numerics.kaplan_meier import AalenJohansen
 from tests.design.every_design import cohort, designs
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "survfit.json").read_text())

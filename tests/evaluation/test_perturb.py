@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,6 +25,7 @@ from sknccs import (
     make_outcome,
     perturb,
 )
+from sknccs._warnings import warn
 from sknccs.metrics import make_auc_scorer, make_brier_scorer
 
 FEW = {"n_resamples": 5, "random_state": 0}
@@ -190,7 +189,7 @@ def test_failures_are_counted(study, fault):
 def test_a_warning_is_given_once(study, in_estimate):
     def noisy(model, X, y):
         if in_estimate or "perturbed" in repr(y["design"][0]):
-            warnings.warn(f"the weights add up to {y['weight'].sum():,.2f}", stacklevel=1)
+            warn(f"the weights add up to {y['weight'].sum():,.2f}", key="total")
         return total_weight(model, X, y)
 
     with pytest.warns(UserWarning, match="add up to") as caught:

@@ -379,9 +379,6 @@ class ProportionalHazardsModel(RegressionModel):
     def _is_penalised(self) -> bool:  # type: ignore[override]
         return self._hazard.penalised
 
-    def _refuse_if_penalised(self) -> None:
-        refuse_if_penalised(self)
-
     def _log_variance(self, rows: HazardRows, first: Ints, stop: Ints) -> Floats:
         """The variance of each row's log cumulative hazard over each of its ranges of steps."""
         fit, x = self._hazard, rows.centered

@@ -24,8 +24,8 @@ from sknccs._warnings import silenced, warn_once
 from sknccs.design._api import MatchedSetsView
 from sknccs.models._covariate_model.model import Gaps, IncompleteDataModel, prediction_hint
 from sknccs.models._equation.risk_equation import RiskEquation
-from sknccs.models._formula.learning import formula_columns
-from sknccs.models._hazards.model import HazardRows, ProportionalHazardsModel
+from sknccs.models._formula.covariates import formula_columns
+from sknccs.models._hazards.model import HazardRows, ProportionalHazardsModel, refuse_if_penalised
 from sknccs.models._imputation.chain import ChainedImputer, compares_within_sets
 from sknccs.models._imputation.pooling import (
     PooledFit,
@@ -272,7 +272,7 @@ class MultipleImputation(IncompleteDataModel):
         The parameters and the result are as in `IPWCoxRegressor.predict_risk_interval`.
         """
         normal_quantile(confidence)
-        self._refuse_if_penalised()
+        refuse_if_penalised(self)
         rows, windows = self._rows_and_windows(X, times, start)
         hazard, first, stop = self._window_hazards(rows, windows)
         total = self._log_variance(rows, first, stop)

@@ -90,7 +90,8 @@ def differences(
         warn(
             f"`X` and `reference` differ in {examples(np.array(labels, dtype=object)[across])}, "
             "which the model is stratified or matched on, so the ratios leave out its effect. "
-            "Give it the same value in both, or leave it out of `reference`."
+            "Give it the same value in both, or leave it out of `reference`.",
+            key=("across strata", *np.flatnonzero(across).tolist()),
         )
     return difference
 

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
@@ -15,12 +14,11 @@ from sklearn.utils.validation import check_is_fitted
 from sknccs._compat import withhold_from_selectors
 from sknccs._numerics.normal import normal_quantile
 from sknccs._tables import column_positions
-from sknccs._typing import Array, Floats, Ints
+from sknccs._typing import Floats, Ints
 from sknccs._warnings import silenced
 from sknccs.exceptions import ExtrapolationWarning
 from sknccs.models._base import MISSING_HINT, SurvivalEstimator
-from sknccs.models._formula.covariates import FormulaCovariates
-from sknccs.models._formula.learning import learn_formula
+from sknccs.models._formula.covariates import FormulaCovariates, learn_formula
 from sknccs.models._formula.population import Population
 from sknccs.models._hazards.penalty import is_by_name
 from sknccs.models._terms.contrasts import differences, read_rows
@@ -44,12 +42,6 @@ class RegressionModel(SurvivalEstimator):
     _scale_notes: Sequence[tuple[int, str]] = ()
     # The parameters, if it has them, that list columns of `X` by name or position.
     _column_parameters: tuple[str, ...] = ("strata", "proxies", "auxiliary")
-
-    def _read_outcome(
-        self, X: Any, y: Any, sample_weight: ArrayLike | None, *, need_weights: bool = True
-    ) -> tuple[Array, Outcome]:
-        y, self._outcome = super()._read_outcome(X, y, sample_weight, need_weights=need_weights)
-        return y, self._outcome
 
     def _read_covariates(self, X: Any, keys: Sequence[int] = ()) -> Floats:
         formula = getattr(self, "formula", None)

@@ -58,6 +58,7 @@ def wald_table(terms: list[Term], coef: Floats, covariance: Floats) -> pd.DataFr
     if len(failed := table.index[table["statistic"].isna() & (table["df"] > 0)]):
         warn(
             f"The covariance of the coefficients of {examples(failed)} is singular, so there is "
-            "no test: the study is too small for so many at once. Merge levels, or lower `df`."
+            "no test: the study is too small for so many at once. Merge levels, or lower `df`.",
+            key=("singular", *failed),
         )
     return table.assign(p_value=chdtrc(table["df"], table["statistic"]))

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from sknccs._numerics.censoring import SurvivalCurve
 from sknccs._numerics.fitting.newton import NotEstimableError, Scaling
 from sknccs._numerics.fitting.reweighted_cox import CoxRows, ReweightedCox
 from sknccs._numerics.indexing import by_row, group_sum, search
+from sknccs._numerics.kaplan_meier import SurvivalCurve
 from sknccs._numerics.risk_sets import RiskSets
 from sknccs._numerics.ties import just_after
 from sknccs._typing import Bools, Floats

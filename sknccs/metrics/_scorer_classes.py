@@ -1,4 +1,4 @@
-"""Scorers: objects that get risks from a fitted model and hand them to a metric."""
+"""Scorers: objects that get predictions from a fitted model and hand them to a metric."""
 
 from __future__ import annotations
 
@@ -9,25 +9,66 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils import _safe_indexing
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from sknccs._compat import WeightedScorerMixin
-from sknccs._predict import predict_score, predicts_risk
+from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
+from sknccs._predict import predict_cumulative_risk, predict_score, predicts_risk
 from sknccs._protocol import (
+    cause_specific,
     compared_models,
     fitted_with_sample_weight,
+    innermost,
+    log_hazard,
     pair_layer,
     predicted_cause,
     unwrap,
 )
-from sknccs._typing import Array
+from sknccs._tables import as_frame, column_positions, read_strata
+from sknccs._typing import Array, Floats, Ints
 from sknccs._warnings import warn
 from sknccs.exceptions import NoDesignWarning
 from sknccs.metrics._auc import time_dependent_auc
 from sknccs.metrics._concordance import weighted_concordance_index
 from sknccs.metrics._inputs import read_risk
-from sknccs.metrics._scoring.model_risks import Entries, is_model, select_columns
-from sknccs.outcome._api import Outcome, check_aligned, read_outcome
+from sknccs.outcome._api import Outcome, check_aligned, choose_cause, read_outcome
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """For each row, the first of its person's consecutive rows and, if entry is delayed, when."""
+
+    first: Ints
+    start: Floats | None
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> Entries:
+        first = outcome.units.first[outcome.units.of_row]
+        return cls(first, outcome.follow_up.start[first] if outcome.has_delayed_entry else None)
+
+    def risk(self, model: Any, X: Any, rows: Ints | None, times: ArrayLike) -> Floats:
+        """The risks of these rows of `X`, or with None of all, from entry."""
+        chosen = slice(None) if rows is None else rows
+        first, start = self.first[chosen], None if self.start is None else self.start[chosen]
+        if rows is not None or (first != np.arange(len(first))).any():
+            X = _safe_indexing(X, first)
+        return np.asarray(predict_cumulative_risk(model, X, times, start=start))
+
+
+def is_model(reference: Any) -> bool:
+    """Whether a reference is a fitted model, and not a function of `X`."""
+    return hasattr(reference, "fit") or hasattr(reference, "predict_cumulative_risk")
+
+
+def select_columns(X: Any, columns: Any, argument: str) -> Any:
+    """The table that an option takes from `X`, so that it follows `X` into every fold."""
+    if columns is None:
+        return None
+    if callable(columns):
+        return columns(X)
+    frame = as_frame(X)
+    return frame.iloc[:, column_positions(frame.columns, columns, argument)]
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -167,3 +208,40 @@ class HorizonScorer(Scorer):
 def compares_models(metric: Callable[..., Any]) -> bool:
     """Whether the metric takes the risks of two models."""
     return "risk_extended" in signature(metric).parameters
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class LikelihoodScorer(Scorer):
+    """The weighted partial log-likelihood per event."""
+
+    def _score(
+        self, model: Any, X: Any, y: Array, outcome: Outcome, sample_weight: ArrayLike | None
+    ) -> float:
+        rows, weight = outcome.follow_up, outcome.weight
+        cause = choose_cause(outcome, predicted_cause(self.cause, model))
+        event_weight = weight * (rows.cause == cause)
+        if not event_weight.any():
+            raise ValueError("`y` has no events with a positive weight. Check the weights.")
+        if (predictor := log_hazard(model, X)) is None:
+            raise TypeError(
+                "`make_log_likelihood_scorer` needs a proportional hazards model, and this "
+                f"{type(innermost(model)).__name__} is not one. Tune it with `make_brier_scorer`, "
+                "which also depends on the size of the risks."
+            )
+        likelihood, _ = PartialLikelihood.of_cox(
+            _strata(*cause_specific(model, X)), rows.entry, rows.time, event_weight, weight
+        )
+        return likelihood.at(predictor[:, None], np.ones(1)).value / float(event_weight.sum())
+
+
+def _strata(model: Any, X: Any) -> Ints:
+    frame, names = as_frame(X), getattr(model, "strata", None)
+    # `LangholzBorgan`'s strata are the design's, and its `predict` holds their relative hazards.
+    if names is None or (isinstance(names, str) and names == "auto" and names not in frame):
+        return np.zeros(len(frame), dtype=np.intp)
+    if hasattr(model, "feature_names_in_") and set(model.feature_names_in_) <= set(frame.columns):
+        frame = frame[list(model.feature_names_in_)]  # positions are those at fitting
+    columns = column_positions(frame.columns, names, "strata")
+    if not len(columns):
+        return np.zeros(len(frame), dtype=np.intp)
+    return read_strata(frame, columns, "strata")[0]

@@ -15,13 +15,14 @@ from sknccs.metrics._brier import brier_score
 from sknccs.metrics._concordance import check_concordance_options, weighted_concordance_index
 from sknccs.metrics._inputs import read_cutoffs
 from sknccs.metrics._nri import net_reclassification_improvement
-from sknccs.metrics._scoring.classes import (
+from sknccs.metrics._scorer_classes import (
     ConcordanceScorer,
     HorizonScorer,
+    LikelihoodScorer,
     Scorer,
     compares_models,
+    is_model,
 )
-from sknccs.metrics._scoring.model_risks import is_model
 from sknccs.outcome._api import read_horizon
 
 _MOST_COLUMNS = 100  # a longer list is a column's values, given in place of its name
@@ -280,3 +281,44 @@ def _describe(factory: str, *shown: Any, **options: Any) -> str:
 
 def _show(value: Any) -> str:
     return getattr(value, "__name__", None) or " ".join(repr(value).split())
+
+
+def make_log_likelihood_scorer(*, cause: int | None = None) -> Scorer:
+    """Make a scorer of the weighted partial log-likelihood per event, for tuning penalties.
+
+    With log relative hazards ``eta`` and sampling weights ``w``, the score is the weighted mean
+    over the events i of ``eta_i - log(sum of w_j exp(eta_j) over the rows at risk at t_i)``.
+    The C-index and the AUC see only ranks, so they cannot tell when a penalty has shrunk every
+    risk towards the mean. This score falls when the hazard ratios are too small or too large.
+
+    The model must have proportional hazards: one of this package's Cox-type models, or one of
+    scikit-survival's, alone or in `IPWEstimator`. Risk sets lie within the columns that the
+    model names in `strata`, and ties are handled by Breslow's rule.
+
+    Parameters
+    ----------
+    cause : int, optional
+        The event of interest; other causes count as censoring. The default is the model's
+        `cause`, if it has one. Of `CompetingRisks`, only the model for that cause is scored.
+
+    Returns
+    -------
+    scorer : callable
+        ``scorer(model, X, y, sample_weight=None)``; greater is better. The level depends on the
+        size of the risk sets, so compare models only on the same rows and with the same strata.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from sknccs import DesignKFold, IPWCoxRegressor, NCCSampler
+    >>> from sknccs.datasets import make_zhou_cohort
+    >>> from sknccs.metrics import make_log_likelihood_scorer
+    >>> cohort, y = make_zhou_cohort(2000, random_state=0)
+    >>> X, y_ncc = NCCSampler(random_state=0).fit_resample(cohort[["z", "b"]], y)
+    >>> scorer, grid = make_log_likelihood_scorer(), {"alpha": [1, 1000]}
+    >>> search = GridSearchCV(IPWCoxRegressor(), grid, scoring=scorer, cv=DesignKFold(3))
+    >>> search.fit(X, y_ncc).best_params_
+    {'alpha': 1}
+    """
+    shown = "" if cause is None else f"cause={cause!r}"
+    return LikelihoodScorer(description=f"make_log_likelihood_scorer({shown})", cause=cause)

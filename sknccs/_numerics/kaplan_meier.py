@@ -154,6 +154,3 @@ class AalenJohansen:
         )
         influence[self._event] += added[self._step] * self._of_interest[:, None] - later[self._step]
         return influence * self._weight[:, None]
-
-
-CensoringCurve, CensoringTable = SurvivalCurve, KaplanMeier.of_censoring

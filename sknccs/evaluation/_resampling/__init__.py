@@ -1,1 +1,0 @@
-"""Refitting an estimator many times: perturbation and seeds."""

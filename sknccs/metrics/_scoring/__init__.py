@@ -1,1 +1,0 @@
-"""Scorers: the metrics applied to a fitted model's predictions."""
