@@ -26,7 +26,8 @@ def digest(value: Any) -> bytes:
 
     It depends only on the values, not on the platform, the version of pandas or the container.
     The number 7 and the text "7" differ. Fields declared with ``compare=False`` change no result,
-    and are left out.
+    and are left out. So is a field with ``metadata={"optional": True}`` while it is None, so that
+    adding one changes no stored digest.
     """
     state = hashlib.sha256()
     _feed(state, value)
@@ -36,7 +37,8 @@ def digest(value: Any) -> bytes:
 def _feed(state: Any, value: Any) -> None:
     if isinstance(value, Frozen):
         bundle: Any = value
-        content = [getattr(bundle, f.name) for f in dataclasses.fields(bundle) if f.compare]
+        fields = [(f, getattr(bundle, f.name)) for f in dataclasses.fields(bundle) if f.compare]
+        content = [v for f, v in fields if v is not None or not f.metadata.get("optional")]
         _feed(state, (type(value).__name__, *content))
     elif isinstance(value, tuple):
         state.update(f"({len(value)}".encode())

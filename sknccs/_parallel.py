@@ -19,7 +19,7 @@ from sknccs._warnings import Kind, collected, warn
 
 # The job, which holds the data, is sent with each batch. More would only update the bar sooner.
 _BATCHES_PER_WORKER = 4
-_SECONDS_BEFORE_BAR = 3.0
+_SECONDS_BEFORE_BAR = 2.0
 
 # Errors that a degenerate resample can raise. Any other is a bug, and stops the run.
 BAD_LUCK = (ValueError, ArithmeticError, RuntimeError)
@@ -66,10 +66,7 @@ def run(
     results = []
     counts: Counter[Kind] = Counter()
     messages: dict[Kind, str] = {}
-    hidden = not (progress and _someone_is_watching())
-    with tqdm(
-        total=len(items), desc=noun, delay=_SECONDS_BEFORE_BAR, leave=False, disable=hidden
-    ) as bar:
+    with progress_bar(noun, len(items), progress) as bar:
         for batch in _batches(job, items, tolerate, n_jobs):
             for result, warned in batch:
                 results.append(result)
@@ -79,6 +76,12 @@ def run(
     for kind, count in counts.items():
         warn(f"{messages[kind]} (In {count} of the {len(items)} {noun}.)", *kind)
     return results
+
+
+def progress_bar(noun: str, total: int | None = None, progress: bool = True) -> tqdm:
+    """A bar that appears once the work has taken two seconds, in a terminal or a notebook."""
+    hidden = not (progress and _someone_is_watching())
+    return tqdm(total=total, desc=noun, delay=_SECONDS_BEFORE_BAR, leave=False, disable=hidden)
 
 
 def _someone_is_watching() -> bool:

@@ -25,19 +25,35 @@ class Kind(NamedTuple):
     key: Hashable
 
 
-# Each handler returns whether it has taken the warning. The innermost comes last.
-_Handler = Callable[[Kind, str], bool]
+# Each handler returns "kept" or "dropped", or None to pass the warning on.
+# The innermost comes last.
+_Handler = Callable[[Kind, str], str | None]
 _handlers: ContextVar[tuple[_Handler, ...]] = ContextVar("sknccs_warning_handlers", default=())
 
 
-def warn(message: str, category: type[Warning] = SknccsWarning, key: Hashable = None) -> None:
+def warn(
+    message: str,
+    category: type[Warning] = SknccsWarning,
+    key: Hashable = None,
+    *,
+    given: set[Kind] | None = None,
+) -> None:
     """Warn at the first caller outside this package, unless an enclosing context takes it.
 
     A message with counts or estimates, which differ between folds or replicates, needs a `key`: its
     topic and what it is about, such as ``("codes", column)``. The default is the message.
+
+    `given` is kept by a fit whose later calls would repeat a warning about the fit itself. A kind
+    that is in it is not given again; one that was silenced does not count as given.
     """
     kind = Kind(category, message if key is None else key)
-    if any(handler(kind, message) for handler in reversed(_handlers.get())):
+    if given is not None and kind in given:
+        return
+    answers = (handler(kind, message) for handler in reversed(_handlers.get()))
+    fate = next(filter(None, answers), None)
+    if given is not None and fate != "dropped":
+        given.add(kind)
+    if fate:
         return
     frame: FrameType | None = sys._getframe()
     level = 1
@@ -49,7 +65,11 @@ def warn(message: str, category: type[Warning] = SknccsWarning, key: Hashable = 
 @contextmanager
 def silenced(*categories: type[Warning]) -> Iterator[None]:
     """Drop this thread's warnings of these categories; by default, all of them."""
-    with _handling(lambda kind, _: issubclass(kind.category, categories or Warning)):
+
+    def drop(kind: Kind, message: str) -> str | None:
+        return "dropped" if issubclass(kind.category, categories or Warning) else None
+
+    with _handling(drop):
         yield
 
 
@@ -58,9 +78,9 @@ def collected() -> Iterator[dict[Kind, str]]:
     """Keep this thread's warnings instead of issuing them: the first message of each kind."""
     messages: dict[Kind, str] = {}
 
-    def keep(kind: Kind, message: str) -> bool:
+    def keep(kind: Kind, message: str) -> str:
         messages.setdefault(kind, message)
-        return True
+        return "kept"
 
     with _handling(keep):
         yield messages

@@ -16,7 +16,7 @@ from sklearn.pipeline import Pipeline
 import sknccs
 from sknccs import _parallel
 from sknccs._warnings import collected, silenced, warn, warn_once
-from sknccs.evaluation._resampling.refitting import seeded
+from sknccs.evaluation._refitting import seeded
 from sknccs.exceptions import DesignWarning
 
 
@@ -91,3 +91,13 @@ def test_a_seed_reaches_nested_splitters_and_a_grids_candidates(cv):
     assert first.cv.random_state == second.cv.random_state is not None
     assert first.param_grid["model"][0].random_state is not None
     assert cv.random_state is None and forest.random_state is None
+
+
+def test_a_fit_gives_a_warning_once_unless_it_was_silenced():
+    given = set()
+    with silenced():
+        warn("about the fit", given=given)
+    with pytest.warns(Warning) as caught:
+        for _ in range(3):
+            warn("about the fit", given=given)
+    assert len(caught) == 1
