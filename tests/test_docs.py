@@ -44,7 +44,10 @@ DECIMAL = re.compile(r"(-?\d+\.\d+)")
 
 
 def describe(problem):
-    return textwrap.fill(f"{type(problem).__name__}: {problem}", 90, break_on_hyphens=False)
+    """The warning or error as a page shows it: under its first class that users can name."""
+    public = vars(builtins) | vars(sknccs)
+    name = next(kind.__name__ for kind in type(problem).__mro__ if kind.__name__ in public)
+    return textwrap.fill(f"{name}: {problem}", 90, break_on_hyphens=False)
 
 
 def execute(snippet, page, namespace):

@@ -18,6 +18,8 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 from scale import SETTINGS, analyse, keeping_least, make_cohort
 
 import sknccs
@@ -44,6 +46,24 @@ def other_steps(cohort, y, run):
     run("`TimeSpecificGLM` with SEs", lambda: sknccs.TimeSpecificGLM(10).fit(X, y_ncc).summary())
     perturb = partial(sknccs.perturb, n_resamples=20, random_state=0)
     run("20 perturbations", perturb, sknccs.IPWCoxRegressor(), X, y_ncc)
+
+    base, extended = list(X)[:-1], list(X)
+    report = partial(sknccs.incremental_value, time=10, n_resamples=20, random_state=0)
+    run("`incremental_value`, 20 replicates", report, base, extended, X, y_ncc)
+    run("`validate`", sknccs.validate, y_ncc, cox.predict_cumulative_risk(X, 10), 10)
+    run("`cumulative_incidence`", partial(sknccs.cumulative_incidence, times=[5, 10]), y_ncc)
+    markers = np.random.default_rng(0).lognormal(size=(len(X), 30))
+    markers = pd.DataFrame(markers, X.index).add_prefix("marker")
+    for model in (sknccs.IPWCoxRegressor(), sknccs.LangholzBorgan()):
+        run(f"scan of 30 markers, `{model}`", sknccs.scan_markers, model, X, markers, y_ncc)
+    spline = sknccs.IPWCoxRegressor(formula="sex + spline(age) + quantiles(sbp)")
+    run("a formula with its tests", lambda: spline.fit(X, y_ncc).test_terms())
+
+    gaps = X.assign(hdl=X["hdl"].mask(np.arange(len(X)) % 3 == 0))
+    imputed = sknccs.MultipleImputation(sknccs.IPWCoxRegressor(), n_imputations=2, random_state=0)
+    run("two imputations with SEs", lambda: imputed.fit(gaps, y_ncc).summary())
+    whole = cohort.assign(hdl=X["hdl"]), sknccs.full_cohort(y)
+    run("`FullLikelihoodCox` with SEs", lambda: sknccs.FullLikelihoodCox().fit(*whole).summary())
 
     sampler = sknccs.CaseCohortSampler(0.06, random_state=0)
     sample = run("draw a subcohort, and align", sampler.fit_resample, cohort, y)
