@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from sknccs._tables import Covariates, read_times
 from sknccs._typing import Array, Floats
 from sknccs.outcome._alignment import check_aligned
+from sknccs.outcome._censoring.dependent import imputed_status
 from sknccs.outcome._censoring.status import Horizon, Status
 from sknccs.outcome._censoring.weights import CoxWeights, CurveWeights
 from sknccs.outcome._outcome import Outcome
@@ -103,3 +105,46 @@ def inverse_weights(status: Status, censoring: CensoringCovariates | None) -> Ho
     if censoring is None or not status.lost.any():
         return CurveWeights(status).checked()
     return CoxWeights(status, censoring.matrix, censoring.names).checked()
+
+
+class Censoring(NamedTuple):
+    """The weights at a horizon, and a few words for a report on how they allow for censoring."""
+
+    horizon: Horizon
+    fact: str
+
+
+def check_censoring(censoring: Any, covariates: Any = None) -> None:
+    """Refuse a bad value of the option `censoring`."""
+    if not isinstance(censoring, str) or censoring not in ("auto", "independent", "dependent"):
+        raise ValueError(
+            f"`censoring` must be 'auto', 'independent' or 'dependent', not {censoring!r}."
+        )
+    if censoring == "independent" and covariates is not None:
+        raise ValueError("`censoring='independent'` contradicts `censoring_covariates`. Drop one.")
+
+
+def allow_for_censoring(
+    status: Status,
+    censoring: str,
+    given: CensoringCovariates | None = None,
+    risks: Sequence[Floats] = (),
+    covariates: Sequence[Floats] = (),
+) -> Censoring:
+    """Apply the options `censoring` and `censoring_covariates`, once for any number of models.
+
+    `risks` are the models' predicted chances and `covariates` their matrices, with an entry for
+    every row. Either may be empty, and their order does not matter. "auto" and "dependent" are the
+    same: no test decides, since a small study often misses a link that biases it.
+    """
+    if not status.lost.any():
+        return Censoring(inverse_weights(status, None), "none before the horizon")
+    if given is not None:
+        return Censoring(inverse_weights(status, given), f"Cox model on {', '.join(given.names)}")
+    if censoring == "independent":
+        return Censoring(inverse_weights(status, None), "one curve, taken as independent of risk")
+    what = "the covariates" if covariates else "risk"
+    return Censoring(
+        imputed_status(status, risks, covariates).checked(),
+        f"allowed to go with {what}{' and entry' * status.outcome.has_delayed_entry}",
+    )

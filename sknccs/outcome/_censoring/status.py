@@ -205,6 +205,10 @@ class Horizon:
     def observed_risk(self) -> float:
         return float(self.event_weight.sum() / self.weight.sum())
 
+    def mean_weight(self, of_events: bool) -> float:
+        """The mean weight of the units seen to have the event, or of the others with weight."""
+        return float(self.weight[(self.event == of_events) & (self.weight > 0)].mean())
+
     def mean(self, as_event: Floats, as_non_event: Floats) -> float:
         """The cohort's mean of a quantity that depends on each unit's status."""
         total = self.event_weight @ as_event + self.non_event_weight @ as_non_event
