@@ -12,7 +12,10 @@ from sknccs.outcome._censoring.dependent import ImputedStatus, censoring_score_t
 from sknccs.outcome._censoring.status import Gradient, Horizon, Status
 from sknccs.outcome._follow_up import FollowUp, Units
 from sknccs.outcome._horizon import (
+    Censoring,
     CensoringCovariates,
+    allow_for_censoring,
+    check_censoring,
     choose_cause,
     inverse_weights,
     read_horizon,
@@ -34,6 +37,7 @@ from sknccs.outcome._read import (
 
 __all__ = [
     "DESIGN_LEVEL",
+    "Censoring",
     "CensoringCovariates",
     "DesignBase",
     "FollowUp",
@@ -43,10 +47,12 @@ __all__ = [
     "Outcome",
     "Status",
     "Units",
+    "allow_for_censoring",
     "carries_design",
     "carry_design",
     "censoring_score_test",
     "check_aligned",
+    "check_censoring",
     "check_new_outcome",
     "check_same_order",
     "choose_cause",
