@@ -125,7 +125,13 @@ def predicts_risk(model: Any) -> bool:
 
 
 def predict_score(model: Any, X: Any) -> Floats:
-    """The model's `predict`, with higher meaning riskier even if it predicts survival times."""
+    """A score for each row, higher being riskier.
+
+    It is the model's `predict`, reversed if that gives survival times. A classifier's `predict`
+    gives labels, which would tie most people, so its score is that of its second class.
+    """
+    if hasattr(innermost(model), "classes_"):
+        return _class_score(*unwrap(model, X))
     if not hasattr(innermost(model), "predict"):
         raise TypeError(
             f"This {type(innermost(model)).__name__} has no `predict`, so it gives no score to "
@@ -133,6 +139,18 @@ def predict_score(model: Any, X: Any) -> Floats:
         )
     score = model.predict(X)
     return -score if predicts_times(innermost(model)) else score
+
+
+def _class_score(classifier: Any, X: Any) -> Floats:
+    if len(classifier.classes_) == 2 and hasattr(classifier, "predict_proba"):
+        return np.asarray(classifier.predict_proba(X))[:, 1]
+    if len(classifier.classes_) == 2 and hasattr(classifier, "decision_function"):
+        return np.asarray(classifier.decision_function(X))
+    raise TypeError(
+        f"This {type(classifier).__name__} gives no probability or score for one of two classes, "
+        "and its labels do not rank people. Fit a classifier that has `predict_proba` to whether "
+        "the event happened; for absolute risks, wrap it in `TimeSpecificClassifier`."
+    )
 
 
 def risk_from_curves(model: Any, X: Any, times: Floats, start: ArrayLike | None) -> Floats:

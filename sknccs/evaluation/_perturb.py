@@ -296,11 +296,11 @@ class Perturber:
 class _Replicate:
     compute: Callable[[Any], Floats]
     draw: Callable[[np.random.Generator], Any]
-    estimate: Floats
+    estimate: Floats | None
 
     def __call__(self, seed: Seed) -> Floats:
         values = self.compute(self.draw(np.random.default_rng(seed)))
-        if not np.isfinite(values[np.isfinite(self.estimate)]).all():
+        if self.estimate is not None and not np.isfinite(values[np.isfinite(self.estimate)]).all():
             raise ValueError("A statistic was missing or infinite.")
         return values
 
@@ -308,7 +308,7 @@ class _Replicate:
 def replicate(
     compute: Callable[[Any], Floats],
     draw: Callable[[np.random.Generator], Any],
-    estimate: Floats,
+    estimate: Floats | None,
     n_resamples: int,
     rng: np.random.Generator,
     *,
@@ -317,7 +317,8 @@ def replicate(
 ) -> tuple[Floats, Ints]:
     """The values of `compute` in the replicates that did not fail, and their numbers.
 
-    `draw` gives the argument of `compute`, from the replicate's own generator.
+    `draw` gives the argument of `compute`, from the replicate's own generator. With an `estimate`,
+    a replicate also fails if it lacks a value that the estimate has.
     """
     job, seeds = _Replicate(compute, draw, estimate), spawn_seeds(rng, n_resamples)
     results = run(job, seeds, n_jobs=n_jobs, progress=progress, noun="replicates")
@@ -333,7 +334,8 @@ def replicate(
         warn(message, key="failed replicates")
     kept = np.flatnonzero([not isinstance(result, Failure) for result in results])
     values = np.array([results[i] for i in kept])
-    values[:, ~np.isfinite(estimate)] = np.nan
+    if estimate is not None:
+        values[:, ~np.isfinite(estimate)] = np.nan
     return values, kept
 
 

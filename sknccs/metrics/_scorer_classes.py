@@ -16,7 +16,6 @@ from sknccs._compat import WeightedScorerMixin
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 from sknccs._predict import predict_cumulative_risk, predict_score, predicts_risk
 from sknccs._protocol import (
-    cause_specific,
     compared_models,
     fitted_with_sample_weight,
     innermost,
@@ -214,6 +213,8 @@ def compares_models(metric: Callable[..., Any]) -> bool:
 class LikelihoodScorer(Scorer):
     """The weighted partial log-likelihood per event."""
 
+    strata: Any
+
     def _score(
         self, model: Any, X: Any, y: Array, outcome: Outcome, sample_weight: ArrayLike | None
     ) -> float:
@@ -228,20 +229,11 @@ class LikelihoodScorer(Scorer):
                 f"{type(innermost(model)).__name__} is not one. Tune it with `make_brier_scorer`, "
                 "which also depends on the size of the risks."
             )
+        stratum = np.zeros(len(weight), dtype=np.intp)
+        if (keys := select_columns(X, self.strata, "strata")) is not None:
+            keys = as_frame(keys if np.ndim(keys) == 2 else np.asarray(keys)[:, None])
+            stratum = read_strata(keys, range(keys.shape[1]), "strata")[0]
         likelihood, _ = PartialLikelihood.of_cox(
-            _strata(*cause_specific(model, X)), rows.entry, rows.time, event_weight, weight
+            stratum, rows.entry, rows.time, event_weight, weight
         )
         return likelihood.at(predictor[:, None], np.ones(1)).value / float(event_weight.sum())
-
-
-def _strata(model: Any, X: Any) -> Ints:
-    frame, names = as_frame(X), getattr(model, "strata", None)
-    # `LangholzBorgan`'s strata are the design's, and its `predict` holds their relative hazards.
-    if names is None or (isinstance(names, str) and names == "auto" and names not in frame):
-        return np.zeros(len(frame), dtype=np.intp)
-    if hasattr(model, "feature_names_in_") and set(model.feature_names_in_) <= set(frame.columns):
-        frame = frame[list(model.feature_names_in_)]  # positions are those at fitting
-    columns = column_positions(frame.columns, names, "strata")
-    if not len(columns):
-        return np.zeros(len(frame), dtype=np.intp)
-    return read_strata(frame, columns, "strata")[0]

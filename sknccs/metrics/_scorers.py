@@ -75,8 +75,8 @@ def make_auc_scorer(
 ) -> Scorer:
     """Make a scorer of the time-dependent AUC.
 
-    It ranks by predicted risk at `time`, so that a stratified baseline counts; or by `predict`,
-    for a model that gives no absolute risks.
+    It ranks by predicted risk at `time`, so that a stratified baseline counts. A model that gives
+    no absolute risks is ranked by `predict`, and a classifier by its probabilities.
 
     Parameters
     ----------
@@ -283,7 +283,7 @@ def _show(value: Any) -> str:
     return getattr(value, "__name__", None) or " ".join(repr(value).split())
 
 
-def make_log_likelihood_scorer(*, cause: int | None = None) -> Scorer:
+def make_log_likelihood_scorer(*, cause: int | None = None, strata: Any = None) -> Scorer:
     """Make a scorer of the weighted partial log-likelihood per event, for tuning penalties.
 
     With log relative hazards ``eta`` and sampling weights ``w``, the score is the weighted mean
@@ -292,20 +292,26 @@ def make_log_likelihood_scorer(*, cause: int | None = None) -> Scorer:
     risk towards the mean. This score falls when the hazard ratios are too small or too large.
 
     The model must have proportional hazards: one of this package's Cox-type models, or one of
-    scikit-survival's, alone or in `IPWEstimator`. Risk sets lie within the columns that the
-    model names in `strata`, and ties are handled by Breslow's rule.
+    scikit-survival's, alone or in `IPWEstimator`. Ties are handled by Breslow's rule.
+
+    Every model is scored on the same risk sets, whatever its own strata: smaller sets would give
+    a higher likelihood to a worse model. A stratified model's ``eta`` is its `predict`, which holds
+    each stratum's overall hazard.
 
     Parameters
     ----------
     cause : int, optional
         The event of interest; other causes count as censoring. The default is the model's
         `cause`, if it has one. Of `CompetingRisks`, only the model for that cause is scored.
+    strata : column, list of columns or callable, optional
+        Form the risk sets within strata, for every model: names or positions of columns of `X`, or
+        a function of `X`. Use it to tune a model with many small strata.
 
     Returns
     -------
     scorer : callable
         ``scorer(model, X, y, sample_weight=None)``; greater is better. The level depends on the
-        size of the risk sets, so compare models only on the same rows and with the same strata.
+        size of the risk sets, so compare models only on the same rows.
 
     Examples
     --------
@@ -320,5 +326,7 @@ def make_log_likelihood_scorer(*, cause: int | None = None) -> Scorer:
     >>> search.fit(X, y_ncc).best_params_
     {'alpha': 1}
     """
-    shown = "" if cause is None else f"cause={cause!r}"
-    return LikelihoodScorer(description=f"make_log_likelihood_scorer({shown})", cause=cause)
+    description = _describe(
+        "make_log_likelihood_scorer", cause=cause, strata=_check_columns(strata, "strata")
+    )
+    return LikelihoodScorer(description=description, cause=cause, strata=strata)

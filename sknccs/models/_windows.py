@@ -145,7 +145,7 @@ class Span:
         """Check the windows of `n` rows against follow-up.
 
         A horizon that leaves follow-up for every row is an error. One that does so for some
-        rows, or leaves only their own stratum's, gets a warning.
+        rows, or leaves only their own stratum's, gets a warning, except as in `_is_the_odd_row`.
         """
         begins, end = self.earliest, self.end.max()
         early, late = _outside(windows, begins.min(), end)
@@ -163,8 +163,10 @@ class Span:
             )
         whose = "follow-up"
         if stratum is not None and len(self.end) > 1:
-            early, late = _outside(windows, begins[stratum, None], self.end[stratum, None])
-            whose = "their stratum's follow-up"
+            whose, end = "their stratum's follow-up", self.end[stratum, None]
+            early, late = _outside(windows, begins[stratum, None], end)
+        if late.any() and _is_the_odd_row(windows, n, late, end):
+            late = np.zeros_like(late)
         faults = [
             f"{np.broadcast_to(rows.any(axis=1), n).sum():,} of the {n:,} rows {what} {whose}"
             for rows, what in ((late, "reach past the end of"), (early, "start before"))
@@ -207,3 +209,17 @@ def _outside(windows: Windows, begin: Array, end: Array) -> tuple[Bools, Bools]:
     """Which windows start before `begin`, and which stop after `end`."""
     early = just_after(windows.start) + EARLY_SLACK * windows.times < begin
     return early, windows.stop > just_after(np.maximum(end, -1e300), windows.start)
+
+
+def _is_the_odd_row(windows: Windows, n: int, late: Bools, end: Array) -> bool:
+    """Whether the windows that stop after `end` are too few to matter, as a fold's oldest is.
+
+    That is one row, or one in a hundred. Each must start within follow-up, and together they may
+    lose at most a hundredth of the length of all the rows' windows.
+    """
+    excess = np.broadcast_to(np.where(late, windows.stop - end, 0), (n, len(windows.times)))
+    return bool(
+        np.count_nonzero(excess.any(axis=1)) <= max(1, n // 100)
+        and (excess < windows.times)[excess > 0].all()
+        and (excess.sum(axis=0) <= n / 100 * windows.times).all()
+    )

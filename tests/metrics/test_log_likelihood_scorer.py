@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -45,8 +46,22 @@ def test_held_out_rows_against_a_loop(delayed, strata):
     X, y = X[1::2], y[1::2]
     eta, stratum = X @ np.nan_to_num(model.coef_), X.sex if strata else None
     expected = by_loop(y, eta, y["event"], entry[X.index], stratum)
-    assert scorer(model, X, y) == pytest.approx(expected)
+    assert make_log_likelihood_scorer(strata=strata)(model, X, y) == pytest.approx(expected)
+    pooled = by_loop(y, model.predict(X), y["event"], entry[X.index])
+    assert scorer(model, X, y) == pytest.approx(pooled)
     assert pickle.loads(pickle.dumps(scorer))(model, X[X.columns[::-1]], y) == scorer(model, X, y)
+
+
+@pytest.mark.parametrize("n_sites", [2, 5, 20])
+def test_strata_that_mean_nothing_do_not_raise_the_score(n_sites):
+    (X, y), *_ = study()
+    X = X.assign(site=np.arange(len(X)) // 2 % n_sites)
+    grid = {"strata": [None, "site"], "formula": ["a + sex", "b"]}
+    search = GridSearchCV(IPWCoxRegressor(), grid, scoring=scorer, cv=sknccs.DesignKFold(2))
+    with warnings.catch_warnings(action="ignore", category=sknccs.SknccsWarning):
+        results = pd.DataFrame(search.fit(X, y).cv_results_).set_index("param_formula")
+    score = results["mean_test_score"]
+    assert score["b"].max() < score["a + sex"].min()
 
 
 def test_other_causes_are_censoring():

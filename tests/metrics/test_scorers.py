@@ -8,9 +8,11 @@ import sklearn
 from numpy.testing import assert_allclose
 from sklearn.base import BaseEstimator, clone
 from sklearn.inspection import permutation_importance
+from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.svm import LinearSVC
 from sksurv.linear_model import CoxPHSurvivalAnalysis, IPCRidge
 
 from sknccs import IPWCoxRegressor, ModelPair, NoDesignWarning, make_outcome, metrics
@@ -231,3 +233,15 @@ def test_results_that_are_not_one_number_and_references_that_are_not_risks(data)
             scorer(model, X, y)
     with pytest.raises(ValueError, match=r"`reference\(X\)` must hold probabilities"):
         metrics.make_nri_scorer(TIME, reference=itemgetter("a"))(model, X, y)
+
+
+@pytest.mark.parametrize("classifier", [LogisticRegression(), LinearSVC()])
+@pytest.mark.parametrize("wrap", [lambda c: c, lambda c: make_pipeline(StandardScaler(), c)])
+def test_a_classifier_is_ranked_by_its_scores_and_not_its_labels(data, classifier, wrap):
+    X, y, _ = data
+    model = wrap(classifier).fit(X[["a"]], y["event"])
+    auc, c_index = metrics.make_auc_scorer(TIME), metrics.make_concordance_scorer()
+    assert auc(model, X[["a"]], y) == pytest.approx(metrics.time_dependent_auc(y, X.a, TIME))
+    assert c_index(model, X[["a"]], y) == pytest.approx(metrics.weighted_concordance_index(y, X.a))
+    with pytest.raises(TypeError, match="labels do not rank"):
+        auc(model.fit(X[["a"]], np.arange(len(X)) % 3), X[["a"]], y)

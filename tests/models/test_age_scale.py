@@ -53,3 +53,19 @@ def test_a_subgroup_or_a_stratum_of_older_people_does_not_cover_the_young():
     X = X.assign(old=old)
     with pytest.warns(ExtrapolationWarning, match="start before their stratum's follow-up"):
         IPWCoxRegressor(strata="old").fit(X, y).predict_cumulative_risk(X, 15, start=50)
+
+
+@pytest.mark.filterwarnings("ignore:.*short of controls")
+def test_the_odd_row_past_follow_up_is_quiet_but_many_rows_or_a_lost_window_are_not():
+    table, _, X, y = study(0)
+    model, end = IPWCoxRegressor().fit(X, y), y["time"].max()
+
+    def predict(n_rows, n_late, start):
+        starts = np.r_[np.full(n_late, start), np.full(n_rows - n_late, 60)]
+        model.predict_cumulative_risk(table[:n_rows], 5, start=starts)
+
+    predict(80, 1, end - 3)
+    predict(1000, 10, end - 1)
+    for arguments in [(5, 1, end - 3), (1000, 11, end - 4.9), (1000, 1, end + 1)]:
+        with pytest.warns(ExtrapolationWarning, match="reach past the end"):
+            predict(*arguments)
