@@ -243,7 +243,6 @@ def test_a_penalty_on_a_column_reaches_all_its_terms(study):
         ("I(age > np.median(age))", "depends on the other rows"),
         ("pd.qcut(age, 3)", "depends on the other rows"),
         ("age + age^2", r"I\(age \*\* 2\)"),
-        ("I(age^2)", r"written `\*\*`"),
         ("I(50 < age < 60)", "Combine conditions"),
         ("event ~ age", "right-hand side only"),
         ("age +", "cannot be read"),

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sknccs._tables import Covariates, as_frame, as_text, examples, match_strata
+from sknccs._tables import Covariates, as_column, as_frame, as_text, examples, match_strata
 from sknccs._typing import Bools, Floats, Ints
 from sknccs._warnings import warn
 from sknccs.models._formula.expressions import (
@@ -21,10 +22,20 @@ from sknccs.models._formula.expressions import (
     parts,
 )
 from sknccs.models._formula.factors import FactorLearner, column_names
-from sknccs.models._formula.parsing import Factor, full_rank_blocks, parse, precedes_slash
+from sknccs.models._formula.parsing import (
+    Factor,
+    Formula,
+    full_rank_blocks,
+    lacking_margin,
+    parse,
+    term_name,
+)
 from sknccs.models._formula.population import Population
 from sknccs.models._terms.covariates import ModelCovariates, Term, plain_name
 from sknccs.outcome._api import Outcome
+
+# A factor, its value, and whether it leaves out its reference level.
+_Coded = tuple[Factor, Value, bool]
 
 
 class TermColumns(NamedTuple):
@@ -33,10 +44,11 @@ class TermColumns(NamedTuple):
     term: str
     names: list[str]
     expression: Expression
+    is_offset: bool = False
 
 
 class FormulaCovariates(ModelCovariates):
-    """A fitted formula. Its matrix has the terms' columns, and then one for each stratum variable.
+    """A fitted formula. Its matrix has the terms' columns, the offsets, then the stratum variables.
 
     `source` is the first column of `X` that each is made from; `uses` has them all.
 
@@ -56,13 +68,13 @@ class FormulaCovariates(ModelCovariates):
         self.labels, self.n_features = labels, len(labels)
         self.feature_names = labels if all(isinstance(label, str) for label in labels) else None
         self._inputs, self.blocks, self.terms = inputs, blocks, terms
-        self._positions = np.array([labels.index(label) for label in inputs.labels])
+        place = {label: j for j, label in enumerate(labels)}
+        self._positions = np.array([place[label] for label in inputs.labels])
         self.names = [name for block in blocks for name in block.names]
-        self._ends = np.cumsum([0, *(len(block.names) for block in blocks)])
-        self._uses = np.zeros((len(self.names), len(labels)), dtype=bool)
-        for block, columns in zip(blocks, self._slices, strict=True):
-            self._uses[columns, self._positions[inputs.source[columns_of(block.expression)]]] = True
-        self.source = self._uses.argmax(axis=1)
+        widths = [len(block.names) for block in blocks]
+        self._ends = np.cumsum([0, *widths])
+        self._reads = [self._positions[inputs.source[columns_of(b.expression)]] for b in blocks]
+        self.source = np.repeat([columns.min() for columns in self._reads], widths)
 
     def __repr__(self) -> str:
         return f"FormulaCovariates({self.names})"
@@ -77,14 +89,21 @@ class FormulaCovariates(ModelCovariates):
 
     @property
     def uses(self) -> Bools:
-        return self._uses
+        uses = np.zeros((len(self.names), self.n_features), dtype=bool)
+        for columns, reads in zip(self._slices, self._reads, strict=True):
+            uses[columns, reads] = True
+        return uses
+
+    @property
+    def offset_columns(self) -> Ints:
+        return self._ends[:-1][[block.is_offset for block in self.blocks]]
 
     @property
     def _slices(self) -> list[slice]:
         return list(map(slice, self._ends[:-1], self._ends[1:]))
 
     def largest_of_sources(self, values: Floats) -> Floats:
-        return np.where(self._uses, values, -np.inf).max(axis=1)
+        return np.repeat([values[reads].max() for reads in self._reads], np.diff(self._ends))
 
     def key_columns(self, keys: Sequence[int]) -> Ints:
         return np.arange(len(self.names) - len(keys), len(self.names))
@@ -129,7 +148,7 @@ class FormulaCovariates(ModelCovariates):
             return matrix
         for block, columns in zip(self.blocks, self._slices, strict=True):
             if (rows := ~np.isfinite(matrix[:, columns]).all(axis=1)).any():
-                found = self.columns(frame, np.flatnonzero(self._uses[columns.start]))[rows]
+                found = self.columns(frame, np.flatnonzero(self.uses[columns.start]))[rows]
                 where = " and ".join(
                     f"{name!r} is {examples(values.unique(), 3)}" for name, values in found.items()
                 )
@@ -153,10 +172,10 @@ def _has_levels(expression: Expression) -> bool:
 def formula_columns(formula: Any, X: Any) -> list[int]:
     """The positions of the columns of `X` that a formula reads."""
     labels = as_frame(X).columns.tolist()
-    names = [plain_name(label) for label in labels]
-    factors = dict.fromkeys(factor for term in parse(formula, names) for factor in term)
-    used = dict.fromkeys(name for factor in factors for name in column_names(factor, names))
-    if absent := [name for name in used if name not in names]:
+    names = {plain_name(label): j for j, label in enumerate(labels)}
+    written = parse(formula, list(names))
+    mentioned = (name for factor in written.mentioned for name in column_names(factor, names))
+    if absent := [name for name in dict.fromkeys(mentioned) if name not in names]:
         if all(isinstance(label, int) for label in labels):
             hint = 'Pass a table with names; in a pipeline, call `set_output(transform="pandas")`.'
         elif near := get_close_matches(absent[0], names, 1):
@@ -164,10 +183,11 @@ def formula_columns(formula: Any, X: Any) -> list[int]:
         else:
             hint = "A formula sees only the columns: write other values out as numbers."
         raise ValueError(
-            f"`formula` uses {examples(absent)}, but the columns of `X` are {examples(names, 20)}. "
-            + hint
+            f"`formula` uses {examples(absent)}, but the columns of `X` are "
+            f"{examples(list(names), 20)}. {hint}"
         )
-    return sorted(map(names.index, used))
+    factors = [*written.factors, *written.offsets]
+    return sorted({names[name] for factor in factors for name in column_names(factor, names)})
 
 
 def learn_formula(
@@ -186,58 +206,109 @@ def learn_formula(
     learner = FactorLearner(columns, Population(outcome))
 
     written = parse(formula, [plain_name(label) for label in labels])
-    factors = list(dict.fromkeys(factor for term in written for factor in term))
-    values = [learner.learn(factor) for factor in factors]
-    _warn_of_ratios(formula, factors, values)
-    numbered = tuple(tuple(map(factors.index, term)) for term in written)
-    structure = full_rank_blocks(numbered, tuple(value.levels is not None for value in values))
+    values = {factor: learner.learn(factor) for factor in written.factors}
+    _warn_of_misreadings(written, values)
     key_columns = np.searchsorted(inputs.source, keys).tolist()
+
+    def is_needed(block: TermColumns) -> bool:
+        """The baseline hazards absorb whatever is made from the stratum variables alone."""
+        return not set(columns_of(block.expression)) <= set(key_columns)
 
     blocks: list[TermColumns] = []
     terms, width = [], 0
-    for members, products in zip(numbered, structure, strict=True):
-        name, first = ":".join(factors[k].name for k in members), width
-        for product in products:
-            block = _block(name, [(factors[k], values[k], reduced) for k, reduced in product])
-            # The baseline hazards absorb whatever is made from the stratum variables alone.
-            if not set(columns_of(block.expression)) <= set(key_columns):
-                blocks.append(block)
-                width += len(block.names)
-        terms.append(_term(name, np.arange(first, width), [values[k] for k in members]))
+    for members, products in zip(written.terms, _structure(written, values), strict=True):
+        name, first = term_name(members), width
+        for block in filter(is_needed, (_block(name, product) for product in products)):
+            blocks.append(block)
+            width += len(block.names)
+        terms.append(_term(name, np.arange(first, width), [values[factor] for factor in members]))
+    blocks += filter(is_needed, (_offset(f, learner.learn(f)) for f in written.offsets))
     blocks += [TermColumns(inputs.names[j], [inputs.names[j]], ("column", j)) for j in key_columns]
     covariates = FormulaCovariates(labels, inputs, blocks, terms)
+    covariates.lacks_constant = not written.has_intercept and not any(
+        all(values[factor].groups is not None for factor in term) for term in written.terms
+    )
     return covariates, covariates.checked(covariates.expand(encoded), frame)
 
 
-def _warn_of_ratios(formula: str, factors: list[Factor], values: list[Value]) -> None:
-    """`a / b` nests b within the groups of a. If a is a measurement, a ratio was surely meant."""
-    for factor, value in zip(factors, values, strict=True):
-        is_measured = "/" in formula and value.levels is None and not value.is_binary
-        if is_measured and precedes_slash(formula, factors, factor):
+def _warn_of_misreadings(written: Formula, values: dict[Factor, Value]) -> None:
+    """Warn where a slash or a minus sign was surely meant as arithmetic."""
+    for factor in dict.fromkeys(written.nesting):
+        if factor in values and values[factor].levels is None and not values[factor].is_binary:
             warn(
                 f"`formula` has a slash after {factor.name}. In a formula `a / b` is not a ratio: "
                 "it means `a + a:b`. For the ratio write `I(a / b)`.",
                 key=("slash", factor.name),
             )
+    for term in written.never_added:
+        warn(
+            f"`formula` removes {term}, which is not among the terms before it, so nothing "
+            "changes. In a formula `a - b` is not a difference: for that write `I(a - b)`.",
+            key=("idle removal", term),
+        )
+
+
+def _structure(written: Formula, values: dict[Factor, Value]) -> list[list[list[_Coded]]]:
+    """For each term, the products that make its columns."""
+    factors, number = list(values), {factor: k for k, factor in enumerate(values)}
+    numbered = tuple(tuple(number[factor] for factor in term) for term in written.terms)
+    is_categorical = tuple(value.groups is not None for value in values.values())
+    if lacking := lacking_margin(numbered, is_categorical):
+        margin = term_name(tuple(factors[k] for k in lacking[1]))
+        raise ValueError(
+            f"`formula` has {term_name(written.terms[lacking[0]])} without {margin}. R would then "
+            f"fix an effect at 0 in whichever group comes first, which is seldom meant. Add "
+            f"{margin} to the formula."
+        )
+    return [
+        [[(factors[k], values[factors[k]], reduced) for k, reduced in product] for product in term]
+        for term in full_rank_blocks(numbered, is_categorical)
+    ]
 
 
 def _column(inputs: Covariates, encoded: Floats, frame: pd.DataFrame, position: int) -> Value:
     """One column of `X`, from its columns in the encoded inputs."""
-    levels, own = inputs.encodings[position].levels, np.flatnonzero(inputs.source == position)
+    encoding, own = inputs.encodings[position], np.flatnonzero(inputs.source == position)
     value, *others = (Value(("column", j), encoded[:, j]) for j in own.tolist())
+    column, levels = as_column(frame.iloc[:, position], "`X`")[0], encoding.levels
+    if encoding.kind == "flag":
+        return _flag(value, column)
     if levels is None:
+        kind = column.dtype.kind
+        return replace(
+            value, is_logical=kind == "b", is_integer=kind in "iu", is_recoded=kind == "O"
+        )
+    if encoding.kind == "indicators":
+        value = combine("position", value, *others, levels=levels)
+    else:
+        # A stratum variable's codes follow the sorted levels, and are -1 for an unseen one.
+        order = np.arange(len(levels))
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            wanted = pd.DataFrame({0: column.cat.remove_unused_categories().cat.categories})
+            order = pd.unique(match_strata(wanted, [0], pd.DataFrame({0: levels}), "strata"))
+        value = combine("level", value, order, levels=levels[order])
+    first = np.unique(value.values, return_index=True)[1]
+    return replace(value, cells=column.iloc[first].reset_index(drop=True))
+
+
+def _flag(value: Value, column: pd.Series) -> Value:
+    """A column that was read as yes and no, with the user's own words for them."""
+    value, words = replace(value, is_logical=True), column.reset_index(drop=True).drop_duplicates()
+    meanings = value.values[words.index]
+    if all(isinstance(word, bool | np.bool_) for word in words):
         return value
-    if inputs.encodings[position].kind == "indicators":
-        return combine("position", value, *others, levels=levels)
-    # A stratum variable's codes follow the sorted levels, and are -1 for an unseen one.
-    column, order = frame.iloc[:, position], np.arange(len(levels))
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        wanted = pd.DataFrame({0: column.cat.remove_unused_categories().cat.categories})
-        order = pd.unique(match_strata(wanted, [0], pd.DataFrame({0: levels}), "strata"))
-    return combine("level", value, order, levels=levels[order])
+    if sorted(meanings) != [0, 1]:
+        return replace(value, is_recoded=True)
+    return replace(value, cells=words.iloc[np.argsort(meanings)].reset_index(drop=True))
 
 
-def _block(term: str, factors: list[tuple[Factor, Value, bool]]) -> TermColumns:
+def _offset(factor: Factor, value: Value) -> TermColumns:
+    if value.levels is not None or value.cells is not None or value.values.ndim > 1:
+        raise ValueError(f"{factor.name} in `formula` needs one column of numbers.")
+    return TermColumns(factor.name, [factor.name], value.expression, is_offset=True)
+
+
+def _block(term: str, factors: list[_Coded]) -> TermColumns:
     """The product of some factors, each with or without its reference level."""
     (names, expression), *others = (_coded(*factor) for factor in factors)
     for more, other in others:
@@ -249,13 +320,14 @@ def _block(term: str, factors: list[tuple[Factor, Value, bool]]) -> TermColumns:
 def _coded(factor: Factor, value: Value, reduced: bool) -> tuple[list[str], Expression]:
     """The names and the expression of one factor's columns."""
     labels, expression = value.labels, value.expression
-    if value.levels is not None:
+    # Without its reference level, a condition is its own indicator.
+    if (levels := value.levels if reduced else value.groups) is not None:
         coding = value.coding
         if coding is None or not reduced:
-            kept = np.delete(np.arange(len(value.levels)), [value.reference] if reduced else [])
-            labels = [as_text(level) for level in value.levels[kept]]
+            kept = np.delete(np.arange(len(levels)), [value.reference] if reduced else [])
+            labels = [as_text(level) for level in levels[kept]]
             # A single level gives one column of zeros, which the model reports as constant.
-            coding = np.eye(len(value.levels))[:, kept] if len(kept) else np.zeros((1, 1))
+            coding = np.eye(len(levels))[:, kept] if len(kept) else np.zeros((1, 1))
         expression = ("lookup", expression, coding)
     return [f"{factor.name}[{label}]" for label in labels or ()] or [factor.name], expression
 

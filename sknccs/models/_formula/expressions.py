@@ -20,6 +20,8 @@ from sknccs._typing import Floats
 
 Expression = tuple[Any, ...]
 
+MAX_KNOTS = 500  # a spline's basis takes memory in the square of their number
+
 
 def _keeping_nan(function: Callable[..., Any]) -> Callable[..., Floats]:
     """A comparison or a logical function that gives 0 or 1, and NaN where an argument is NaN."""
@@ -53,9 +55,9 @@ def _position(*indicators: Floats) -> Floats:
 
 
 def _lookup(level: Floats, table: Floats) -> Floats:
-    """The row of `table` for each level."""
+    """The row of `table` for each level; NaN for one that it lacks."""
     padded = np.concatenate([table, np.full((1, *table.shape[1:]), np.nan)])
-    return padded[np.where(np.isnan(level), -1, level).astype(np.intp)]
+    return padded[np.where((level >= 0) & (level < len(table)), level, -1).astype(np.intp)]
 
 
 def _interact(first: Floats, second: Floats) -> Floats:
@@ -72,14 +74,17 @@ NUMPY_FUNCTIONS = {
     **dict.fromkeys(["minimum", "maximum"], 2),
     "clip": 3,
 }
-_LOGIC = ["less", "less_equal", "greater", "greater_equal", "equal", "not_equal"]
-_LOGIC += ["logical_and", "logical_or"]
+# The operations that give true or false, likewise.
+LOGIC = {
+    **dict.fromkeys(["less", "less_equal", "greater", "greater_equal", "equal", "not_equal"], 2),
+    **dict.fromkeys(["logical_and", "logical_or"], 2),
+    "logical_not": 1,
+}
 
 # Each operation's function, and its number of arguments if that is fixed.
 OPERATIONS: dict[str, tuple[Callable[..., Floats], int | None]] = {
     **{name: (getattr(np, name), n) for name, n in NUMPY_FUNCTIONS.items()},
-    **{name: (_keeping_nan(getattr(np, name)), 2) for name in _LOGIC},
-    "logical_not": (_keeping_nan(np.logical_not), 1),
+    **{name: (_keeping_nan(getattr(np, name)), n) for name, n in LOGIC.items()},
     "where": (_where, 3),
     "group": (_group, 2),
     "level": (_level, 2),
@@ -141,6 +146,16 @@ class Value:
         The names of the columns of `coding`, or of `values` if that has several.
     tests : dict
         Further hypotheses on the coefficients, by name; see `Term`.
+    is_logical : bool
+        Whether it is a condition, or a yes/no column that is not numbers. It is 0 or 1 in
+        arithmetic, and two groups in an interaction.
+    is_integer : bool
+        Whether it is a column of `X` with a type for whole numbers.
+    cells : Series or None
+        For groups, and for yes/no as text, what the user's column holds at each position.
+    is_recoded : bool
+        Whether the user's column is text that cannot be rebuilt from `values`: numbers as text,
+        or several spellings of yes and no.
     """
 
     expression: Expression
@@ -150,14 +165,25 @@ class Value:
     coding: Floats | None = None
     labels: list[str] | None = None
     tests: dict[str, Floats] = field(default_factory=dict)
+    is_logical: bool = False
+    is_integer: bool = False
+    cells: pd.Series | None = None
+    is_recoded: bool = False
 
     @property
     def is_binary(self) -> bool:
         return self.values.ndim == 1 and bool(((self.values == 0) | (self.values == 1)).all())
 
+    @property
+    def groups(self) -> pd.Index | None:
+        """The levels, also of a condition."""
+        if not self.is_logical:
+            return self.levels
+        return pd.Index([False, True] if self.cells is None else self.cells.tolist())
+
     def position_of(self, level: Any) -> int:
         """The position of a level that the formula names; for yes/no values, 0 or 1."""
-        levels = pd.Index([0, 1]) if self.levels is None else self.levels
+        levels = self.groups
         known = pd.DataFrame({0: levels})
         position = int(match_strata(pd.DataFrame({0: [level]}), [0], known, "formula")[0])
         if position < 0:

@@ -14,6 +14,7 @@ from sknccs._tables import as_text
 from sknccs._typing import Floats
 from sknccs.models._formula.expressions import NUMPY_FUNCTIONS, Value, combine
 
+_MOST_STEPS = 1000
 _NOT_ROW_WISE = (
     "Its value in a row depends on the other rows, so predictions would change with the rows that "
     "are asked for. Use `center`, `per_sd` or `quantiles`, which keep what they learn, or write "
@@ -26,9 +27,46 @@ def namespace() -> dict[str, Any]:
     """The names that a formula can use besides the columns and Python's own."""
     from formulaic.transforms import TRANSFORMS
 
-    # As in R, `sqrt` and `log2` need no prefix.
-    bare = {name: getattr(np, name) for name, n in NUMPY_FUNCTIONS.items() if n == 1}
-    return {**bare, **TRANSFORMS, "pd": pd}
+    # As in R, `sqrt` and `sin` need no prefix.
+    bare = [name for name, n in NUMPY_FUNCTIONS.items() if n == 1]
+    bare += ["expm1", "sign", "trunc", "sin", "cos", "tan", "tanh", "pi"]
+    return {
+        **{name: getattr(np, name) for name in bare},
+        **TRANSFORMS,
+        "pd": pd,
+        "c": lambda *values: np.hstack(values),
+        "seq": _seq,
+        "bs": _b_spline,
+        "exp10": lambda x: 10.0**x,
+        "_number": _number,
+    }
+
+
+def _seq(start: float, end: float, by: float | None = None) -> Floats:
+    """R's `seq`, which includes its end."""
+    step = (1 if end >= start else -1) if by is None else by
+    if not 0 <= (n_steps := (end - start) / step + 1e-10) <= _MOST_STEPS:
+        raise ValueError(f"`seq` must reach its end in at most {_MOST_STEPS:,} steps.")
+    return start + step * np.arange(int(n_steps) + 1)
+
+
+def _b_spline(*arguments: Any, **options: Any) -> Any:
+    """formulaic's `bs`, with R's arguments. As in R, its outer pieces go on beyond its range."""
+    from formulaic.transforms import basis_spline
+
+    if "Boundary_knots" in options:
+        options["lower_bound"], options["upper_bound"] = options.pop("Boundary_knots")
+    if "intercept" in options:
+        options["include_intercept"] = options.pop("intercept")
+    if options.get("knots") is not None:
+        options["knots"] = np.sort(np.atleast_1d(options["knots"]))
+    return basis_spline(*arguments, **{"extrapolation": "extend", **options})
+
+
+def _number(operand: Any) -> Any:
+    """An operand of arithmetic, in which conditions and whole numbers count as floats."""
+    is_exact = getattr(getattr(operand, "dtype", None), "kind", "f") in "biu"
+    return operand.astype(float) if is_exact else operand
 
 
 @lru_cache(maxsize=256)
@@ -48,8 +86,8 @@ class PythonCode:
     Attributes
     ----------
     source : str
-    argument_levels : list
-        For each argument, its groups or None.
+    arguments : list of Value
+        The kind of each argument, without its values.
     state : dict
         What one of formulaic's transforms learned; `_state` in the source.
     levels : Index or None
@@ -59,7 +97,7 @@ class PythonCode:
     """
 
     source: str
-    argument_levels: list[pd.Index | None]
+    arguments: list[Value]
     state: dict[str, Any] = field(default_factory=dict)
     levels: pd.Index | None = None
     drops_first: bool = False
@@ -80,8 +118,8 @@ class PythonCode:
 
     def result(self, *arguments: Floats) -> Any:
         variables = {
-            f"_{k}": _as_pandas(values, levels)
-            for k, (values, levels) in enumerate(zip(arguments, self.argument_levels, strict=True))
+            f"_{k}": _as_pandas(values, kind)
+            for k, (values, kind) in enumerate(zip(arguments, self.arguments, strict=True))
         }
         with np.errstate(all="ignore"):
             result = run(self.source, _state=self.state, **variables)
@@ -89,17 +127,26 @@ class PythonCode:
         return np.column_stack(list(result.values())) if isinstance(result, dict) else result
 
 
-def learn_code(source: str, arguments: list[Value], *, is_basis: bool) -> Value:
-    """Run code on the training rows. A basis is a set of curves of the first argument."""
-    code = PythonCode(source, [argument.levels for argument in arguments])
+def learn_code(
+    source: str, arguments: list[Value], *, is_basis: bool = False, is_mapping: bool = False
+) -> Value:
+    """Run code on the training rows.
+
+    A basis is a set of curves of the first argument. A mapping's numbers are never groups.
+    """
+    code = PythonCode(source, [replace(argument, values=np.empty(0)) for argument in arguments])
     columns = [argument.values for argument in arguments]
-    result = code.result(*columns)
-    if np.ndim(result) == 1 and (column := pd.Series(result).infer_objects()).dtype.kind == "O":
-        groups = column.astype("category").cat.remove_unused_categories().cat.categories
-        # Mapping groups to numbers gives scores, although pandas keeps them categorical.
-        if groups.dtype.kind == "O" or all(levels is None for levels in code.argument_levels):
-            code.levels = pd.Index([as_text(level) for level in groups], dtype=object)
-    value = combine(code, *arguments, levels=code.levels)
+    result, is_logical, cells = code.result(*columns), False, None
+    if np.ndim(result) == 1:
+        column = pd.Series(result).infer_objects()
+        is_logical = column.dtype.kind == "b"
+        if column.dtype.kind == "O":
+            groups = column.astype("category").cat.remove_unused_categories().cat.categories
+            is_logical = groups.dtype.kind == "b"
+            if not is_logical and (groups.dtype.kind == "O" or not is_mapping):
+                code.levels = pd.Index([as_text(level) for level in groups], dtype=object)
+                cells = pd.Series(groups, dtype=column.dtype)
+    value = combine(code, *arguments, levels=code.levels, is_logical=is_logical, cells=cells)
     _check_row_wise(code, columns, value.values)
     if value.values.ndim == 1 or not np.isfinite(value.values).all():
         return value
@@ -112,11 +159,20 @@ def learn_code(source: str, arguments: list[Value], *, is_basis: bool) -> Value:
     return _with_linear_part(value, columns[0]) if is_basis and width > 1 else value
 
 
-def _as_pandas(values: Floats, levels: pd.Index | None) -> Any:
-    if levels is None:
-        return pd.Series(values) if values.ndim == 1 else values
-    codes = np.nan_to_num(values, nan=-1).astype(np.intp)
-    return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=True))
+def _as_pandas(values: Floats, kind: Value) -> Any:
+    """An argument as the user's table has it. It is a copy, since code may write to it."""
+    if values.ndim > 1:
+        return values.copy()
+    if kind.groups is None:
+        is_whole = kind.is_integer and (values == np.rint(values)).all()
+        return pd.Series(values.astype(np.int64 if is_whole else float))
+    # The caller makes the result NaN in the rows that have a gap.
+    codes = np.nan_to_num(values).astype(np.intp)
+    if kind.cells is not None:
+        return kind.cells.take(codes).reset_index(drop=True)
+    if kind.is_logical:
+        return pd.Series(values if kind.is_recoded else values != 0, copy=True)
+    return pd.Series(pd.Categorical.from_codes(codes, kind.levels, ordered=True))
 
 
 def _check_row_wise(code: PythonCode, columns: list[Floats], values: Floats) -> None:

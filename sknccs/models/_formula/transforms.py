@@ -1,7 +1,8 @@
-"""The functions of a formula that learn from the training rows."""
+"""The functions of a formula that make groups, or that learn from the training rows."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 from numbers import Integral
@@ -13,7 +14,7 @@ import pandas as pd
 from sknccs._tables import as_text, examples, read_numbers
 from sknccs._typing import Floats
 from sknccs._warnings import warn
-from sknccs.models._formula.expressions import Value, combine
+from sknccs.models._formula.expressions import MAX_KNOTS, Value, combine
 from sknccs.models._formula.population import Population, weighted_quantiles
 
 # The quantile of the lowest knot, by the number of knots (Harrell 2015, section 2.4.6).
@@ -50,7 +51,7 @@ def quantiles(population: Population, x: Value, k: int = 4, *, among: str = "coh
     if len(limits) < k - 1:
         warn(
             f"`quantiles` was asked for {k} groups, but tied values leave {len(limits) + 1}, of "
-            "unequal size. Lower `k`, or give limits of your own with `pd.cut`.",
+            "unequal size. Lower `k`, or give limits of your own with `cut`.",
             key=("tied quantiles", k),
         )
     shown = _written_limits(limits, values)
@@ -81,6 +82,8 @@ def spline(
                 f"`knots` must be three or more different numbers, the two outer ones included, "
                 f"but is {examples(knots, 10)}."
             )
+        if len(knots) > MAX_KNOTS:
+            raise ValueError(f"`knots` has {len(knots):,} numbers, and may have {MAX_KNOTS}.")
         if df not in (None, len(knots) - 1):
             raise ValueError(
                 f"{len(knots)} knots, the two outer ones included, give df={len(knots) - 1}, but "
@@ -96,6 +99,8 @@ def categorical(
     """formulaic's `C`."""
     from formulaic.transforms import ContrastsRegistry
 
+    if x.is_logical and x.cells is not None:
+        x = replace(x, levels=x.groups, is_logical=False)
     if x.levels is None:
         found = np.unique(_numbers(x))
         if len(found) > min(max(50, len(x.values) / 5), _MAX_LEVELS):
@@ -106,7 +111,7 @@ def categorical(
         x = combine("level", x, found, levels=pd.Index(found))
     assert x.levels is not None
     if levels is not None:
-        order = [x.position_of(level) for level in levels]
+        order = [x.position_of(level) for level in np.atleast_1d(levels).tolist()]
         if sorted(order) != list(range(len(x.levels))):
             raise ValueError(f"`levels` must list each of {examples(x.levels, 10)} once.")
         x = combine("level", x, order, levels=x.levels[order])
@@ -126,7 +131,94 @@ def categorical(
     return replace(x, coding=coding.to_numpy(float), labels=list(map(str, coding)), tests={})
 
 
-TRANSFORMS = {
+def factor(population: Population, x: Value, levels: Any = None, labels: Any = None) -> Value:
+    """R's `factor`."""
+    groups = categorical(population, x, levels=levels)
+    return groups if labels is None else _labelled(groups, labels)
+
+
+def relevel(population: Population, x: Value, ref: Any) -> Value:
+    """R's `relevel`, in which a number is a level's position, from 1."""
+    groups = categorical(population, x)
+    assert groups.levels is not None
+    if not isinstance(ref, str) and ref not in range(1, len(groups.levels) + 1):
+        raise ValueError(f"`ref` is no level's position. To name a level, quote it: '{ref}'.")
+    reference = groups.position_of(ref) if isinstance(ref, str) else int(ref) - 1
+    return replace(groups, reference=reference, tests={})
+
+
+def cut(
+    population: Population,
+    x: Value,
+    breaks: Any,
+    labels: Any = None,
+    include_lowest: bool = False,
+    right: bool = True,
+) -> Value:
+    """R's `cut`. A value outside the breaks is missing, and a group with nobody is left out."""
+    _numbers(x)
+    breaks = np.sort(np.atleast_1d(np.asarray(breaks, dtype=float)))
+    if len(breaks) < 3 or not (np.diff(breaks) > 0).all():
+        raise ValueError(
+            "`breaks` must be three or more different limits, the two outer ones included, as in "
+            "`c(0, 25, 30, Inf)`. For groups of equal size, use `quantiles`."
+        )
+    opening, closing = "(]" if right else "[)"
+    names = [f"{opening}{as_text(a)}, {as_text(b)}{closing}" for a, b in pairwise(breaks)]
+    # Groups that are closed on the left are those of -x, closed on the right, in reverse.
+    limits = breaks.copy() if right else -breaks[::-1]
+    if include_lowest:
+        limits[0], end = np.nextafter(limits[0], -np.inf), 0 if right else -1
+        names[end] = f"[{names[end][1:-1]}]"
+    group = combine("group", x if right else combine("negative", x), limits)
+    order = np.arange(1, len(breaks))[:: 1 if right else -1]
+    groups = combine("level", group, order, levels=pd.Index(names))
+    if labels is False:
+        return combine("add", groups, 1)
+    levels = (groups if labels is None else _labelled(groups, labels)).levels
+    assert levels is not None
+    occurs = np.isin(order, group.values)
+    if not occurs.any():
+        raise ValueError("All its values lie outside `breaks`.")
+    return combine("level", group, order[occurs], levels=levels[occurs])
+
+
+def ns(
+    population: Population,
+    x: Value,
+    df: Any = None,
+    knots: Any = None,
+    *,
+    Boundary_knots: Any = None,
+) -> Value:
+    """R's `ns`, in the basis of `spline`. Its knots come from the rows as they are."""
+    values = _numbers(x)
+    low, high = (values.min(), values.max()) if Boundary_knots is None else Boundary_knots
+    if knots is None:
+        _check_count(df, "df")
+        knots = np.quantile(values[(low <= values) & (values <= high)], np.arange(1, df) / df)
+    if not low < np.min(knots) <= np.max(knots) < high:
+        raise ValueError(f"Its inner knots must lie between {low:g} and {high:g}. Lower `df`.")
+    return spline(population, x, knots=np.r_[low, knots, high])
+
+
+def as_numeric(population: Population, x: Value) -> Value:
+    """R's `as.numeric`, for numbers and conditions."""
+    if x.cells is not None or x.levels is not None:
+        raise ValueError(
+            "Groups have no numbers of their own. Write a condition, as in `I(g == 'a')`, or give "
+            "scores, as in `g.map({'a': 0, 'b': 1})`."
+        )
+    return Value(x.expression, x.values)
+
+
+def as_integer(population: Population, x: Value) -> Value:
+    """R's `as.integer`, which rounds towards 0."""
+    x = as_numeric(population, x)
+    return combine("where", combine("less", x, 0), combine("ceil", x), combine("floor", x))
+
+
+TRANSFORMS: dict[str, Callable[..., Value]] = {
     "per_sd": per_sd,
     "quantiles": quantiles,
     "spline": spline,
@@ -134,7 +226,22 @@ TRANSFORMS = {
     "scale": scale,
     "standardize": per_sd,
     "C": categorical,
+    "factor": factor,
+    "as_factor": factor,
+    "relevel": relevel,
+    "cut": cut,
+    "ns": ns,
+    "as_numeric": as_numeric,
+    "as_integer": as_integer,
 }
+
+
+def _labelled(groups: Value, labels: Any) -> Value:
+    assert groups.levels is not None
+    labels = pd.Index(np.atleast_1d(labels))
+    if len(labels) != len(groups.levels) or not labels.is_unique:
+        raise ValueError(f"`labels` must give each of {examples(groups.levels, 10)} its own name.")
+    return replace(groups, levels=labels, cells=None)
 
 
 def _numbers(x: Value) -> Floats:

@@ -50,6 +50,14 @@ class ModelCovariates(Covariates):
     `expand` turns those into the matrix.
     """
 
+    # Whether a formula removed the intercept, and has no groups whose levels add up to it.
+    lacks_constant = False
+
+    @property
+    def offset_columns(self) -> Ints:
+        """The columns of the matrix whose coefficient is 1. They belong to none of `terms`."""
+        return np.empty(0, dtype=np.intp)
+
     @property
     def inputs(self) -> Covariates:
         """The reader of the columns of `X` that the model uses."""
