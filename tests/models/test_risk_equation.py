@@ -119,7 +119,7 @@ def test_refuses_other_text(fitted):
     for bad, message in [
         (text[:200], "not complete JSON"),
         ("[1]", "not a risk equation"),
-        (json.dumps(document | {"version": 3}), "Upgrade"),
+        (json.dumps(document | {"version": 4}), "Upgrade"),
         (json.dumps(document | {"times": [0, 5]}), "damaged"),
         (json.dumps(document | {"times": [0, 10, 5]}), "damaged"),
         (json.dumps(document | {"terms": document["terms"][::-1]}), "damaged"),

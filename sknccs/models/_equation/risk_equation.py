@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 from sknccs._numerics.ties import just_after
 from sknccs._tables import examples, read_times
 from sknccs._typing import Floats, Ints
-from sknccs.models._equation.format import Equation
+from sknccs.models._equation.format import Equation, TabulatedHazard
 from sknccs.models._hazards.baseline import (
     Baseline,
     relative_hazard,
@@ -46,8 +45,9 @@ class RiskEquation:
 
     def __repr__(self) -> str:
         equation = self._equation
+        names = next(iter(equation.hazards.values())).covariates.names
         return (
-            f"<RiskEquation in {examples(equation.covariates.names)}, tabulated at "
+            f"<RiskEquation in {examples(names)}, tabulated at "
             f"{len(equation.grid)} times from {equation.grid[0]:g} to {equation.grid[-1]:g}>"
         )
 
@@ -68,15 +68,17 @@ class RiskEquation:
         ndarray of shape (n,) for one number, else (n, n_times)
         """
         equation = self._equation
-        matrix = equation.covariates.transform(X)
-        stratum = equation.strata.of_rows(matrix, X, equation.covariates)
-        warn_if_eventless(equation.hazard[:, -1] > 0, stratum)
-        windows = Windows.read(X, len(matrix), times, start, need_start=equation.span.delayed)
+        (part,) = equation.hazards.values()
+        matrix = part.covariates.transform(X)
+        stratum = part.strata.of_rows(matrix, X, part.covariates)
+        warn_if_eventless(part.hazard[:, -1] > 0, stratum)
+        windows = Windows.read(X, len(matrix), times, start, need_start=equation.delayed)
         _refuse_outside(equation.grid, windows)
-        equation.span.check(windows, len(matrix), stratum)
-        increase = self._hazard_at(stratum, windows.stop) - self._hazard_at(stratum, windows.start)
-        warn_if_no_hazard(increase, windows.times, equation.hazard[stratum, -1] > 0)
-        factor = relative_hazard((matrix - equation.center) @ equation.coef)
+        part.span.check(windows, len(matrix), stratum)
+        first, stop = self._positions(windows.start), self._positions(windows.stop)
+        increase = _hazard_at(part, stratum, stop) - _hazard_at(part, stratum, first)
+        warn_if_no_hazard(increase, windows.times, part.hazard[stratum, -1] > 0)
+        factor = relative_hazard((matrix - part.center) @ part.coef)
         return windows.shaped(-np.expm1(-factor[:, None] * increase))
 
     def to_json(self) -> str:
@@ -86,22 +88,16 @@ class RiskEquation:
         multiplied by ``exp(sum of coefficient * (x - center))`` over the `terms`. A
         formula is stored as a tree of named operations; see :doc:`/how_to/saving_and_sharing`.
         """
-        return json.dumps(self._equation.to_document(), indent=1, allow_nan=False)
+        return self._equation.to_text()
 
     @classmethod
     def from_json(cls, text: str | bytes) -> RiskEquation:
-        """Read the text that `to_json` wrote."""
-        try:
-            document = json.loads(text)
-        except (json.JSONDecodeError, TypeError, RecursionError) as error:
-            raise ValueError(
-                f"`text` is not complete JSON ({error}). Pass what `to_json` wrote; for a file, "
-                "`Path(name).read_text()`."
-            ) from error
-        return cls(Equation.from_document(document))
+        """Read the text that `to_json` wrote. Damaged text is a `ValueError`."""
+        return cls(Equation.from_text(text))
 
-    def _hazard_at(self, stratum: Ints, time: Floats) -> Floats:
-        grid, hazard = self._equation.grid, self._equation.hazard
+    def _positions(self, time: Floats) -> Floats:
+        """Where these times lie among the points at which the hazards are tabulated."""
+        grid = self._equation.grid
         position = np.interp(time, grid, np.arange(len(grid)))
         if not self._equation.interpolate:
             position = np.rint(position)
@@ -112,9 +108,13 @@ class RiskEquation:
                     f"{examples(np.unique(time[missed]))}. Keep `start` and `start + times` to "
                     "those, or make the equation with `interpolate=True`."
                 )
-        left = np.minimum(position.astype(np.intp), len(grid) - 2)
-        before, after = hazard[stratum[:, None], left], hazard[stratum[:, None], left + 1]
-        return before + (position - left) * (after - before)
+        return np.interp(position, np.arange(len(grid)), self._equation.positions)
+
+
+def _hazard_at(part: TabulatedHazard, stratum: Ints, position: Floats) -> Floats:
+    left = np.minimum(position.astype(np.intp), part.hazard.shape[1] - 2)
+    before, after = part.hazard[stratum[:, None], left], part.hazard[stratum[:, None], left + 1]
+    return before + (position - left) * (after - before)
 
 
 def tabulate(
@@ -150,9 +150,10 @@ def tabulate(
     # `shift` is the predictor of one person in each stratum, so it is folded into the hazard.
     hazard *= np.exp(-baseline.shift)[:, None]
     center, coef = np.where(np.isnan(coef), 0.0, baseline.center), np.nan_to_num(coef)
-    equation = Equation(covariates, coef, center, strata, grid, hazard, covered, bool(interpolate))
-    # Through the document, so that the equation holds nothing that its JSON does not show.
-    return RiskEquation(Equation.from_document(equation.to_document()))
+    part = TabulatedHazard(covariates, coef, center, strata, hazard, covered)
+    equation = Equation({None: part}, grid, np.arange(len(grid)), bool(interpolate))
+    # Through the text, so that the equation holds nothing that its JSON does not show.
+    return RiskEquation.from_json(equation.to_text())
 
 
 def _refuse_outside(grid: Floats, windows: Windows) -> None:
