@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from sknccs._numerics.indexing import search
+from sknccs._numerics.indexing import group_sum, search
 from sknccs._numerics.risk_sets import RiskSets
 from sknccs._numerics.ties import just_after
 from sknccs._typing import Bools, Floats, Ints
@@ -85,7 +85,7 @@ class KaplanMeier:
 
     def failing(self, weights: Floats) -> Floats:
         """The weight of the rows that fail at each of `times`."""
-        return np.bincount(self.risk_sets.stop, self._fails * weights, len(self.times) + 1)[1:]
+        return group_sum(self.risk_sets.stop, self._fails * weights, len(self.times) + 1)[1:]
 
     @cached_property
     def risk_sets(self) -> RiskSets:

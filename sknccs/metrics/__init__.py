@@ -7,14 +7,17 @@ Each function takes `y` first, and reads the sampling weights from it. A plain `
 from sknccs.metrics import (
     _auc,
     _brier,
+    _calibration_curve,
     _calibration_slope,
     _concordance,
     _net_benefit,
     _nri,
     _observed_expected,
+    _threshold,
 )
 from sknccs.metrics._auc import time_dependent_auc, time_dependent_roc
 from sknccs.metrics._brier import brier_score
+from sknccs.metrics._calibration_curve import integrated_calibration_index
 from sknccs.metrics._calibration_slope import calibration_slope
 from sknccs.metrics._calibration_table import calibration_table
 from sknccs.metrics._concordance import weighted_concordance_index
@@ -38,6 +41,7 @@ __all__ = [
     "brier_score",
     "calibration_slope",
     "calibration_table",
+    "integrated_calibration_index",
     "integrated_discrimination_improvement",
     "make_auc_scorer",
     "make_brier_scorer",
@@ -59,9 +63,12 @@ _MEASURES = (
     _concordance.ConcordanceIndex,
     _auc.AUC,
     _brier.BrierScore,
+    _brier.ScaledBrierScore,
     _observed_expected.ObservedExpectedRatio,
     _calibration_slope.CalibrationSlope,
+    _calibration_curve.ICI,
     _net_benefit.NetBenefit,
+    _threshold.RuleAccuracy,
     _nri.NRI,
     _nri.IDI,
 )

@@ -1,4 +1,4 @@
-"""The Brier score."""
+"""The Brier score, and its scaled form."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon
-from sknccs.metrics._measure import MeanMeasure, Sample
+from sknccs.metrics._measure import MeanMeasure, Measure, Sample
+from sknccs.outcome._api import Gradient
 
 
 def brier_score(
@@ -62,6 +63,28 @@ class BrierScore(MeanMeasure):
 
     def terms(self, sample: Sample) -> tuple[Floats, Floats]:
         return _squared_errors(sample.risk)
+
+
+class ScaledBrierScore(Measure):
+    """One minus the Brier score over that of predicting the overall risk p for everyone.
+
+    That score is ``p (1 - p)``. Kattan and Gerds (2018) call this the index of prediction accuracy.
+    """
+
+    key, label = "scaled_brier_score", "Scaled Brier score"
+
+    def value(self, sample: Sample) -> float:
+        overall = sample.horizon.observed_risk
+        return 1 - sample.horizon.mean(*_squared_errors(sample.risk)) / (overall * (1 - overall))
+
+    def influence(self, sample: Sample) -> Gradient:
+        overall, ratio = sample.horizon.observed_risk, 1 - self.value(sample)
+        (as_event, as_non_event), null = _squared_errors(sample.risk), overall * (1 - overall)
+        # The overall risk minimises the null score, so its own error has no first-order effect.
+        return sample.horizon.mean_gradient(
+            (ratio * (1 - overall) ** 2 - as_event) / null,
+            (ratio * overall**2 - as_non_event) / null,
+        )
 
 
 def _squared_errors(risk: Floats) -> tuple[Floats, Floats]:

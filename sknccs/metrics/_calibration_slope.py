@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from sknccs._numerics.fitting.binomial import BinomialPoint
 from sknccs._numerics.fitting.newton import maximise
+from sknccs._numerics.indexing import by_row
 from sknccs._typing import Array, Floats
 from sknccs.metrics._inputs import read_at_horizon
 from sknccs.metrics._measure import Measure, Sample
@@ -61,7 +62,7 @@ def calibration_slope(
     horizon, (chance,) = read_at_horizon(
         y, time, cause, censoring_covariates, sample_weight, probability=True, risk=risk
     )
-    return Recalibration(horizon, chance).slope
+    return _SlopeFit(horizon, chance).slope
 
 
 class CalibrationSlope(Measure):
@@ -70,72 +71,92 @@ class CalibrationSlope(Measure):
     key, label = "calibration_slope", "Calibration slope"
 
     def value(self, sample: Sample) -> float:
-        return sample.once(_recalibrate).slope
+        return sample.once(_fit_slope).slope
 
     def influence(self, sample: Sample) -> Gradient:
-        return sample.once(_recalibrate).gradient()
+        fit = sample.once(_fit_slope)
+        return fit.regression.gradient(np.array([0, 1 / fit.scale]))
 
 
-def _recalibrate(sample: Sample) -> Recalibration:
-    near = sample.original and sample.original.once(_recalibrate)
-    return Recalibration(sample.horizon, sample.risk, near)
+def _fit_slope(sample: Sample) -> _SlopeFit:
+    near = None if sample.original is None else sample.original.once(_fit_slope)
+    return _SlopeFit(sample.horizon, sample.risk, near)
 
 
-class Recalibration:
-    """The logistic regression of the units' status on their predicted log odds.
+class _SlopeFit:
+    """The regression on the standardised log odds. `near` is a fit to similar data."""
 
-    With `near`, a fit to similar data, it starts from that fit's solution.
-    """
-
-    def __init__(self, horizon: Horizon, risk: Floats, near: Recalibration | None = None) -> None:
-        self._known = known = np.flatnonzero(horizon.weight > 0)
-        risk, events, weight = risk[known], horizon.event_weight[known], horizon.weight[known]
-        if n := np.count_nonzero((risk <= 0) | (risk >= 1)):
+    def __init__(self, horizon: Horizon, risk: Floats, near: _SlopeFit | None = None) -> None:
+        known = horizon.weight > 0
+        if n := np.count_nonzero(known & ((risk <= 0) | (risk >= 1))):
             raise ValueError(
                 f"`risk` is exactly 0 or 1 in {n:,} rows, where its log odds are infinite. Bound "
                 "it, as in `np.clip(risk, 0.001, 0.999)`, or use `calibration_table`."
             )
+        risk = np.where(known, risk, 0.5)
         log_odds = np.log(risk / (1 - risk))
-        self._center: float = log_odds.mean() if near is None else near._center
-        self._scale: float = log_odds.std() if near is None else near._scale
-        if self._scale <= 1e-11 * abs(self._center):
+        self.center: float = log_odds[known].mean() if near is None else near.center
+        self.scale: float = log_odds[known].std() if near is None else near.scale
+        if near is None:
+            self._check(log_odds[horizon.event_weight > 0], log_odds[horizon.non_event_weight > 0])
+        Z = np.array([np.ones(len(risk)), (log_odds - self.center) / self.scale]).T
+        self.regression: StatusRegression = StatusRegression(
+            horizon, Z, near.regression if near else None
+        )
+        self.slope = float(self.regression.coef[1] / self.scale)
+
+    def _check(self, events: Floats, others: Floats) -> None:
+        if self.scale <= 1e-11 * abs(self.center):
             raise ValueError(
                 "`risk` is the same for everyone, so it has no slope. Use "
                 "`observed_expected_ratio`."
             )
-        self._Z = np.array([np.ones(len(risk)), (log_odds - self._center) / self._scale]).T
-        self._n_units, self._mean_weight = len(horizon.weight), weight.mean()
-        self._at = partial(BinomialPoint, "logit", self._Z, events / weight, weight / weight.mean())
-        coef = None if near is None else self._refine(near._coef)
-        if coef is None:
-            cases, others = log_odds[events > 0], log_odds[events < weight]
-            if cases.min() >= others.max() or cases.max() <= others.min():
-                raise ValueError(
-                    "`risk` separates the events from the non-events, so the slope is infinite. "
-                    "It needs more events, or risks predicted out of fold."
-                )
-            coef, _ = maximise(self._at, ["intercept", "risk"])
-        self._coef: Floats = coef
-        self.slope = float(coef[1] / self._scale)
+        if events.min() >= others.max() or events.max() <= others.min():
+            raise ValueError(
+                "`risk` separates the events from the non-events, so the slope is infinite. "
+                "It needs more events, or risks predicted out of fold."
+            )
 
-    def gradient(self) -> Gradient:
-        """The slope's derivatives, each enlarged to the effect of leaving its unit out.
+
+class StatusRegression:
+    """The weighted logistic regression of the units' status on the columns of `Z`.
+
+    The first column is the intercept's, and `ridge` applies to the others, with the events' weights
+    scaled to add up to 1. With `near`, a fit to similar data, the search starts from its solution.
+    """
+
+    def __init__(
+        self, horizon: Horizon, Z: Floats, near: StatusRegression | None, ridge: float = 0.0
+    ) -> None:
+        self._Z, self._unit = Z, horizon.event_weight.sum()
+        self._ridge = np.r_[0.0, np.full(Z.shape[1] - 1, ridge)]
+        share = horizon.event_weight / np.maximum(horizon.weight, 1e-300)
+        self._at = partial(BinomialPoint, "logit", Z, share, horizon.weight / self._unit)
+        coef = None if near is None else self._refine(near.coef)
+        if coef is None:
+            start = np.r_[logit(horizon.observed_risk), np.zeros(Z.shape[1] - 1)]
+            names = ["intercept", *["risk"] * (Z.shape[1] - 1)]
+            coef, _ = maximise(self._at, names, self._ridge, start)
+        self.coef: Floats = coef
+
+    def gradient(self, combination: Floats) -> Gradient:
+        """The gradient of ``coef @ combination``, enlarged to the effect of leaving each unit out.
 
         A control with a large weight pulls the fit towards itself, which hides its residual.
         """
-        point, columns = self._at(self._coef), self._Z.T
-        solved = np.linalg.solve(point.information, columns)
-        leverage = point.curvature * (solved * columns).sum(axis=0)
-        effect = solved[1] / self._scale / (1 - np.minimum(leverage, _MOST_LEVERAGE))
-        chance, gradient = expit(point.predictor), np.zeros((3, self._n_units))
-        gradient[:2, self._known] = effect * (1 - chance), -effect * chance
-        return Gradient(*gradient / self._mean_weight)
+        point = self._at(self.coef)
+        solved = np.linalg.solve(point.information + np.diag(self._ridge), self._Z.T).T
+        leverage = np.minimum(point.curvature * (solved * self._Z).sum(axis=1), _MOST_LEVERAGE)
+        effect = by_row(1 / (self._unit * (1 - leverage)), solved @ combination)
+        chance = expit(point.predictor)
+        return Gradient(by_row(1 - chance, effect), by_row(-chance, effect), np.zeros_like(effect))
 
     def _refine(self, coef: Floats) -> Floats | None:
         """A few plain Newton steps, or None if they do not settle."""
         for _ in range(5):
             point = self._at(coef)
-            step = np.linalg.solve(point.information, point.score)
+            information = point.information + np.diag(self._ridge)
+            step = np.linalg.solve(information, point.score - self._ridge * coef)
             coef, size = coef + step, np.abs(step).max()
             if not 0.02 < size < 1:  # after a step of 0.02 the error is near its square
                 return coef if size < 1 else None

@@ -12,11 +12,11 @@ from sklearn.utils import gen_batches
 
 from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.normal import normal_quantile
-from sknccs._numerics.ranks import weighted_quantile_groups
+from sknccs._numerics.ranks import count_exceeded, weighted_quantile_groups
 from sknccs._tables import examples
 from sknccs._typing import Array, Floats, Ints
 from sknccs._warnings import warn
-from sknccs.metrics._inputs import read_at_horizon
+from sknccs.metrics._inputs import read_at_horizon, read_cutoffs
 from sknccs.outcome._api import Gradient, Horizon
 
 _GROUPS_AT_ONCE = 10  # bounds the memory of the variance
@@ -28,14 +28,16 @@ def calibration_table(
     time: float,
     *,
     n_groups: int = 10,
+    cutoffs: ArrayLike | None = None,
     cause: int | None = None,
     censoring_covariates: Any = None,
     sample_weight: ArrayLike | None = None,
     confidence: float | None = None,
 ) -> pd.DataFrame:
-    """Observed and predicted risk at a horizon, in quantile groups of predicted risk.
+    """Observed and predicted risk at a horizon, in groups of predicted risk.
 
-    The quantiles are weighted, so each group stands for about the same share of the cohort.
+    By default the groups are weighted quantiles, so each stands for about the same share of the
+    cohort. With `cutoffs` they are clinical risk categories.
 
     Parameters
     ----------
@@ -47,6 +49,10 @@ def calibration_table(
         The horizon, counted from each subject's entry.
     n_groups : int, default=10
         Tied risks stay together, so there may be fewer.
+    cutoffs : array-like, optional
+        The limits between risk categories, such as ``(0.05, 0.20)``, used in place of `n_groups`.
+        A category includes its upper limit. An empty one is left out, and the others keep their
+        numbers.
     cause, censoring_covariates, sample_weight
         As for `time_dependent_auc`, which also says how subjects are weighted.
     confidence : float, optional
@@ -76,31 +82,39 @@ def calibration_table(
     group
     1            0.2       0.0
     2            0.8       1.0
+    >>> calibration_table(y, [0.9, 0.7, 0.3, 0.1], 2.5, cutoffs=[0.2])["n_subjects"].tolist()
+    [1, 3]
     """
     if not isinstance(n_groups, Integral) or n_groups < 1:
         raise ValueError(f"`n_groups` must be a positive integer, but is {n_groups!r}.")
+    limits = None if cutoffs is None else read_cutoffs(cutoffs, "cutoffs")
     z = None if confidence is None else normal_quantile(confidence)
     horizon, (chance,) = read_at_horizon(
         y, time, cause, censoring_covariates, sample_weight, probability=True, risk=risk
     )
-    return calibration_at(horizon, chance, n_groups, z)
+    return calibration_at(horizon, chance, n_groups, z, limits)
 
 
 def calibration_at(
-    horizon: Horizon, chance: Floats, n_groups: int, z: float | None
+    horizon: Horizon, chance: Floats, n_groups: int, z: float | None, cutoffs: Floats | None = None
 ) -> pd.DataFrame:
     """The table from each unit's risk, with any limits at `z` standard errors."""
     counted = horizon.sampling_weight > 0
     chance, weight = chance[counted], horizon.sampling_weight[counted]
-    group = weighted_quantile_groups(chance, weight, n_groups)
+    if cutoffs is None:
+        group = weighted_quantile_groups(chance, weight, n_groups)
+        numbers = pd.RangeIndex(1, group.max() + 2, name="group")
+    else:
+        occupied, group = np.unique(count_exceeded(cutoffs, chance), return_inverse=True)
+        numbers = pd.Index(occupied + 1, name="group")
     size, known, events = (
         group_sum(group, values[counted], group.max() + 1)
         for values in (horizon.sampling_weight, horizon.weight, horizon.event_weight)
     )
     if not known.all():
         warn(
-            f"Everyone in group {examples(np.flatnonzero(known == 0) + 1)} was censored before "
-            "the horizon, so `observed` is NaN there. Lower `n_groups`.",
+            f"Everyone in group {examples(numbers[known == 0])} was censored before "
+            "the horizon, so `observed` is NaN there. Lower `n_groups`, or drop a cut-off.",
             key="censored risk group",
         )
     observed = events / np.where(known > 0, known, np.nan)
@@ -109,7 +123,7 @@ def calibration_at(
         of_unit = np.full(len(counted), -1)
         of_unit[counted] = group
         sizes = _effective_sizes(horizon, of_unit, observed, known)
-        limits["lower"], limits["upper"] = _wilson_limits(observed, sizes, z)
+        limits["lower"], limits["upper"] = wilson_limits(observed, sizes, z)
     lowest, highest = np.ones(len(size)), np.zeros(len(size))
     np.minimum.at(lowest, group, chance)
     np.maximum.at(highest, group, chance)
@@ -124,7 +138,7 @@ def calibration_at(
             "observed": observed,
             **limits,
         },
-        index=pd.RangeIndex(1, len(size) + 1, name="group"),
+        index=numbers,
     )
 
 
@@ -138,13 +152,13 @@ def _effective_sizes(horizon: Horizon, group: Ints, observed: Floats, total: Flo
         variance[part] = np.diag(horizon.covariance(gradient))
     # A group with only events, or only non-events, has no variance. Its size is then its weight
     # over the mean weight of a unit with the outcome that it lacks.
-    events, others = horizon.weight[horizon.event], horizon.weight[~horizon.event]
-    typical = np.where(share < 0.5, events.mean(), others[others > 0].mean())
+    typical = np.where(share < 0.5, horizon.mean_weight(True), horizon.mean_weight(False))
     spread = share * (1 - share)
     return np.divide(spread, variance, out=total / typical, where=(spread > 0) & (variance > 0))
 
 
-def _wilson_limits(share: Floats, n: Floats, z: float) -> tuple[Floats, Floats]:
+def wilson_limits(share: Floats, n: Floats, z: float) -> tuple[Floats, Floats]:
+    """Wilson's score limits for shares in simple random samples of size `n`."""
     prior = z * z / n
     center = (share + prior / 2) / (1 + prior)
     margin = np.sqrt(prior * share * (1 - share) + prior**2 / 4) / (1 + prior)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
@@ -13,11 +14,13 @@ from scipy.special import expit, logit
 from sklearn.utils import gen_batches
 
 from sknccs import metrics
+from sknccs._numerics.indexing import by_row, group_sum
 from sknccs._typing import Floats, Ints
 from sknccs.outcome._api import Gradient, Horizon, Outcome
 
 T = TypeVar("T")
 _COLUMNS_AT_ONCE = 16  # a covariance matrix costs the square of its size
+_N_HEAVIEST = 10  # the people who stand for those whom a draw is likely to miss
 
 
 class Predictions(NamedTuple):
@@ -51,11 +54,11 @@ class Sample:
     original: Sample | None = None
     _results: dict[Any, Any] = field(default_factory=dict, repr=False)
 
-    def once(self, compute: Callable[[Sample], T]) -> T:
-        """``compute(self)``, which is evaluated on the first call only."""
-        if compute not in self._results:
-            self._results[compute] = compute(self)
-        return self._results[compute]
+    def once(self, compute: Callable[..., T], *args: Hashable) -> T:
+        """``compute(self, *args)``, which is evaluated on the first call only."""
+        if (key := (compute, *args)) not in self._results:
+            self._results[key] = compute(self, *args)
+        return self._results[key]
 
 
 class Measure(ABC):
@@ -99,9 +102,8 @@ class Measure(ABC):
         A measure that has no horizon returns each row's weight times its influence instead.
         """
 
-    def limits(self, sample: Sample, value: float, error: float, z: float) -> Floats:
-        """The confidence limits at `z` standard errors."""
-        margin = np.array([-z, z]) * error
+    def limits(self, sample: Sample, value: float, margin: Floats, z: float) -> Floats:
+        """The confidence limits. `margin` is this measure's row of `MeasureTable.margins`."""
         if self.scale == "log" and value > 0:
             return value * np.exp(margin / value)
         if self.scale == "logit" and 0 < value < 1:
@@ -182,6 +184,24 @@ class MeasureTable:
             variance[known[part]] = np.diag(covariance)
         return np.sqrt(np.maximum(variance, 0))
 
+    def margins(self, influence: Floats, errors: Floats, z: float) -> Floats:
+        """How far the confidence limits lie from each estimate; shape (m, 2), the first negative.
+
+        A nested study rarely draws those who leave early, and then gives them large weights. A
+        sample that has missed them shows neither its error nor their share of the variance. So,
+        after Fay and Feuer (1997), each limit allows for one more sampled person, who moves the
+        estimate towards it as far as anyone does. The ten heaviest count with the largest weight.
+        A full cohort gets ``z * errors``.
+        """
+        units = self.outcome.units
+        weight = self.outcome.weight[units.first]
+        own = group_sum(units.of_row, influence[: len(self.outcome)], len(weight))
+        heavy = weight >= np.sort(weight)[-_N_HEAVIEST:][0]
+        unsampled = np.maximum(np.where(heavy, weight.max(), weight) - 1, 0)
+        moves = by_row(unsampled / np.maximum(weight, 1), own)
+        shift = np.column_stack([moves.min(axis=0, initial=0), moves.max(axis=0, initial=0)])
+        return shift + np.array([-z, z]) * np.hypot(errors[:, None], shift)
+
 
 class Scores:
     """The values of some measures. One that is undefined is NaN, so the others are still reported.
@@ -210,6 +230,10 @@ class Scores:
 
         The first rows are those of the outcome. The shape is (n_sources, n_measures).
         """
+        return self._influence.copy()
+
+    @cached_property
+    def _influence(self) -> Floats:
         horizon = self._table.horizon
         influence = np.zeros((horizon.adjustment.n_sources, len(self.measures)))
         influence[:, np.isnan(self.values)] = np.nan
@@ -229,9 +253,10 @@ class Scores:
         """The confidence limits of `values`, by default these scores'; shape (n_measures, 2)."""
         values = self.values if values is None else values
         limits = np.full((len(values), 2), np.nan)
-        for k in self._defined:
-            if np.isfinite(errors[k]):
-                limits[k] = self.measures[k].limits(self._sample, values[k], errors[k], z)
+        if wanted := [k for k in self._defined if np.isfinite(errors[k])]:
+            margins = self._table.margins(self._influence, errors, z)
+            for k in wanted:
+                limits[k] = self.measures[k].limits(self._sample, values[k], margins[k], z)
         return limits
 
     def replicate(
@@ -241,11 +266,12 @@ class Scores:
         predictions: Predictions,
         reference: Predictions | None = None,
     ) -> Floats:
-        """The values under a replicate's weights and predictions."""
+        """The values under a replicate's weights and predictions; NaN where undefined."""
         sample = _sample(outcome, horizon, predictions, reference, self._sample)
         values = np.full(len(self.measures), np.nan)
         for k in self._defined:
-            values[k] = self.measures[k].value(sample)
+            with suppress(ValueError):
+                values[k] = self.measures[k].value(sample)
         return values
 
 

@@ -92,6 +92,13 @@ class NetBenefit(MeanMeasure):
         treated = exceeds(sample.risk, self._threshold).astype(float)
         return treated, treated * (-self._threshold / (1 - self._threshold))
 
+    def limits(self, sample: Sample, value: float, margin: Floats, z: float) -> Floats:
+        """They reach at least as far as Wilson's for a count of 0: few may be above a threshold."""
+        horizon, odds = sample.horizon, self._threshold / (1 - self._threshold)
+        reach = z * z / horizon.weight.sum()
+        below, above = reach * odds * horizon.mean_weight(False), reach * horizon.mean_weight(True)
+        return value + np.array([min(margin[0], -below), max(margin[1], above)])
+
 
 def benefit_at(horizon: Horizon, risk: Floats, limits: Floats) -> tuple[Floats, Floats]:
     """The net benefit at each threshold of treating by `risk`, and of treating everyone."""

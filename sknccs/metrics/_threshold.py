@@ -9,10 +9,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sknccs._numerics.ranks import exceeds
-from sknccs._typing import Array
+from sknccs._typing import Array, Bools, Floats
 from sknccs._warnings import warn
 from sknccs.metrics._auc import roc_curve
+from sknccs.metrics._calibration_table import wilson_limits
 from sknccs.metrics._inputs import read_at_horizon
+from sknccs.metrics._measure import Measure, MeasureTable, Sample
+from sknccs.outcome._api import Gradient, Horizon
+
+# Each share's label, its correct cell and its wrong cell. A cell is (has the event, is positive).
+_SHARES = {
+    "sensitivity": ("Sensitivity", (1, 1), (1, 0)),
+    "specificity": ("Specificity", (0, 0), (0, 1)),
+    "ppv": ("PPV", (1, 1), (0, 1)),
+    "npv": ("NPV", (0, 0), (1, 0)),
+}
 
 
 class ThresholdAccuracy(NamedTuple):
@@ -96,10 +107,9 @@ def threshold_accuracy(
         curve = roc_curve(horizon, score)
         threshold = curve.thresholds[np.searchsorted(curve.fpr, fpr + 1e-12, side="right") - 1]
     assert threshold is not None
-    cell = 2 * exceeds(score, threshold) + horizon.event
-    true_negative, false_negative, false_positive, true_positive = np.bincount(
-        cell, horizon.weight, 4
-    ).tolist()
+    (true_negative, false_positive), (false_negative, true_positive) = _cells(
+        horizon, exceeds(score, threshold)
+    )
     positive, negative = true_positive + false_positive, true_negative + false_negative
     if not positive or not negative:
         side, undefined = ("at or below", "npv") if positive else ("above", "ppv")
@@ -115,3 +125,61 @@ def threshold_accuracy(
         npv=true_negative / negative if negative else np.nan,
         threshold=float(threshold),
     )
+
+
+class RuleAccuracy(Measure):
+    """Sensitivity, specificity or a predictive value at one threshold, in a report.
+
+    Each is the share of the correct cell in one row or column of `_cells`.
+    """
+
+    def __init__(self, table: MeasureTable, name: str, threshold: float) -> None:
+        super().__init__(table)
+        label, self._right, self._wrong = _SHARES[name]
+        self.key, self.label = f"{name}[{threshold:.10g}]", f"{label} at {100 * threshold:.10g}%"
+        self._threshold = threshold
+
+    @classmethod
+    def rows(cls, table: MeasureTable) -> list[Measure]:
+        return [cls(table, name, threshold) for threshold in table.thresholds for name in _SHARES]
+
+    def value(self, sample: Sample) -> float:
+        right, wrong = self._weights(sample)
+        if not right + wrong:
+            side = "above" if self._right[1] else "at or below"
+            raise ValueError(f"Nobody of known status has a risk {side} {self._threshold:.10g}.")
+        return right / (right + wrong)
+
+    def influence(self, sample: Sample) -> Gradient:
+        (right, wrong), slopes = self._weights(sample), np.zeros((2, 2))
+        slopes[self._right], slopes[self._wrong] = wrong, -right
+        positive = exceeds(sample.risk, self._threshold).astype(np.intp)
+        non_event, event = slopes[:, positive] / (right + wrong) ** 2
+        return Gradient(event, non_event, np.zeros(len(positive)))
+
+    def limits(self, sample: Sample, value: float, margin: Floats, z: float) -> Floats:
+        """Wilson's, at the sample size that gives each margin.
+
+        That size is at most the share's total weight over the mean weight of a person in its rarer
+        cell, so that a share of 0 or 1 has an interval too.
+        """
+        rarer = self._right if value < 0.5 else self._wrong
+        size = sum(self._weights(sample)) / sample.horizon.mean_weight(bool(rarer[0]))
+        spread = z * z * value * (1 - value)
+        implied = np.divide(spread, margin**2, out=np.full(2, size), where=spread * margin**2 > 0)
+        lower, upper = wilson_limits(np.full(2, value), np.minimum(implied, size), z)
+        return np.array([lower[0], upper[1]])
+
+    def _weights(self, sample: Sample) -> tuple[float, float]:
+        cells = sample.once(_cells_of_sample, self._threshold)
+        return cells[self._right[0]][self._right[1]], cells[self._wrong[0]][self._wrong[1]]
+
+
+def _cells_of_sample(sample: Sample, threshold: float) -> list[list[float]]:
+    return _cells(sample.horizon, exceeds(sample.risk, threshold))
+
+
+def _cells(horizon: Horizon, positive: Bools) -> list[list[float]]:
+    """The weight of the non-events and then of the events, each as negatives and positives."""
+    sides = np.array([~positive, positive], dtype=float)
+    return [(sides @ horizon.non_event_weight).tolist(), (sides @ horizon.event_weight).tolist()]

@@ -1,12 +1,23 @@
 """The table of measures: its values, their influence values, and adding a measure."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sknccs import NCCSampler, metrics, with_weights
-from sknccs.datasets import make_zhou_cohort
+from sknccs import (
+    NCCSampler,
+    full_cohort,
+    incremental_value,
+    make_outcome,
+    metrics,
+    validate,
+    with_weights,
+)
+from sknccs.datasets import load_flchain, make_zhou_cohort
 from sknccs.metrics._api import MeasureTable, Predictions
+from sknccs.metrics._measure import MeanMeasure
 from sknccs.outcome import _api as outcomes
 from tests.metrics import twins
 
@@ -30,8 +41,21 @@ def test_values_are_those_of_the_metrics():
         "observed_expected_ratio": metrics.observed_expected_ratio(*one, **options),
         "calibration_slope": metrics.calibration_slope(*one, **options),
         "net_benefit[0.3]": metrics.net_benefit(*one, **options)["model"][0.3],
+        "ici": metrics.integrated_calibration_index(*one, **options),
         "idi": metrics.integrated_discrimination_improvement(*two, **options),
     }
+    overall = np.full(len(y), horizon.observed_risk)
+    null = metrics.brier_score(y, overall, 7, **options)
+    expected["scaled_brier_score"] = 1 - expected["brier_score"] / null
+    event, double = twins.status(replace(d, weight=d.weight + 1), 7)
+    positive = d.risk > 0.3
+    for name, among, right in (
+        ("sensitivity", event, positive),
+        ("specificity", ~event, ~positive),
+        ("ppv", positive, event),
+        ("npv", ~positive, ~event),
+    ):
+        expected[f"{name}[0.3]"] = np.average(right[among], weights=double[among])
     for key, cutoffs in (("nri", [0.3]), ("continuous_nri", None)):
         nri = metrics.net_reclassification_improvement(*two, cutoffs=cutoffs, **options)
         expected |= {key: nri.total, f"{key}_events": nri.events}
@@ -60,7 +84,8 @@ def test_influence_values_are_the_numerical_derivatives(censoring, monkeypatch):
         moved = outcome, horizon.adjustment.weigh(outcome), extended
         return np.r_[single.replicate(*moved), paired.replicate(*moved, base)]
 
-    original = np.r_[single.values, paired.values]
+    original = values(weight)
+    assert_allclose(original, np.r_[single.values, paired.values], atol=1e-9)
     slopes = np.array([(values(weight * (1 + 1e-6 * e)) - original) / 1e-6 for e in np.eye(60)])
     influence = np.hstack([single.influence(), paired.influence()])
     assert_allclose(influence, slopes, atol=2e-5)
@@ -78,3 +103,79 @@ def test_an_undefined_measure_leaves_the_others():
     errors = table.standard_errors(scores.influence())
     assert (np.isnan(errors) == missing).all()
     assert (np.isnan(scores.limits(errors, 1.96)).any(axis=1) == missing).all()
+
+
+class AbsoluteError(MeanMeasure):
+    """The example of the contributors' page."""
+
+    key, label, scale = "absolute_error", "Absolute error", "logit"
+
+    def terms(self, sample):
+        return 1 - sample.risk, sample.risk
+
+
+def test_a_new_measure_appears_in_every_report(monkeypatch):
+    monkeypatch.setattr(metrics, "_MEASURES", (*metrics._MEASURES, AbsoluteError))
+    X, y = NCCSampler(random_state=0).fit_resample(*make_zhou_cohort(1000, random_state=0))
+    report = validate(y, np.full(len(y), 0.5), 1)
+    assert report.to_frame().loc["absolute_error", "estimate"] == pytest.approx(0.5)
+    assert "Absolute error" in repr(report)
+    table = incremental_value(["z"], ["z", "b"], X, y, time=1, n_resamples=10).to_frame()
+    assert table.loc["absolute_error"].notna().all()
+
+
+def scored(y, risk, time, cutoffs=(0.05, 0.2)):
+    """The table, and each measure's value, standard error and limits, with one censoring curve."""
+    horizon = outcomes.status_at(outcomes.read_outcome(y), time, cause=1)
+    table = MeasureTable(horizon, cutoffs=np.array(cutoffs))
+    scores = table.score(Predictions(risk, risk))
+    errors = table.standard_errors(scores.influence())
+    rows = np.column_stack([scores.values, errors, scores.limits(errors, 1.96)])
+    return dict(zip((m.key for m in scores.measures), rows, strict=True))
+
+
+def test_a_full_cohorts_limits_are_the_usual_ones():
+    cohort, y = make_zhou_cohort(2000, random_state=0)
+    found = scored(full_cohort(y), 1 / (1 + np.exp(2.5 - cohort["b"].to_numpy())), 1)
+    for key in ("calibration_slope", "scaled_brier_score", "net_benefit[0.05]"):
+        value, error, *limits = found[key]
+        assert_allclose(limits, [value - 1.96 * error, value + 1.96 * error])
+
+
+def test_a_share_of_0_or_1_has_wilsons_interval():
+    y = full_cohort(make_outcome(np.arange(100) < 20, np.where(np.arange(100) < 20, 1, 3)))
+    found = scored(y, np.linspace(0.15, 0.1, 100), 2)
+    assert_allclose(found["sensitivity[0.05]"], [1, 0, 20 / (20 + 1.96**2), 1], atol=1e-12)
+    assert_allclose(found["specificity[0.05]"], [0, 0, 0, 1.96**2 / (80 + 1.96**2)], atol=1e-12)
+    assert np.isnan(found["ppv[0.2]"]).all() and np.isnan(found["npv[0.05]"]).all()
+    value, _, lower, upper = found["net_benefit[0.2]"]
+    assert lower < value == 0 < upper
+
+
+def test_the_slopes_interval_holds_where_early_deaths_are_rarely_drawn():
+    """In the very old, those who soon die of other causes have the highest risks."""
+    X, y = load_flchain("competing")
+    old = (X["age"] >= 80).to_numpy()
+    risk = 1 - 0.96 ** np.exp(0.09 * (X["age"] - 65) + 0.3 * X["log_kappa"]).to_numpy()
+    truth = metrics.calibration_slope(y[old], risk[old], 10, cause=1)
+    rows = []
+    for seed in range(40):
+        design = NCCSampler(1, cause=1, random_state=seed).fit(X, y).design_
+        table, sample = design.align(X.assign(risk=risk, old=old))
+        part = sample[table["old"].to_numpy()], table["risk"][table["old"]].to_numpy()
+        rows.append(scored(*part, 10)["calibration_slope"])
+    value, error, lower, upper = np.transpose(rows)
+    plain = np.mean(np.abs(value - truth) < 1.96 * error)
+    assert np.mean((lower < truth) & (truth < upper)) > max(plain, 0.9)
+
+
+def test_each_margin_allows_for_one_more_sampled_person():
+    weight = np.r_[np.ones(10), np.full(10, 3), 5 + np.arange(10)]
+    y = with_weights(make_outcome(np.arange(30) < 10, np.arange(1, 31)), weight)
+    table = MeasureTable(outcomes.status_at(outcomes.read_outcome(y), 10.5))
+    influence = np.zeros((30, 1))
+    # A case, who was certain to be drawn; a light control; and the lightest of the ten heaviest.
+    influence[[0, 10, 20], 0] = 100, -3 * 2, 5 * 1
+    below, above = 2 * (3 - 1), 1 * (14 - 1)
+    expected = [-below - 2 * np.hypot(3, below), above + 2 * np.hypot(3, above)]
+    assert_allclose(table.margins(influence, np.array([3.0]), 2), [expected])

@@ -67,6 +67,7 @@ PROBABILITY = [
     lambda y, r: metrics.brier_score(y, r, 6),
     lambda y, r: metrics.calibration_table(y, r, 6),
     lambda y, r: metrics.calibration_slope(y, r, 6),
+    lambda y, r: metrics.integrated_calibration_index(y, r, 6),
     lambda y, r: metrics.observed_expected_ratio(y, r, 6),
     lambda y, r: metrics.net_benefit(y, r, 6),
     lambda y, r: metrics.net_reclassification_improvement(y, np.zeros(len(y)), r, 6),
@@ -118,6 +119,7 @@ def test_series_in_different_orders():
         (metrics.net_benefit, {"thresholds": [5, 20]}, "`thresholds`"),
         (metrics.net_benefit, {"thresholds": [0.2, 0.1]}, "rising"),
         (metrics.calibration_table, {"n_groups": 0}, "`n_groups`"),
+        (metrics.calibration_table, {"cutoffs": [5, 20]}, "`cutoffs`"),
     ],
 )
 def test_bad_options(metric, options, message):

@@ -251,3 +251,22 @@ def test_matplotlib_is_needed_only_to_draw(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="`plot` extra"):
         ROCCurveDisplay(fpr=[0, 1], tpr=[0, 1]).plot()
+
+
+def test_smooth_calibration_with_the_spread_of_the_risks(study):
+    model, X, y, risk = study
+    display = CalibrationDisplay.from_estimator(model, X, y, 4, smooth=True, cutoffs=[0.1])
+    curve = display.smooth
+    assert_allclose(display.line_.get_ydata(), curve["observed"])
+    assert ((curve["lower"] < curve["observed"]) & (curve["observed"] < curve["upper"])).all()
+    assert curve["share"].sum() == pytest.approx(0.99, abs=0.011)
+    gap = curve["share"] @ (curve["observed"] - curve["predicted"]).abs()
+    assert gap == pytest.approx(metrics.integrated_calibration_index(y, risk, 4), rel=0.1)
+    assert len(display.observed) == 2
+    alone = CalibrationDisplay(smooth=curve[["predicted", "observed"]], name="b").plot(display.ax_)
+    assert legend(alone.ax_) == ["IPWCoxRegressor", "b"]
+    assert alone.ax_.get_ylim()[0] < min(alone.ax_.get_yticks()) == 0
+    with pytest.raises(TypeError, match="from_predictions"):
+        CalibrationDisplay(predicted=[0.1], observed=[0.1], smooth=True).plot()
+    with pytest.raises(ValueError, match="or `smooth`"):
+        CalibrationDisplay(predicted=[0.1]).plot()
