@@ -124,7 +124,7 @@ def weighted_samples(
 def statistics(cox: IPWCoxRegressor, X: pd.DataFrame, y: np.ndarray) -> np.ndarray:
     """QUANTITIES. The GLM is fitted here so that both models share each perturbation."""
     values = []
-    for model in (cox, TimeSpecificGLM(HORIZON).fit(X, y)):
+    for model in (cox, TimeSpecificGLM(HORIZON, censoring="independent").fit(X, y)):
         score = model.predict(X)
         rule = threshold_accuracy(y, score, HORIZON, fpr=FPR)
         auc = time_dependent_auc(y, score, HORIZON)

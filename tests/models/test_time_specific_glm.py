@@ -55,7 +55,9 @@ def test_agrees_with_nccipw(shared_reference, events):
         match="Mvar1",
         caliper={"Mvar2": 1},
     ).reweight(events=events)
-    model = TimeSpecificGLM(1).fit(*design.align(d[["marker1", "marker2"]]))
+    model = TimeSpecificGLM(1, censoring="independent").fit(
+        *design.align(d[["marker1", "marker2"]])
+    )
     expected = list(answer["logit"]["coef"].values())
     assert_allclose([model.intercept_, *model.coef_], expected, atol=1e-3)
 
@@ -77,29 +79,37 @@ def test_maximises_the_doubly_weighted_likelihood(seed, link):
         )
 
     best = optimize.minimize(loss, np.zeros(3)).x
-    model = TimeSpecificGLM(1, link=link).fit(X, with_weights(y, sampling))
+    model = TimeSpecificGLM(1, link=link, censoring="independent").fit(X, with_weights(y, sampling))
     assert_allclose([model.intercept_, *model.coef_], best, atol=1e-4)
     assert_allclose(model.predict_cumulative_risk(X, 1), LINKS[link].cdf(model.predict(X)))
 
 
 @pytest.mark.parametrize(
-    ("link", "closes"), [("logit", True), ("cloglog", False), ("probit", False)]
+    ("link", "closes", "censoring"),
+    [
+        ("logit", True, "independent"),
+        ("cloglog", False, "independent"),
+        ("probit", False, "independent"),
+        ("probit", True, "auto"),
+    ],
 )
 @pytest.mark.filterwarnings("ignore:.*handful of people")
-def test_variance_is_that_of_the_numerical_influence(link, closes):
+def test_variance_is_that_of_the_numerical_influence(link, closes, censoring):
     X, y = make_cohort(70, 3)
     end = 0.8 if closes else np.inf
     y = make_outcome(y["event"] & (y["time"] < end), np.minimum(np.ceil(y["time"] * 10) / 10, end))
 
     def params(weights):
-        model = TimeSpecificGLM(0.8, link=link).fit(X, y, sample_weight=weights)
+        model = TimeSpecificGLM(0.8, link=link, censoring=censoring).fit(
+            X, y, sample_weight=weights
+        )
         return np.r_[model.intercept_, model.coef_]
 
     for weight in (np.ones(70), np.linspace(1, 5, 70)):
         base = params(weight)
         slopes = np.array([params(weight * (1 + 1e-5 * row)) - base for row in np.eye(70)]) / 1e-5
         outcome = with_weights(y, weight) if np.ptp(weight) else full_cohort(y)
-        table = TimeSpecificGLM(0.8, link=link).fit(X, outcome).summary()
+        table = TimeSpecificGLM(0.8, link=link, censoring=censoring).fit(X, outcome).summary()
         assert_allclose(table.standard_error, np.linalg.norm(slopes, axis=0), rtol=1e-3)
 
 
@@ -108,12 +118,60 @@ def test_standard_errors_hold_in_a_fold_of_a_sampled_study():
     for seed in range(300):
         X, y = make_cohort(2000, seed)
         X, y = CaseCohortSampler(1200, random_state=seed).fit(X, y).design_.align(X)
-        table = TimeSpecificGLM(1, link="cloglog").fit(X[::2], y[::2]).summary()
+        table = (
+            TimeSpecificGLM(1, link="cloglog", censoring="independent")
+            .fit(X[::2], y[::2])
+            .summary()
+        )
         values.append(table.coefficient)
         errors.append(table.standard_error)
     spread = np.std(values, axis=0)
     assert (np.abs(np.mean(values, axis=0) - [np.log(0.5), 0.5, -0.5]) < 0.25 * spread).all()
     assert_allclose(np.mean(errors, axis=0), spread, rtol=0.12)
+
+
+@pytest.mark.parametrize("through", ["a covariate", "entry"])
+def test_censoring_may_go_with_risk(through):
+    rng, n = np.random.default_rng(0), 20_000
+    X, frail = pd.DataFrame({"a": rng.normal(size=n)}), rng.normal(size=n)
+    hidden = X.a if through == "a covariate" else frail
+    entry = None if through == "a covariate" else 50 + frail
+    failure = rng.exponential(3 * np.exp(-0.3 * X.a - hidden))
+    censoring = rng.exponential(1.5 * np.exp(-hidden))
+
+    def coefficients(end, **options):
+        time = np.minimum(failure, end) + (0 if entry is None else entry)
+        model = TimeSpecificGLM(1, **options).fit(
+            X, full_cohort(make_outcome(failure < end, time, entry))
+        )
+        return model.summary()
+
+    truth, found = coefficients(2).coefficient, coefficients(censoring)
+    assert (abs(found.coefficient - truth) < 2 * found.standard_error).all()
+    biased = coefficients(censoring, censoring="independent")
+    assert (abs(biased.coefficient - truth) > 4 * biased.standard_error).any()
+
+
+@pytest.mark.parametrize("censoring", ["auto", "independent"])
+def test_an_offset_keeps_a_coefficient_of_one(study, censoring):
+    X, y = study[2].align(study[0])
+    free = TimeSpecificGLM(1, censoring=censoring).fit(X, y)
+    X = X.assign(part=free.coef_[0] * X.a, score=free.predict(X))
+    held = TimeSpecificGLM(1, formula="b + offset(part)", censoring=censoring).fit(X, y)
+    assert_allclose(held.coef_, [free.coef_[1], 1], atol=1e-6)
+    assert_allclose(held.predict(X), X.score, atol=1e-6)
+    assert held.standard_errors_[1] == 0 < held.standard_errors_[0]
+    alone = TimeSpecificGLM([0.5, 1], formula="offset(score)", censoring=censoring).fit(X, y)
+    risk, lower, upper = alone.predict_risk_interval(X, [0.5, 1])
+    assert_allclose(
+        np.ptp(stats.logistic.ppf(risk) - X[["score"]].to_numpy(), axis=0), 0, atol=1e-9
+    )
+    assert ((lower < risk) & (risk < upper)).all()
+
+
+def test_a_formula_cannot_drop_the_intercept(study):
+    with pytest.raises(ValueError, match="always has one"):
+        TimeSpecificGLM(1, formula="a - 1").fit(*study[2].align(study[0]))
 
 
 def test_several_horizons_are_separate_models(study):
@@ -170,13 +228,13 @@ def test_a_competing_event_is_not_censoring():
 
 def test_start_must_be_the_entry(study):
     X, y, _ = study
-    model = TimeSpecificGLM(1).fit(X, full_cohort(y))
+    model = TimeSpecificGLM(1, censoring="independent").fit(X, full_cohort(y))
     with pytest.raises(ValueError, match="risks from entry"):
         model.predict_cumulative_risk(X, 1, start=0.5)
 
     age = np.random.default_rng(0).uniform(40, 80, len(y))
     on_age = full_cohort(make_outcome(y["event"], age + y["time"], age))
-    delayed = TimeSpecificGLM(1).fit(X, on_age)
+    delayed = TimeSpecificGLM(1, censoring="independent").fit(X, on_age)
     assert_allclose(
         delayed.predict_cumulative_risk(X, 1, start=age), model.predict_cumulative_risk(X, 1)
     )

@@ -16,7 +16,7 @@ from sknccs._warnings import warn
 from sknccs.exceptions import ExtrapolationWarning
 from sknccs.models._base import SurvivalEstimator
 from sknccs.models._windows import Windows
-from sknccs.outcome._api import Outcome, read_horizons
+from sknccs.outcome._api import Outcome, check_censoring, read_horizons
 
 _SAME_TIME = 1e-9
 _MAX_UNEXPLAINED = 0.02  # of the entry times' variance, for `X` to count as holding them
@@ -30,6 +30,7 @@ class HorizonModel(SurvivalEstimator):
     """
 
     times: ArrayLike
+    censoring: str
     _link = "logit"
 
     def _predictors(self, X: Any, matrix: Floats, horizons: Ints) -> Floats:
@@ -37,8 +38,9 @@ class HorizonModel(SurvivalEstimator):
         raise NotImplementedError
 
     def _read_times(self) -> Floats:
-        """Check `times`, and forget the last fit, so that a refit that fails leaves no model."""
+        """Check `times` and `censoring`. A refit that fails after this leaves no fitted model."""
         self.__dict__.pop("times_", None)
+        check_censoring(self.censoring)
         times = read_horizons(self.times).copy()
         if len(np.unique(times)) < len(times):
             raise ValueError(f"`times` repeats a horizon: {examples(times)}. Give each once.")
@@ -65,7 +67,7 @@ class HorizonModel(SurvivalEstimator):
         ndarray of shape (n,)
         """
         matrix = self._matrix(X)
-        return self._predictors(X, matrix, self.times_.argmax(keepdims=True))[:, 0]
+        return self._predictors(X, matrix, np.argsort(self.times_)[-1:])[:, 0]
 
     def predict_cumulative_risk(self, X: Any, times: ArrayLike, *, start: Any = None) -> Floats:
         """Predict the chance of the event within `times` of entry.

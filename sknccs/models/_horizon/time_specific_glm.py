@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from sknccs._numerics.fitting.binomial import LINKS, BinomialPoint
 from sknccs._numerics.fitting.newton import NotEstimableError, Scaling, maximise
 from sknccs._numerics.fitting.small_study import ScorePart, ScoreTerms, are_sparser
+from sknccs._numerics.indexing import by_row
 from sknccs._numerics.normal import normal_quantile
 from sknccs._tables import as_frame
 from sknccs._typing import Bools, Floats, Ints
@@ -23,7 +24,14 @@ from sknccs.models._horizon.base import HorizonModel
 from sknccs.models._intervals import RiskInterval, coefficient_table
 from sknccs.models._small_study import warn_if_few
 from sknccs.models._terms.model import RegressionModel
-from sknccs.outcome._api import Gradient, Outcome, read_horizons, status_at
+from sknccs.outcome._api import (
+    Gradient,
+    Outcome,
+    Status,
+    allow_for_censoring,
+    choose_cause,
+    read_horizons,
+)
 
 _RATIOS = {"logit": "odds_ratio", "cloglog": "hazard_ratio", "probit": None}
 
@@ -32,9 +40,8 @@ class TimeSpecificGLM(RakingModel, HorizonModel, RegressionModel):
     """A binary regression for having had the event by each of a few horizons.
 
     At each horizon t the model is ``link(P(event by t | x)) = a_t + x b_t``, so an effect may
-    change over time. Each subject weighs its sampling weight times a censoring weight (Zhou et
-    al. 2022): 1 / G(T-) for an event at T by t, 1 / G(t) for one followed past t, and otherwise 0.
-    G is the Kaplan-Meier curve of censoring, so censoring must not depend on the covariates.
+    change over time. Each subject has its sampling weight, and `censoring` says how those who
+    leave before t are allowed for.
 
     Parameters
     ----------
@@ -50,7 +57,14 @@ class TimeSpecificGLM(RakingModel, HorizonModel, RegressionModel):
     formula : str, optional
         The model's terms, such as ``"spline(marker) + age * sex"``; see
         :doc:`/how_to/formulas`. Other columns of `X` are then ignored. By default each
-        column is a term.
+        column is a term. An ``offset`` is added to the linear predictor at every horizon, so it
+        must be on the scale of `link`.
+    censoring : {"auto", "independent"}, default="auto"
+        "auto" lets censoring depend on the covariates and the entry time. Someone censored before
+        t counts as an event by their chance of one in the time left, which Cox models estimate
+        from those who stayed. "independent" assumes that it depends on nothing, and uses inverse
+        weights from its Kaplan-Meier curve G (Zhou et al. 2022): 1 / G(T-) for an event at T by
+        t, 1 / G(t) for someone followed past t, and otherwise 0.
 
     Attributes
     ----------
@@ -59,7 +73,7 @@ class TimeSpecificGLM(RakingModel, HorizonModel, RegressionModel):
         This and the next three have the axis of horizons unless `times` is one number.
     intercept_ : float or ndarray of shape (n_times,)
     covariance_ : ndarray of shape (n_coefficients, n_coefficients), or one for each horizon
-        The design's variance of `coef_`, allowing for the estimation of G.
+        The design's variance of `coef_`, including the error of the allowance for censoring.
     standard_errors_ : ndarray of the shape of `coef_`
     coef_names_ : ndarray of shape (n_coefficients,)
     n_features_in_ : int
@@ -91,11 +105,13 @@ class TimeSpecificGLM(RakingModel, HorizonModel, RegressionModel):
         link: str = "logit",
         cause: int | None = None,
         formula: str | None = None,
+        censoring: str = "auto",
     ) -> None:
         self.times = times
         self.link = link
         self.cause = cause
         self.formula = formula
+        self.censoring = censoring
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Fit one model for each horizon.
@@ -120,10 +136,19 @@ class TimeSpecificGLM(RakingModel, HorizonModel, RegressionModel):
         X = as_frame(X)
         _, outcome = self._read_outcome(X, y, sample_weight)
         matrix, names = self._read_covariates(X), self._covariates.names
-        self._fits = [HorizonFit(matrix, names, outcome, t, link, self.cause) for t in times]
+        if self._covariates.lacks_constant:
+            raise ValueError(
+                f"`formula` drops the intercept, but {type(self).__name__} always has one. Remove "
+                "the `0` or `- 1`."
+            )
+        cause, offsets = choose_cause(outcome, self.cause), self._covariates.offset_columns
+        self._fits = [
+            HorizonFit(matrix, names, Status.of(outcome, t, cause), link, self.censoring, offsets)
+            for t in times
+        ]
         with warn_once():
             for fit in self._fits:
-                fit.warn_if_few(names)
+                fit.warn_if_few()
         self.coef_names_ = np.array(names, dtype=object)
         self._note_horizons(times, matrix, outcome)
         self._follow_fits()
@@ -170,13 +195,17 @@ class TimeSpecificGLM(RakingModel, HorizonModel, RegressionModel):
         tables = []
         for fit in self._fits:
             change = fit.uncentering
+            errors = np.sqrt(np.diag(change @ fit.covariance @ change.T))
+            notes = ["", *self._with_term_notes([""] * len(self.coef_names_))]
+            for j in 1 + self._covariates.offset_columns:
+                errors[j], notes[j] = np.nan, "offset: the coefficient is fixed at 1"
             table = coefficient_table(
                 ["intercept", *self.coef_names_],
                 change @ fit.params,
-                np.sqrt(np.diag(change @ fit.covariance @ change.T)),
+                errors,
                 confidence,
                 ratio=_RATIOS[self._link],
-                notes=["", *self._with_term_notes([""] * len(self.coef_names_))],
+                notes=notes,
             )
             if reference_levels:
                 table = self._levels.add_to(table, *fit.status, self._outcome.person)
@@ -214,8 +243,11 @@ class TimeSpecificGLM(RakingModel, HorizonModel, RegressionModel):
     def _cohort_influence(
         self, matrix: Floats, names: list[str], outcome: Outcome, stratum: Ints
     ) -> Floats:
-        link, times = self._read_link(), read_horizons(self.times)
-        fits = [HorizonFit(matrix, names, outcome, time, link, self.cause) for time in times]
+        link, cause = self._read_link(), choose_cause(outcome, self.cause)
+        fits = [
+            HorizonFit(matrix, names, Status.of(outcome, time, cause), link, self.censoring)
+            for time in read_horizons(self.times)
+        ]
         return np.hstack([fit.contributions for fit in fits])
 
     def _read_link(self) -> str:
@@ -240,7 +272,16 @@ class TimeSpecificGLM(RakingModel, HorizonModel, RegressionModel):
 
 
 class HorizonFit:
-    """Maximises the likelihood under double weights.
+    """The binary regression at one horizon, and its variance.
+
+    Parameters
+    ----------
+    matrix : array of shape (n, n_columns)
+    names : list of str
+    status : Status
+    link, censoring : str
+    offsets : array of int
+        The columns whose coefficient is fixed at 1.
 
     Attributes
     ----------
@@ -253,35 +294,48 @@ class HorizonFit:
         self,
         matrix: Floats,
         names: list[str],
-        outcome: Outcome,
-        time: float,
+        status: Status,
         link: str,
-        cause: int | None,
+        censoring: str,
+        offsets: Ints | tuple[()] = (),
     ) -> None:
-        self._outcome = outcome
-        self._horizon = horizon = status_at(outcome, time, cause=cause)
-        self._known = known = horizon.weight > 0
-        scaling, Z = Scaling.standardise(matrix.take(horizon.rows[known], axis=0))
-        Z = np.column_stack([np.ones(len(Z)), Z])
-        event, weight = horizon.event[known], horizon.weight[known] / horizon.weight[known].mean()
-        start = np.zeros(Z.shape[1])
-        start[0] = LINKS[link].predictor(np.clip(np.mean(weight * event), 1e-3, 1 - 1e-3))
+        self._outcome, self._status, self._link = status.outcome, status, link
+        self._free = np.delete(np.arange(1 + len(names)), 1 + np.array(offsets, dtype=np.intp))
+        self._names, self.n_free = [names[j - 1] for j in self._free[1:]], len(self._free)
+        self._horizon = allow_for_censoring(status, censoring, covariates=[matrix]).horizon
+        matrix = matrix.take(status.rows, axis=0)
+        if self._horizon.weight[status.lost].any():
+            # Imputed events would hide a group that has none, so the known ones must suffice.
+            self._maximise(matrix, status.weight * ~status.lost, status.weight * status.event)
+        self._maximise(matrix, self._horizon.weight, self._horizon.event_weight)
+
+    def _maximise(self, matrix: Floats, weight: Floats, event_weight: Floats) -> None:
+        """Fit the units that have weight, of which `event_weight` counts as an event."""
+        self._used = used = np.flatnonzero(weight > 0)
+        scaling, Z = Scaling.standardise(matrix.take(used, axis=0))
+        self.center, self.params = scaling.center, np.ones(1 + matrix.shape[1])
+        self.params[self._free] = 0.0
+        offset = self.predictor(matrix)[used]
+        self._Z = Z = np.column_stack([np.ones(len(Z)), Z]).take(self._free, axis=1)
+        self._scale = np.r_[1.0, scaling.scale][self._free]
+        self._mean_weight = weight[used].mean()
+        event, weight = event_weight[used] / weight[used], weight[used] / self._mean_weight
+        start = np.zeros(self.n_free)
+        start[0] = LINKS[self._link].predictor(np.clip(np.mean(weight * event), 1e-3, 1 - 1e-3))
         try:
             coef, self._point = maximise(
-                lambda b: BinomialPoint(link, Z, event, weight, b),
-                ["intercept", *names],
+                lambda b: BinomialPoint(self._link, Z, event, weight, b, offset),
+                ["intercept", *self._names],
                 start=start,
             )
         except NotEstimableError as error:
             # The solver's own way out is a penalty, which this model does not have.
             raise ValueError(
-                f"{error.problem} This is at the horizon {time:g}, by which "
-                f"{event.sum():,} rows have the event. Merge or drop columns, or choose another."
+                f"{error.problem} This is at the horizon {self._status.time:g}, by which "
+                f"{self._status.event.sum():,} rows have the event. Merge or drop columns, or "
+                "choose another."
             ) from None
-        self.center, self._scale = scaling.center, np.r_[1.0, scaling.scale]
-        self.params = coef / self._scale
-        self.n_free = len(coef)
-        self._link, self._Z, self._weight = link, Z, weight
+        self.move(coef)
 
     @property
     def uncentering(self) -> Floats:
@@ -301,12 +355,10 @@ class HorizonFit:
     @cached_property
     def _terms(self) -> ScoreTerms | None:
         """The score, split into the parts of those with and without the event by the horizon."""
-        event, weight, Z = self._horizon.event[self._known], self._weight, self._Z
-        if event.all():
-            return None
-        predictor = Z @ (self.params * self._scale)
+        horizon, used, Z = self._horizon, self._used, self._Z
+        event, weight = horizon.event[used], horizon.weight[used] / self._mean_weight
+        predictor, sampling_weight = self._point.predictor, horizon.sampling_weight[used]
         loss = _loss(self._link, predictor)
-        sampling_weight = self._outcome.weight[self._horizon.rows[self._known]]
         cases, controls = np.flatnonzero(event), np.flatnonzero(~event)
 
         def side(rows: Ints, weight: Floats) -> ScorePart:
@@ -322,49 +374,57 @@ class HorizonFit:
             are_sparser(sampling_weight[controls], sampling_weight[cases]),
         )
 
-    def warn_if_few(self, names: list[str]) -> None:
+    def warn_if_few(self) -> None:
         """Warn of coefficients that rest on a handful of people."""
         if not self._outcome.is_replicate and self._terms is not None:
             other_way = " A Cox model also uses the events after the horizon."
-            warn_if_few(self._terms, self._outcome, [None, *names], other_way)
+            warn_if_few(self._terms, self._outcome, [None, *self._names], other_way)
 
     @cached_property
     def unseen(self) -> Floats | None:
         """What a small study adds to the covariance for the standardised columns, if anything."""
         if self._terms is None or not self._terms.has_sparse_controls:
             return None
-        sandwiches = self._outcome.sandwiches(self.contributions * self._scale)
+        sandwiches = self._outcome.sandwiches(self.contributions[:, self._free] * self._scale)
         return self._terms.added_covariance(*sandwiches)
 
     def move(self, step: Floats) -> None:
         """Add a step, for the standardised columns, to `params`."""
-        self.params = self.params + step / self._scale
+        self.params[self._free] += step / self._scale
 
     @property
     def status(self) -> tuple[Ints, Bools]:
         """The training rows whose status at the horizon is known, and whether it is the event."""
-        return self._horizon.rows[self._known], self._horizon.event[self._known]
+        status = self._status
+        known = status.ended | status.survived
+        return status.rows[known], status.event[known]
+
+    def _gradient(self) -> Gradient:
+        """The derivatives of the free `params` in each unit's weight as an event and as none."""
+        bread = np.linalg.inv(self._point.information) / (self._scale * self._mean_weight)
+        effect, terms = self._Z @ bread, LINKS[self._link].terms
+        gradient = np.zeros((3, len(self._status.rows), self.n_free))
+        for part, event in zip(gradient, (1.0, 0.0), strict=False):
+            slope = terms(self._point.predictor, np.full(len(effect), event))[1]
+            part[self._used] = by_row(slope, effect)
+        return Gradient(*gradient)
 
     @cached_property
     def contributions(self) -> Floats:
-        """Each training row's weight times its influence on `params`, with G taken as known."""
-        bread = np.linalg.inv(self._point.information) / self._scale
+        """Each training row's weight times its influence on `params`, with censoring as known."""
         contributions = np.zeros((len(self._outcome), len(self.params)))
-        contributions[self._horizon.rows[self._known]] = self._point.score_contributions() @ bread
+        direct, _ = self._horizon.through_weights(self._gradient())
+        contributions[np.ix_(self._status.rows, self._free)] = direct
         return contributions
 
     @cached_property
     def covariance(self) -> Floats:
-        """The covariance of `params`."""
+        """The covariance of `params`, including the error of the allowance for censoring."""
         added = 0.0 if self.unseen is None else self.unseen / np.outer(self._scale, self._scale)
-        return self._sandwich() + added
-
-    def _sandwich(self) -> Floats:
-        """The design covariance of `params`, allowing for the estimated censoring curve G."""
-        horizon = self._horizon
-        weight = np.where(self._known, horizon.weight, 1.0)
-        influence = self.contributions.take(horizon.rows, axis=0) / weight[:, None]
-        return horizon.covariance(Gradient(influence, influence, np.zeros_like(influence)))
+        covariance = np.zeros((len(self.params), len(self.params)))
+        free = np.ix_(self._free, self._free)
+        covariance[free] = self._horizon.covariance(self._gradient()) + added
+        return covariance
 
 
 def _loss(link: str, predictor: Floats) -> Floats:
