@@ -69,6 +69,7 @@ def cumulative_incidence(
     table : DataFrame
         A row for each `group` ("all" without `by`) and horizon `time`, with the `risk`, its limits
         `lower` and `upper`, and `n_at_risk`, the estimated number of the cohort still followed.
+        The column `start` is the point on the time scale that `time` counts from.
         The risk is NaN outside the group's follow-up. `IncidenceDisplay` draws the table.
 
     Examples
@@ -119,10 +120,11 @@ def cumulative_incidence(
             ExtrapolationWarning,
             key="late group",
         )
+    table["start"] = start
+    # These only label a plot.
     table.attrs = {
         "by": getattr(by, "name", None),
         "cause": cause if len(outcome.causes()) > 1 else None,
-        "start": start,
         "unit": follow_up.unit,
         "is_age": follow_up.is_age,
     }

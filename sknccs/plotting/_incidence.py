@@ -14,6 +14,7 @@ from sknccs.outcome._api import time_axis_label
 from sknccs.plotting import _style
 
 _COLUMNS = ("group", "time", "risk", "lower", "upper", "n_at_risk")
+_CURVE = ["group", "start"]
 _FEW_HORIZONS = 20
 _LONG_NAME = 16  # characters
 _LINE_HEIGHT = 13  # points, in the table of numbers at risk
@@ -84,9 +85,12 @@ class IncidenceDisplay:
             raise ValueError(
                 f"`table` needs the columns {list(_COLUMNS)}, as from `cumulative_incidence`."
             )
-        facts, start = table.attrs, table.attrs.get("start", 0.0)
-        groups = [rows.sort_values("time") for _, rows in table.groupby("group", sort=False)]
+        facts, table = table.attrs, table.assign(start=table.get("start", 0.0))
+        groups = [rows.sort_values("time") for _, rows in table.groupby(_CURVE, sort=False)]
         names = [_group_name(rows["group"].iloc[0], facts.get("by")) for rows in groups]
+        starts = [rows["start"].iloc[0] for rows in groups]
+        if len(set(starts)) > 1:
+            names = [f"{name}, from {start:g}" for name, start in zip(names, starts, strict=True)]
         end = table["time"][table["risk"].notna()].max() if until is None else until
         if end < (first := table["time"].min()):
             raise ValueError(
@@ -97,7 +101,7 @@ class IncidenceDisplay:
         ax = _style.axes(ax, (6.0, 4.4 + 0.2 * at_risk * len(groups)))
         self.lines_: list[Any] = []
         self.bands_: list[Any] = []
-        for name, rows in zip(names, groups, strict=True):
+        for name, start, rows in zip(names, starts, groups, strict=True):
             time, risk, lower, upper = _cut(rows, end, whole)
             look = {"drawstyle": "steps-post"} if whole else {}
             label = name if len(groups) > 1 else None
@@ -108,16 +112,20 @@ class IncidenceDisplay:
             step = "post" if whole else None
             self.bands_.append(_style.draw_band(ax, line, lower, upper, step=step))
 
-        points = _ticks(table["time"].unique(), start, end) if ticks is None else np.ravel(ticks)
+        known = table["start"] + table["time"]
+        left, right = min(starts), known[table["time"] <= end].max()
+        right = max(right, left + end)
+        points = _ticks(known.unique(), left, right) if ticks is None else np.ravel(ticks)
         ax.set_xticks(points)
-        ax.set(xlim=(start, start + 1.01 * end), ylim=(0, 1.05 * max(ax.dataLim.y1, 1e-6)))
+        ax.set_xlim(left, left + 1.01 * (right - left))
+        ax.set_ylim(0, 1.05 * max(ax.dataLim.y1, 1e-6))
         _style.in_percent(ax.yaxis)
         cause = "" if facts.get("cause") is None else f" of cause {facts['cause']}"
         xlabel = time_axis_label(facts.get("unit"), facts.get("is_age", False))
         _style.finish(ax, xlabel, f"Cumulative incidence{cause}", "upper left")
         self.texts_: list[Any] = []
         if at_risk:
-            counts = [_at_risk(rows, points - start) for rows in groups]
+            counts = [_at_risk(rows, points) for rows in groups]
             if max(map(len, names)) > _LONG_NAME:  # the legend has them in full
                 names = [as_text(rows["group"].iloc[0]) for rows in groups]
             self._write_at_risk(ax, names if len(groups) > 1 else [""], points, counts)
@@ -151,24 +159,24 @@ def _group_name(level: Any, variable: Any) -> str:
     return f"{variable} {sign} {as_text(level)}" if named else as_text(level)
 
 
-def _ticks(times: Floats, start: float, end: float) -> Floats:
-    """Round points of the time scale if the table has them, or else some of its own."""
+def _ticks(known: Floats, left: float, right: float) -> Floats:
+    """Round points of the time scale if they are among the table's, or else some of those."""
     from matplotlib.ticker import MaxNLocator
 
-    ticks = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(start, start + end)
-    points = np.array([x for x in ticks if start <= x <= start + end])
-    if len(times) > _FEW_HORIZONS and np.isclose(points[:, None], start + times).any(axis=1).all():
+    ticks = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(left, right)
+    points = np.array([x for x in ticks if left <= x <= right])
+    if len(known) > _FEW_HORIZONS and np.isclose(points[:, None], known).any(axis=1).all():
         return points
-    times = np.sort(times[times <= end])
-    return start + times[:: -(-len(times) // 8)]
+    known = np.sort(known[known <= right])
+    return known[:: -(-len(known) // 8)]
 
 
-def _at_risk(rows: pd.DataFrame, times: Floats) -> Floats:
-    """A group's number at risk at these horizons; NaN where the table does not give it."""
-    known, counts = rows["time"].to_numpy(), rows["n_at_risk"].to_numpy()
-    nearest = np.abs(known - times[:, None]).argmin(axis=1)
-    unknown = np.where((times > known[-1]) & (len(known) > _FEW_HORIZONS), 0, np.nan)
-    return np.where(np.isclose(known[nearest], times, 1e-9, 1e-9), counts[nearest], unknown)
+def _at_risk(rows: pd.DataFrame, points: Floats) -> Floats:
+    """A group's number at risk at these points of the time scale; NaN if the table lacks it."""
+    known, counts = (rows["start"] + rows["time"]).to_numpy(), rows["n_at_risk"].to_numpy()
+    nearest = np.abs(known - points[:, None]).argmin(axis=1)
+    unknown = np.where((points > known[-1]) & (len(known) > _FEW_HORIZONS), 0, np.nan)
+    return np.where(np.isclose(known[nearest], points, 1e-9, 1e-9), counts[nearest], unknown)
 
 
 def _cut(rows: pd.DataFrame, end: float, whole: bool) -> Floats:

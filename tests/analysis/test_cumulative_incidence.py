@@ -1,5 +1,6 @@
 """Incidence curves against R, a slow loop, and the cohort."""
 
+import io
 import json
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 from sknccs import (
@@ -19,6 +21,7 @@ from sknccs import (
     with_weights,
 )
 from sknccs._numerics.kaplan_meier import AalenJohansen
+from sknccs.plotting import IncidenceDisplay
 from tests.design.every_design import cohort, designs
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "survfit.json").read_text())
@@ -103,3 +106,16 @@ def test_refusals_and_warnings():
         cumulative_incidence(designs()["matched_only"].y)
     with pytest.warns(NoDesignWarning):
         cumulative_incidence(make_outcome(y["event"], y["time"]), 5)
+
+
+def test_the_origin_of_a_curve_survives_a_file_and_a_join():
+    rng = np.random.default_rng(0)
+    entry = rng.uniform(40, 60, 400)
+    y = full_cohort(make_outcome(rng.random(400) < 0.3, entry + rng.uniform(1, 20, 400), entry))
+    table = pd.concat([cumulative_incidence(y, start=age) for age in (50, 60)])
+    display = IncidenceDisplay(pd.read_csv(io.StringIO(table.to_csv()))).plot(until=10)
+    assert_allclose([line.get_xdata()[[0, -1]] for line in display.lines_], [[50, 60], [60, 70]])
+    assert [line.get_label() for line in display.lines_] == ["all, from 50", "all, from 60"]
+    at_60 = f"{((entry < 60) & (y['time'] >= 60)).sum()}"
+    assert [text.get_text() for text in display.texts_].count(at_60) == 2
+    pyplot.close(display.figure_)
