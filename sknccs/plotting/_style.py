@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from sknccs._typing import Floats
 from sknccs.outcome._api import format_time
 
-# Okabe and Ito's colours, with dark and light ones alternating so that they differ in grey too.
-COLOURS = ("#0072B2", "#E69F00", "#000000", "#CC79A7", "#009E73", "#56B4E9", "#D55E00")
+# Okabe and Ito's colours and a purple. Dark and light alternate, so that they differ in grey too.
+COLOURS = ("#0072B2", "#E69F00", "#000000", "#CC79A7", "#009E73", "#56B4E9", "#D55E00", "#7F3C8D")
 GREY = "0.45"
 _DASHES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = "os^DvP"
