@@ -25,8 +25,7 @@ from sknccs.models._formula.factors import FactorLearner, column_names
 from sknccs.models._formula.parsing import (
     Factor,
     Formula,
-    full_rank_blocks,
-    lacking_margin,
+    code_terms,
     parse,
     term_name,
 )
@@ -251,18 +250,18 @@ def _warn_of_misreadings(written: Formula, values: dict[Factor, Value]) -> None:
 def _structure(written: Formula, values: dict[Factor, Value]) -> list[list[list[_Coded]]]:
     """For each term, the products that make its columns."""
     factors, number = list(values), {factor: k for k, factor in enumerate(values)}
-    numbered = tuple(tuple(number[factor] for factor in term) for term in written.terms)
-    is_categorical = tuple(value.groups is not None for value in values.values())
-    if lacking := lacking_margin(numbered, is_categorical):
-        margin = term_name(tuple(factors[k] for k in lacking[1]))
-        raise ValueError(
-            f"`formula` has {term_name(written.terms[lacking[0]])} without {margin}. R would then "
-            f"fix an effect at 0 in whichever group comes first, which is seldom meant. Add "
-            f"{margin} to the formula."
+    numbered = [tuple(number[factor] for factor in term) for term in written.terms]
+    codings, left_out = code_terms(numbered, [v.groups is not None for v in values.values()])
+    for position, effect in left_out.items():
+        name, margin = term_name(written.terms[position]), term_name([factors[k] for k in effect])
+        warn(
+            f"`formula` has {name} without {margin}. As in R, that fixes the effect of {margin} at "
+            f"0 in a reference group, so the fit depends on which group that is. Add {margin}.",
+            key=("margin", margin),
         )
     return [
-        [[(factors[k], values[factors[k]], reduced) for k, reduced in product] for product in term]
-        for term in full_rank_blocks(numbered, is_categorical)
+        [[(factors[k], values[factors[k]], reduced) for k, reduced in c.items()] for c in term]
+        for term in codings
     ]
 
 

@@ -111,6 +111,9 @@ def _numpy(name: str, *arguments: ast.expr) -> ast.Call:
 class _InNumpy(ast.NodeTransformer):
     """Rewrites R's logic and functions as NumPy's, and refuses calls that NumPy would misread."""
 
+    def __init__(self, columns: Container[str]) -> None:
+        self._columns = columns
+
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         name = "logical_and" if isinstance(node.op, ast.And) else "logical_or"
         return self.visit(_numpy(name, *node.values))
@@ -132,7 +135,9 @@ class _InNumpy(ast.NodeTransformer):
                 ast.Name("log"), [x], [ast.keyword("base", base)]
             ):
                 return ast.BinOp(_numpy("log", x), ast.Div(), _numpy("log", base))
-            case ast.Call(ast.Name("min" | "max"), [_, _, *_]):
+            case ast.Call(ast.Name("min" | "max"), [_, _, *_]) if any(
+                name in self._columns for name in _names(node, self._columns)
+            ):
                 raise ValueError("Row by row, that is `pmin` or `pmax`.")
             case ast.Call(ast.Name(name)) if name in _IN_NUMPY:
                 node.func = _numpy(_IN_NUMPY[name]).func
@@ -182,7 +187,9 @@ class FactorLearner:
         if factor.code is None:
             return self._columns[factor.name]
         try:
-            value = self._read(_InNumpy().visit(ast.parse(factor.code, mode="eval").body))
+            value = self._read(
+                _InNumpy(self._columns).visit(ast.parse(factor.code, mode="eval").body)
+            )
             if not isinstance(value, Value):
                 raise ValueError("It uses no column of `X`.")
         except (

@@ -11,7 +11,7 @@ import keyword
 import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import chain, combinations, product
+from itertools import chain, compress, product
 from typing import Any, NamedTuple
 
 _TOKEN = re.compile(
@@ -79,7 +79,7 @@ class Formula(NamedTuple):
         return list(dict.fromkeys(chain.from_iterable(self.terms)))
 
 
-def term_name(term: Product) -> str:
+def term_name(term: Sequence[Factor]) -> str:
     return ":".join(factor.name for factor in term)
 
 
@@ -262,7 +262,7 @@ class _TermReader:
                 f"`formula` has the number {tokens[0].text} in a term. Put arithmetic inside `I`, "
                 f"as in `I(age / 10)`. {_BACKTICKS}"
             )
-        if kinds == ["("] and len(_split(tokens[0].inner, *_COMPARISONS)) == 1:
+        if kinds in (["("], ["["]) and len(_split(tokens[0].inner, *_COMPARISONS)) == 1:
             if terms := self._sum(tokens[0].inner):
                 return terms
             raise SyntaxError("These brackets hold no term.")
@@ -390,70 +390,58 @@ def _name(name: str, before: _Token, after: _Token, columns: dict[str, None]) ->
     return {"TRUE": "True", "FALSE": "False", "Inf": "np.inf"}.get(name, name)
 
 
-def lacking_margin(
-    terms: Sequence[tuple[int, ...]], is_categorical: Sequence[bool]
-) -> tuple[int, tuple[int, ...]] | None:
-    """A term that R would code with too few columns, and the lower term that it would assume.
+# A product of factors, given by their numbers: whether each leaves out its reference level.
+Coding = dict[int, bool]
 
-    R drops a factor's reference level from a term if any earlier term has all the term's other
-    factors. In ``x:z + x:g`` that fixes the slope of x at 0 in the first group of g. Terms are
-    given by their factors' numbers.
+
+def code_terms(
+    terms: Sequence[tuple[int, ...]], is_categorical: Sequence[bool]
+) -> tuple[list[list[Coding]], dict[int, tuple[int, ...]]]:
+    """The products that make each term's columns, which span what R's do and are independent.
+
+    The model has a constant, the baseline hazard or the intercept, so ``0 + g`` is the same as
+    ``g``. R leaves a factor's reference level out of a term if an earlier term has all the term's
+    other factors. That can leave an effect out: in ``x:z + x:g``, the slope of x in the first
+    group of g. The second result gives such an effect by its term's position.
     """
 
-    def effects(term: tuple[int, ...], whole: list[int]) -> set[frozenset[int]]:
-        """What a term spans, if the `whole` factors keep all their levels."""
-        subsets = (part for n in range(len(whole) + 1) for part in combinations(whole, n))
-        return {frozenset(term).difference(part) for part in subsets}
+    def effects(term: tuple[int, ...], whole: list[int]) -> list[tuple[int, ...]]:
+        """The products of contrasts that a term spans, if the `whole` factors keep all levels."""
+        dropped = (set(compress(whole, drop)) for drop in product((0, 1), repeat=len(whole)))
+        return [tuple(k for k in term if k not in part) for part in dropped]
 
     earlier: set[frozenset[int]] = {frozenset()}
-    spanned = set(earlier)
-    wanted = []
+    spanned, codings = set(earlier), []
     for term in terms:
-        groups = [k for k in term if is_categorical[k]]
-        rests = {k: frozenset(term) - {k} for k in groups}
+        rests = {k: frozenset(term) - {k} for k in term if is_categorical[k]}
         whole = [
             k
             for k, rest in rests.items()
             if rest not in earlier and not any(map(rest.issubset, earlier))
         ]
-        spanned |= effects(term, whole)
-        wanted.append(effects(term, groups))
+        new = [effect for effect in effects(term, whole) if frozenset(effect) not in spanned]
+        codings.append(_merged([{k: is_categorical[k] for k in effect} for effect in new]))
+        spanned.update(map(frozenset, new))
         earlier.add(frozenset(term))
-    for position, needs in enumerate(wanted):
-        if lacking := needs - spanned:
-            return position, min(tuple(sorted(effect)) for effect in lacking)
-    return None
+    left_out = {
+        position: effect
+        for position, term in enumerate(terms)
+        for effect in effects(term, [k for k in term if is_categorical[k]])
+        if frozenset(effect) not in spanned
+    }
+    return codings, left_out
 
 
-@lru_cache(maxsize=256)
-def full_rank_blocks(
-    terms: tuple[tuple[int, ...], ...], is_categorical: tuple[bool, ...]
-) -> list[list[list[tuple[int, bool]]]]:
-    """For each term, the products that make its columns, given that the model has a constant.
-
-    A product lists its factors by number, each with whether it leaves out its reference level.
-    The constant is the baseline hazard or the intercept, so ``0 + g`` is the same as ``g``. Where
-    R would give redundant columns, as for ``g:h`` alone, formulaic gives a basis of their span.
-    """
-    present = {frozenset(), *map(frozenset, terms)}
-    if all(frozenset(term) - {k} in present for term in terms for k in term if is_categorical[k]):
-        return [[[(k, is_categorical[k]) for k in term]] for term in terms]
-
-    import formulaic
-    import pandas as pd
-
-    stand_ins = pd.DataFrame(
-        {
-            f"f{k}": pd.Categorical([0, 1]) if flag else [0, 1]
-            for k, flag in enumerate(is_categorical)
-        }
-    )
-    formula = formulaic.Formula(" + ".join(":".join(f"f{k}" for k in term) for term in terms))
-    structure = formula.get_model_matrix(stand_ins, output="numpy").model_spec.structure
-    return [
-        [
-            [(int(scoped.factor.expr[1:]), scoped.reduced) for scoped in block.factors]
-            for block in term.scoped_terms
-        ]
-        for term in structure[1:]
-    ]
+def _merged(codings: list[Coding]) -> list[Coding]:
+    """Join products that differ in one factor: ``x`` and ``x:g`` become x in every level of g."""
+    kept: list[Coding] = []
+    for coding in sorted(codings, key=len):
+        for lower in kept:
+            extra = [k for k in coding if k not in lower]
+            if len(extra) == 1 and coding[extra[0]] and lower.items() < coding.items():
+                kept.remove(lower)
+                kept = _merged([*kept, coding | {extra[0]: False}])
+                break
+        else:
+            kept.append(coding)
+    return kept
