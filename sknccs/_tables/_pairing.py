@@ -128,7 +128,7 @@ class MatchingColumn(NamedTuple):
     codes: Ints | None
     numbers: Floats | None
 
-    def take(self, rows: Array) -> MatchingColumn:
+    def take(self, rows: Array | slice) -> MatchingColumn:
         codes = None if self.codes is None else self.codes[rows]
         return MatchingColumn(
             self.name, codes, None if self.numbers is None else self.numbers[rows]

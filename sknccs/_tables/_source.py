@@ -89,6 +89,14 @@ class Checksums:
     def __reduce__(self) -> tuple[Any, ...]:
         return Checksums, (self.n_rows, list(self.names), self.sums)
 
+    def is_unlike(self, other: Checksums) -> bool:
+        """Whether the tables have columns of the same names, and none of those is the same."""
+        pairs = [(sums, other.sums[name]) for name, sums in self.sums.items() if name in other.sums]
+        return bool(pairs) and not any(
+            a.same_values(b) and abs(a.trend - b.trend) < _TOLERANCE * self.n_rows**0.5
+            for a, b in pairs
+        )
+
     def compare(self, frame: pd.DataFrame, when: str) -> Evidence:
         """Whether `frame` has one of these columns in the same order, or only in another.
 

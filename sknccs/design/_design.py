@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self, TypeVar
@@ -25,7 +26,7 @@ from sknccs.design._storage.file import save
 from sknccs.design._studies.recipe import Recipe
 from sknccs.design._studies.sets_only import NO_WEIGHTS
 from sknccs.design._views.set_rows import NO_WEIGHTS_AT_INDEX_DATES, IndexDateRows
-from sknccs.design._weights.chain import Perturbation, WeightChain
+from sknccs.design._weights.chain import Perturbation, WeightChain, raked_chain
 from sknccs.outcome._api import DesignBase, FollowUp, remember_table
 
 
@@ -243,6 +244,9 @@ class Design(DesignBase):
         costs precision but adds no bias in large samples. Weights stay positive, and standard
         errors and perturbation allow for the raking. A second call replaces the first.
 
+        A total that this sample cannot meet, as when by chance it has nobody from a rare category,
+        is left out.
+
         Parameters
         ----------
         X : DataFrame or array
@@ -264,7 +268,7 @@ class Design(DesignBase):
         Raises
         ------
         ValueError
-            If no positive weights reproduce the totals.
+            If no positive weights reproduce the totals, and chance does not explain it.
 
         Examples
         --------
@@ -283,7 +287,10 @@ class Design(DesignBase):
         if self._recipe.raking_variables is not None:
             chain = WeightChain(replace(self._recipe, raking_variables=None))
         variables = raking_variables(self._recipe, chain.weights, X, estimator, proxies)
-        return self._from(replace(self._recipe, raking_variables=variables))
+        raked = raked_chain(chain, variables)
+        design = type(self)(raked.recipe)
+        design._chain = raked
+        return design
 
     def summary(
         self, *, by: Any = None, times: ArrayLike | None = None, register_by: Any = None
@@ -385,6 +392,14 @@ class Design(DesignBase):
     def _row_weights(self) -> Floats:
         return self._weights[self._row_person]
 
+    @property
+    def _unperturbed_row_weights(self) -> Floats:
+        return self._chain.weights[self._row_person]
+
+    @property
+    def _cohort_size(self) -> int | None:
+        return self._recipe.cohort_size
+
     @cached_property
     def _matching_columns(self) -> list[MatchingColumn]:
         return matching_columns(self._recipe, self._recipe.subjects[self._row_person])
@@ -473,18 +488,21 @@ def follow_up_grid(design: Design, most: int) -> Floats:
     return time_grid(design._chain, most)
 
 
-def combine_designs(designs: list[Design]) -> Design:
-    """Join independent studies from the same or overlapping cohorts into one design.
+def combine_designs(designs: list[Design] | Mapping[Any, Design]) -> Design:
+    """Join independent studies, from one cohort or from several, into one design.
 
-    People are paired by label, and the cohort is the union of the studies' cohorts. A person's
-    chance of being sampled is ``1 - prod(1 - p)`` over the studies whose cohort they were in
-    (Salim et al. 2009). The outcome is the first design's if that covers everyone, else the
-    studies' own where they agree; `with_outcome` sets another.
+    The cohort is the union of the studies' cohorts. A person's chance of being sampled is
+    ``1 - prod(1 - p)`` over the studies whose cohort they were in (Salim et al. 2009). The outcome
+    is the first design's if that covers everyone, else the studies' own where they agree;
+    `with_outcome` sets another.
 
     Parameters
     ----------
-    designs : list of Design
-        Each linked to its cohort. Apply `reweight`, `drop_unmeasured` and `calibrate` afterwards.
+    designs : list or dict of Design
+        In a list, the same label means the same person; it warns if their follow-up or matching
+        values say otherwise. A dict names cohorts that have nobody in common, whose people get
+        the labels (name, label), as from ``pd.concat`` of a dict of their tables. Each design must
+        be linked to its cohort. Apply `reweight`, `drop_unmeasured` and `calibrate` afterwards.
 
     Returns
     -------
@@ -499,8 +517,20 @@ def combine_designs(designs: list[Design]) -> Design:
     >>> both = combine_designs([a, b])
     >>> both.subjects.equals(a.subjects.union(b.subjects))
     True
+
+    Two cohorts whose people are numbered alike:
+
+    >>> import pandas as pd
+    >>> tables = {"A": cohort[:4000], "B": cohort[4000:].set_axis(cohort.index[:3874])}
+    >>> a = NCCSampler(random_state=0).fit(tables["A"], y[:4000]).design_
+    >>> b = NCCSampler(random_state=1).fit(tables["B"], y[4000:]).design_
+    >>> X, y_both = combine_designs({"A": a, "B": b}).align(pd.concat(tables))
+    >>> int(y_both["event"].sum())
+    745
     """
-    designs = list(designs) if isinstance(designs, list | tuple) else [designs]
-    if len(designs) < 2 or not all(isinstance(design, Design) for design in designs):
-        raise TypeError("`designs` must be a list of two or more designs.")
-    return Design._from(changes.combine([design._recipe for design in designs]))
+    names = list(designs) if isinstance(designs, Mapping) else None
+    given = list(designs.values()) if isinstance(designs, Mapping) else designs
+    is_list = isinstance(given, list | tuple) and len(given) > 1
+    if not is_list or not all(isinstance(design, Design) for design in given):
+        raise TypeError("`designs` must be a list or a dict of two or more designs.")
+    return Design._from(changes.combine([design._recipe for design in given], names))

@@ -166,6 +166,10 @@ class KnownWeights(DesignBase):
             return self._rows.weight
         return self._rows.weight * self._multiplier[self._row_person]
 
+    @property
+    def _unperturbed_row_weights(self) -> Floats:
+        return self._rows.weight
+
     def _require_weights(self) -> None:
         """This design always has weights."""
 

@@ -172,6 +172,8 @@ class NCCDesign(Design):
         set_column, subject_column, case_column : str
             The names of those columns in `sets`. With no column of subjects, each row is a
             subject of its own, labelled by the index: then ``design.align(sets[columns])`` works.
+            If each centre numbered its own sets or subjects, give a list such as
+            ``["centre", "set"]``: rows with the same number are otherwise one set.
         offset_column : str
             If the sets are counter-matched, the column with each member's ``log(n / m)``, where m
             of the n at risk in their level are in the set.

@@ -76,12 +76,8 @@ def check_aligned(
     elif index is not None and made is not None:
         labelled = _compare_with_origin(_labels_of(X, index, made.label_name), outcome, made)
     found = _compare_table(X, y, outcome, labelled, is_cohort)
-    if (
-        labelled.contradiction
-        and found.contradiction
-        and made
-        and made.is_unchanged(outcome.follow_up)
-    ):
+    both = labelled.contradiction and found.contradiction
+    if both and made and made.is_unchanged(outcome.follow_up) and not called_by_permutation_tool():
         raise ValueError(_mismatch(name, f"{labelled.contradiction}, and {found.contradiction}"))
     if contradiction := (found or labelled).contradiction:
         _warn_of_rows(name, _mismatch(name, contradiction, has_design=design is not None))
@@ -194,6 +190,8 @@ def _compare_with_design(X: Any, index: pd.Index, outcome: Outcome, name: str) -
     if could_be_positions and (
         np.array_equal(index, outcome.row) or not np.array_equal(np.sort(found), np.sort(person))
     ):
+        return NO_EVIDENCE
+    if called_by_permutation_tool():
         return NO_EVIDENCE
     row = int(np.flatnonzero(found != person)[0])
     raise ValueError(

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -16,10 +17,12 @@ from sknccs._numerics.indexing import by_row, group_sum, mask_of, place_in_run
 from sknccs._numerics.kaplan_meier import SurvivalCurve
 from sknccs._tables import MatchingColumn, SourceTable
 from sknccs._typing import Array, Bools, Floats, Ints
+from sknccs._warnings import warn
 from sknccs.outcome._follow_up import FollowUp, Units
 from sknccs.outcome._make import pack
 
 _COLUMNS_AT_ONCE = 16  # a covariance matrix costs the square of its size
+_FEW_ROWS = 20  # fewer comparisons of a design with itself are not a pass over `y`
 # The quantiles of the censoring times at which a part of a study is compared with the whole.
 _CUTS = np.array([0.02, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.98])
 _LIMIT = 3.2  # the largest of the z-scores exceeds this in about 1% of random folds
@@ -84,6 +87,16 @@ class DesignBase(ABC):
         return False
 
     @property
+    def _unperturbed_row_weights(self) -> Floats:
+        """`_row_weights` without a replicate's random multipliers."""
+        return self._row_weights
+
+    @property
+    def _cohort_size(self) -> int | None:
+        """The number of people whom the rows of ``design.y`` stand for, if they were counted."""
+        return None
+
+    @property
     def _matching_columns(self) -> list[MatchingColumn]:
         """The matching variables for each row of ``design.y``, against which tables are checked."""
         return []
@@ -131,6 +144,27 @@ class DesignBase(ABC):
         if not isinstance(other, DesignBase):
             return NotImplemented
         return self is other or self._digest == other._digest
+
+    def __lt__(self, other: object) -> bool:
+        # Sorting `y` may compare a row with itself, field by field.
+        return False if self == other else NotImplemented
+
+    def __ne__(self, other: object) -> bool:
+        # `np.unique(y)` asks this of every row. It is the only sign that `y` is being taken for
+        # class labels, as by scikit-learn's stratified splits and univariate selectors.
+        if self is other and next(self._self_comparisons) == _FEW_ROWS:
+            warn(
+                "`y` is being read as class labels, but each of its rows is a class of its own. "
+                "For folds use `DesignKFold`, not `StratifiedKFold`; for a split, "
+                '`stratify=y["event"]`; and to choose markers, `scan_markers` or a lasso, not '
+                "`SelectKBest`."
+            )
+        return not self == other
+
+    @cached_property
+    def _self_comparisons(self) -> Iterator[int]:
+        """Counts the pairs of neighbouring rows, over and over, for one warning in each pass."""
+        return itertools.cycle(range(max(len(self._row_person) - 1, 1)))
 
     def __hash__(self) -> int:
         return int.from_bytes(self._digest[:7], "little")
@@ -184,6 +218,24 @@ class Outcome:
     def is_sample(self) -> bool:
         """Whether a design says that the rows are a sample, rather than a whole cohort."""
         return self.design is not None and not self.design._is_everyone
+
+    @property
+    def cohort_size(self) -> int | None:
+        """The number of people in the cohort, if it is known and these rows stand for them all."""
+        design = self.design
+        if design is None or self.has_repeats or len(self) != len(design._row_person):
+            return None
+        is_unweighted = np.array_equal(self.weight, design._row_weights[self.row])
+        return design._cohort_size if is_unweighted else None
+
+    @property
+    def unperturbed_weight(self) -> Floats:
+        """`weight` without a replicate's random multipliers."""
+        if self.design is None or not self.is_replicate:
+            return self.weight
+        perturbed = self.design._row_weights[self.row]
+        own = np.divide(self.weight, perturbed, out=np.ones(len(self)), where=perturbed != 0)
+        return self.design._unperturbed_row_weights[self.row] * own
 
     @property
     def as_designed(self) -> Outcome:

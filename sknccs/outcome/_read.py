@@ -19,6 +19,11 @@ from sknccs.outcome._outcome import Outcome
 from sknccs.outcome._provenance import Provenance
 
 DESIGN_FIELDS = ("event", "time", "entry", "cause", "weight", "row", "subject", "design")
+# Weights of 1 or more that were saved with two decimals differ in their logs by up to this much.
+_ROUNDING = 0.01
+# Logs of weights that correlate above this, in at least so many rows, measure the same thing.
+_ALIKE, _FEWEST_ROWS = 0.9, 20
+_AGAIN = "weights passed again"
 
 
 def carries_design(y: Any) -> bool:
@@ -47,7 +52,39 @@ def read_outcome(
     extra = read_weights(sample_weight, len(y), "`sample_weight`")
     if isinstance(sample_weight, pd.Series):
         check_aligned(sample_weight, y, outcome, "sample_weight")
+    if outcome.is_sample:
+        extra = _without_design_weights(extra, outcome)
     return replace(outcome, weight=outcome.weight * extra)
+
+
+def _without_design_weights(extra: Floats, outcome: Outcome) -> Floats:
+    """`sample_weight`; or 1 for each row that it keeps, if it repeats the weights in `y`.
+
+    Weights that only resemble those of `y`, such as trimmed ones, are applied, with a warning.
+    """
+    candidates = [outcome.weight, *[outcome.unperturbed_weight] * outcome.is_replicate]
+    for weight in candidates:
+        used = (extra > 0) & (weight > 0)
+        own, given = np.log(weight[used]), np.log(extra[used])
+        # Weights that are all equal look like any other constant, and do no harm.
+        if not used.any() or np.ptp(own) <= _ROUNDING or np.ptp(given) == 0:
+            continue
+        found = "`y` carries its design's weights, which every model and metric applies by itself"
+        if np.ptp(given - own) <= _ROUNDING:
+            warn(
+                f"{found}. `sample_weight` repeats them, and is ignored. Leave it out.", key=_AGAIN
+            )
+            return (extra > 0).astype(float)
+        if len(own) >= _FEWEST_ROWS and np.corrcoef(own, given)[0, 1] > _ALIKE:
+            warn(
+                f"{found}. `sample_weight` multiplies them, and looks like sampling weights too, "
+                "so the sampling would count twice and risks would be too low. Leave the design's "
+                "weights out of it. To use others in their place, see `design.reweight` and "
+                "`with_weights`.",
+                key=_AGAIN,
+            )
+            break
+    return extra
 
 
 def warn_if_no_design(outcome: Outcome, owner: str) -> None:

@@ -35,7 +35,7 @@ class NCCSampler(Sampler):
     Parameters
     ----------
     n_controls : int, default=1
-        A set with fewer eligible controls takes them all, with a warning.
+        A set with fewer eligible controls takes them all. It warns if over 2% of the sets do.
     match : column or list of columns, optional
         Variables to match exactly.
     caliper : dict, optional

@@ -30,6 +30,8 @@ _LEVEL = 1e-4
 # In simulations a risk's bias, in standard errors, is about a fifteenth of this z score.
 _MISFIT = 5.0
 
+# Short sets cause no bias. Up to this share they cost too little precision to warn of.
+_FEW_SHORT_SETS = 0.02
 _FEWEST_CASES = 3
 # A follow-up shorter than this share of the subcohort's median is "just before the event".
 _INSTANT = 0.01
@@ -167,7 +169,7 @@ def warn_if_glm_misfits(chain: WeightChain) -> None:
 
 def warn_if_short(study: Study) -> None:
     sizes = study.counts()
-    if sizes.get("short_sets"):
+    if sizes.get("short_sets", 0) > _FEW_SHORT_SETS * sizes.get("sets", 0):
         warn(
             f"{sizes['short_sets']:,} of the {sizes['sets']:,} sets are short of controls, "
             f"{sizes['empty_sets']:,} of them with none. They are kept, and the "

@@ -239,10 +239,8 @@ def _is_case(recipe: Recipe) -> Bools:
 def _counts(chain: WeightChain, is_case: Bools) -> pd.Series:
     recipe = chain.recipe
     counts: dict[str, Any] = {}
-    if recipe.is_cohort:
-        counts["cohort"] = len(recipe.labels)
-    elif recipe.study.cohort_size is not None:
-        counts["cohort"] = recipe.study.cohort_size
+    if recipe.cohort_size is not None:
+        counts["cohort"] = recipe.cohort_size
     counts |= {"subjects": len(is_case), "cases": is_case.sum(), "others": (~is_case).sum()}
     if recipe.records is not None:
         rows = chain.rows[0]

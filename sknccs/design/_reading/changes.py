@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sknccs._frozen import digest
-from sknccs._numerics.indexing import mask_of
+from sknccs._numerics.indexing import mask_of, positions_in
 from sknccs._tables import (
     Covariates,
+    MatchingColumn,
     as_column,
     check_labels,
+    compare_columns,
     examples,
     find_labels,
     has_row_numbers,
     locate,
+    rank_correlation,
 )
 from sknccs._typing import Array, Floats, Ints
 from sknccs._warnings import warn
@@ -27,6 +32,8 @@ from sknccs.design._reading.labelled_rows import (
     is_mask,
     people_rows,
     read_mask,
+    source_of,
+    study_columns,
 )
 from sknccs.design._studies.recipe import Recipe, Records
 from sknccs.exceptions import DesignWarning
@@ -34,6 +41,9 @@ from sknccs.outcome._api import FollowUp, Units, read_outcome
 
 _METHODS = ("km", "glm", "gam", "local")
 _EVENTS = ("horvitz-thompson", "case-fraction", "samuelsen")
+# For comparing two records of the same people's times: a number of people, a share of them, and a
+# rank correlation.
+_FEWEST_SHARED, _OFTEN, _RELATED = 20, 0.1, 0.5
 
 
 def require_cohort(recipe: Recipe, purpose: str) -> None:
@@ -270,8 +280,13 @@ def _merge(first: Records, second: Records, n: int) -> tuple[Records, Ints]:
     return Records(follow_up, None if in_order else person), second.owner[known][~agrees]
 
 
-def combine(recipes: list[Recipe]) -> Recipe:
+def combine(recipes: list[Recipe], cohort_names: list[Any] | None) -> Recipe:
+    """With `cohort_names` the recipes share nobody. Otherwise equal labels are one person."""
     _check_combinable(recipes)
+    if cohort_names is None:
+        _warn_if_labels_clash(recipes)
+    else:
+        recipes = _in_own_cohorts(recipes, cohort_names)
     first = recipes[0]
     labels, parts, certain = first.labels, list(first.parts), first.certain
     records, census = first.records, first.census
@@ -284,8 +299,6 @@ def combine(recipes: list[Recipe]) -> Recipe:
         certain = np.union1d(certain, place[recipe.certain])
         n = len(labels)
         merged = _merge_if_agreed(records, recipe.records, place, n)
-        if merged is None and len(recipe.labels) != len(first.labels):
-            _warn_of_row_numbers(first.labels, recipe.labels)
         covers_sample = records is not None and mask_of(records.owner, n)[place].all()
         if n > n_before or not covers_sample:
             records, census = merged, _merge_if_agreed(census, recipe.census, place, n)
@@ -301,14 +314,82 @@ def _merge_if_agreed(
     return merged if not len(differs) and mask_of(merged.owner, n).all() else None
 
 
-def _warn_of_row_numbers(*indexes: pd.Index) -> None:
-    if all(map(has_row_numbers, indexes)):
-        warn(
-            "The cohorts are labelled by row number, and differ in size and in follow-up, so the "
-            "same number may be different people. Give each cohort the subjects' identifiers with "
-            "`set_index` before you build its design.",
-            DesignWarning,
+def _in_own_cohorts(recipes: list[Recipe], names: list[Any]) -> list[Recipe]:
+    """The recipes with their cohort's name as the first level of their labels."""
+    if len({recipe.labels.nlevels for recipe in recipes}) > 1:
+        raise ValueError(
+            "The cohorts' labels have different numbers of levels. Index their tables alike "
+            "before you build the designs."
         )
+    named = []
+    for name, recipe in zip(names, recipes, strict=True):
+        labels = recipe.labels
+        levels = [labels.get_level_values(k) for k in range(labels.nlevels)]
+        cohort = pd.Index([name], tupleize_cols=False).repeat(len(labels))
+        named.append(replace(recipe, labels=pd.MultiIndex.from_arrays([cohort, *levels])))
+    return named
+
+
+def _warn_if_labels_clash(recipes: list[Recipe]) -> None:
+    for first, second in combinations(recipes, 2):
+        if sign := _sign_of_other_people(first, second):
+            warn(
+                f"The same label seems to name different people in these designs: {sign}. They "
+                "are merged, so the results would be wrong. For separate cohorts pass a dict, as "
+                "in `combine_designs({'A': first, 'B': second})`. For one cohort, give each person "
+                "one label, with `set_index`, before you build the designs.",
+                DesignWarning,
+                key="labels clash",
+            )
+            return
+
+
+def _sign_of_other_people(first: Recipe, second: Recipe) -> str | None:
+    """A clause that says how the people who share a label differ, beyond having another outcome."""
+    place = find_labels(second.labels, first.labels)
+    for mine, theirs in product(first.parts, second.parts):
+        a, b = mine.study, theirs.study
+        in_a = positions_in(mine.to_design(np.arange(len(a.stratum))), len(first.labels))
+        i = np.append(in_a, -1)[place[theirs.to_design(np.arange(len(b.stratum)))]]
+        i, j = i[i >= 0], np.flatnonzero(i >= 0)
+        one, other = a.follow_up.take(i), b.follow_up.take(j)
+        if one.agrees_with(other).all():
+            continue
+        if sign := _sign_in_row_numbers(first, second):
+            return sign
+        calipers = {c.name: c.numbers for c in study_columns(b, j) if c.codes is None}
+        values = b.levels.take(b.stratum[j]).reset_index(drop=True).to_dict("series") | calipers
+        matching = np.arange(len(j)), partial(_take_each, study_columns(a, i))
+        if compare_columns(pd.DataFrame(values), matching=matching).contradiction:
+            return "their matching values are unrelated"
+        # Whatever the outcome, people who have neither event leave at much the same time.
+        censored = ~one.event & ~other.event
+        if _are_unrelated(one.duration[censored], other.duration[censored]):
+            return "those without an event have unrelated lengths of follow-up"
+        if _are_unrelated(one.start, other.start):
+            return "their times of entry are unrelated"
+    return None
+
+
+def _sign_in_row_numbers(first: Recipe, second: Recipe) -> str | None:
+    if not (has_row_numbers(first.labels) and has_row_numbers(second.labels)):
+        return None
+    if len(first.labels) != len(second.labels):
+        return "they are labelled by row number, in cohorts that differ in size and follow-up"
+    one, other = source_of(first), source_of(second)
+    if one and other and one.checksums.is_unlike(other.checksums):
+        return "they are labelled by row number, in tables whose columns all differ"
+    return None
+
+
+def _take_each(columns: list[MatchingColumn], rows: slice) -> list[MatchingColumn]:
+    return [column.take(rows) for column in columns]
+
+
+def _are_unrelated(a: Floats, b: Floats) -> bool:
+    """Whether two times hardly agree, and neither is just the other cut short."""
+    is_mixed = len(a) >= _FEWEST_SHARED and min(np.mean(a < b), np.mean(a > b)) > _OFTEN
+    return bool(is_mixed and rank_correlation(a, b) < _RELATED)
 
 
 def _check_combinable(recipes: list[Recipe]) -> None:

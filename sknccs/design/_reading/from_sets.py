@@ -160,6 +160,7 @@ def recipe_from_matched(table: UserSetTable, subject_column: Any, offsets: Float
             None if column.name == "subject" else column.name
         )
         table.refuse_repeats(person, labels)
+    table.warn_if_numbers_are_shared()
     number = np.arange(len(table.set_labels))
     cases, controls = (table.member_rows(person, number, flag) for flag in (True, False))
     if offsets is not None:
@@ -302,7 +303,8 @@ def check_tied_cases(sets: CasePools, set_labels: pd.Index) -> None:
         raise ValueError(
             "Cases that share a set must have the same time and matching values, but those of "
             f"the sets {examples(set_labels[np.unique(sets.case_set[differs])])} do not. Mark as "
-            "a case only the person whom a set was drawn for, not a control who fell ill later."
+            "a case only the person whom a set was drawn for, not a control who fell ill later. "
+            "If each centre numbered its own sets, pass both columns as `set_column`."
         )
 
 

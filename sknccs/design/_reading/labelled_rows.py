@@ -33,7 +33,7 @@ from sknccs._tables import (
 from sknccs._typing import Array, Bools, Ints
 from sknccs._warnings import warn
 from sknccs.design._studies.recipe import Recipe, Records
-from sknccs.design._studies.study import UnsupportedError
+from sknccs.design._studies.study import Study, UnsupportedError
 from sknccs.outcome._api import FollowUp, check_new_outcome, read_outcome, remember_table
 
 # Where `NCCDesign.sets` and `reset_index` put labels that have no name.
@@ -229,6 +229,11 @@ def matching_columns(recipe: Recipe, people: Ints) -> list[MatchingColumn]:
         return []
     if recipe.parts[0].members is not None or people[-1] >= len(study.stratum):
         return []
+    return study_columns(study, people)
+
+
+def study_columns(study: Study, people: Ints) -> list[MatchingColumn]:
+    """These people's values of the study's exact-matching variables, and then of its calipers."""
     stratum, columns = study.stratum[people], []
     for name, levels in zip(study.levels.columns.tolist(), study.levels.to_numpy().T, strict=True):
         is_number = pd.api.types.infer_dtype(levels) in ("integer", "floating", "boolean")

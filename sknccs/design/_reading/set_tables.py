@@ -19,14 +19,19 @@ from sknccs._tables import (
     read_numbers,
     read_strata,
 )
-from sknccs._typing import Bools, Floats, Ints
+from sknccs._typing import Array, Bools, Floats, Ints
+from sknccs._warnings import warn
+from sknccs.design._checks.balance import first_columns, values_at
 from sknccs.design._reading.cohort_table import CohortTable
 from sknccs.design._reading.labelled_rows import labels_for_sets
 from sknccs.design._studies.study import Study, UnsupportedError
+from sknccs.exceptions import DesignWarning
 
 OFFSET_COLUMN = "counter_offset"
 # The log of more people than any cohort has.
 _LARGEST_OFFSET = np.log(1e10)
+# In fewer sets with several cases, a covariate could divide each into pairs by chance.
+_FEWEST_SHARED = 10
 ROW_NUMBER_HINT = (
     " If `sets` holds row numbers that start at 1, as `Epi::ccwc` writes them, pass "
     "`first_row_number=1`."
@@ -101,6 +106,50 @@ class UserSetTable:
                 "Keep each person's first event; sets for different outcomes go into designs of "
                 "their own, joined by `combine_designs`."
             )
+
+    def warn_if_numbers_are_shared(self) -> None:
+        """Warn if the sets with several cases look like separate sets under one number.
+
+        Without times, nothing else tells them from the sets of tied cases.
+        """
+        n_cases = np.bincount(self.member_set, self.is_case)
+        rows = np.flatnonzero(n_cases[self.member_set] > 1)
+        n_shared = np.count_nonzero(n_cases > 1)
+        if n_shared < _FEWEST_SHARED:
+            return
+        way_out = "add a column that tells them apart, and pass both as `set_column`"
+        for name, column in first_columns(self.frame):
+            if self._splits(rows, values_at(column, rows)):
+                sign = (
+                    f"column {name!r} divides each into sets with cases and controls of their own"
+                )
+                way_out = f"pass both the column of sets and {name!r} as `set_column`"
+                break
+        else:
+            run = np.cumsum(np.diff(self.member_set, prepend=-1) != 0)
+            if self._splits(rows, run[rows]):
+                sign = "each stands in several places in the table, with cases and controls in each"
+            elif n_shared >= 2 * _FEWEST_SHARED and (np.diff(n_cases) <= 0).all():
+                sign = (
+                    "they are the lowest numbers, as when files that each count from 1 are joined"
+                )
+            else:
+                return
+        warn(
+            f"{n_shared:,} of the {len(n_cases):,} sets have several cases, and {sign}. They are "
+            "analysed as one set each, which undoes the matching if they are not. If each centre "
+            f"or study numbered its own sets, {way_out}.",
+            DesignWarning,
+            key="shared set numbers",
+        )
+
+    def _splits(self, rows: Ints, values: Array) -> bool:
+        """Whether these rows' values divide most of their sets, leaving a case in every part."""
+        code = pd.factorize(values)[0] + 1
+        part = pd.factorize(self.member_set[rows] * (code.max() + 1) + code)[0]
+        n_cases, size = np.bincount(part, self.is_case[rows]), np.bincount(part)
+        n_sets = len(np.unique(self.member_set[rows]))
+        return bool(n_cases.all() and np.count_nonzero(size > n_cases) >= 1.5 * n_sets)
 
     def n_at_risk(self, column: Any) -> Floats | None:
         """The number at risk for each set, if the table has it."""

@@ -132,6 +132,11 @@ class Recipe(Frozen):
     def has_weights(self) -> bool:
         return self.study.has_weights
 
+    @property
+    def cohort_size(self) -> int | None:
+        """The number of people in the cohort, if that is known."""
+        return len(self.labels) if self.is_cohort else self.study.cohort_size
+
     @cached_property
     def sampled(self) -> Ints:
         """Everyone sent for assay, in order."""

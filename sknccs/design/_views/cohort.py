@@ -63,20 +63,7 @@ class CohortView:
 
 def unperturbed_weights(outcome: Outcome) -> Floats | None:
     """`outcome.weight` without a replicate's random multipliers; None if the design has none."""
-    design = outcome.design
-    if np.isnan(outcome.weight).any():
-        return None
-    if isinstance(design, Design) and design._perturbation is not None:
-        original = design._chain.weights[design._row_person]
-    elif isinstance(design, KnownWeights) and design._multiplier is not None:
-        original = design._rows.weight
-    else:
-        return outcome.weight
-    perturbed = design._row_weights[outcome.row]
-    sample_weight = np.divide(
-        outcome.weight, perturbed, out=np.ones(len(outcome)), where=perturbed != 0
-    )
-    return original[outcome.row] * sample_weight
+    return None if np.isnan(outcome.weight).any() else outcome.unperturbed_weight
 
 
 def cohort_entries(outcome: Outcome) -> Floats | None:

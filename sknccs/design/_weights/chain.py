@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +23,9 @@ from sknccs.design._weights.protocol import (
     residual_covariance,
 )
 from sknccs.outcome._api import FollowUp
+
+_GAP_BY_CHANCE = 4.0  # standard errors
+_LARGEST_CHANGE = 10.0  # of a weight, as a factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,13 +183,13 @@ class RakedWeights:
         # A variable that is 0, or redundant, in the sample alone has dropped out of the raking.
         gap = self.weights[self._rows] @ values - uncertain @ recipe.raking_variables
         if (np.abs(gap) > 1e-3 * (uncertain @ np.abs(recipe.raking_variables))).any():
-            raise _failure(*values.shape)
+            raise RakingError(*values.shape)
 
     def _rake(self, weights: Floats, cohort_weights: Floats) -> Floats:
         totals = cohort_weights @ self._cohort_values @ self._rotation
         raked = rake(self._values, weights[self._rows], totals)
         if raked is None:
-            raise _failure(*self._values.shape)
+            raise RakingError(*self._values.shape)
         weights = weights.copy()
         weights[self._rows] = raked
         return weights
@@ -203,9 +207,51 @@ class RakedWeights:
         return self._rake(self._parent.replicate(multiplier, rng), multiplier * self._uncertain)
 
 
-def _failure(n_subjects: int, n_totals: int) -> ValueError:
-    return ValueError(
-        f"Calibration did not converge: no positive weights for the {n_subjects:,} subjects "
-        f"sampled by chance reproduce the cohort's {n_totals} totals. Calibrate on fewer columns, "
-        "or merge rare categories, which may have nobody in the sample."
-    )
+class RakingError(ValueError):
+    """No positive weights for so many subjects reproduce so many totals."""
+
+    def __str__(self) -> str:
+        n_subjects, n_totals = self.args
+        return (
+            f"Calibration did not converge: no positive weights for the {n_subjects:,} subjects "
+            f"sampled by chance reproduce the cohort's {n_totals} totals, which the sample misses "
+            "by more than chance. Check that each column was recorded alike for those who were "
+            "sampled and those who were not, or calibrate on fewer columns."
+        )
+
+
+def raked_chain(unraked: WeightChain, variables: Floats) -> WeightChain:
+    """The chain raked on `variables`, less those whose totals this sample cannot meet.
+
+    By chance a sample may hold nobody from a rare category, or no control who left early. Raking
+    is valid on any variables, so leaving one out costs only some precision.
+    """
+
+    def raked_on(columns: Floats) -> WeightChain:
+        chain = WeightChain(replace(unraked.recipe, raking_variables=columns))
+        chain.drawn = unraked.drawn
+        chain.weights  # noqa: B018
+        return chain
+
+    try:
+        return raked_on(variables)
+    except RakingError:
+        if _largest_gap(unraked, variables) > _GAP_BY_CHANCE:
+            raise
+    kept, chain, counted = [0], raked_on(variables[:, [0]]), unraked.weights > 0
+    for column in range(1, variables.shape[1]):
+        with suppress(RakingError):
+            trial = raked_on(variables[:, [*kept, column]])
+            change = trial.weights[counted] / unraked.weights[counted]
+            # A total that can only just be met gives extreme weights, and fails in replicates.
+            if change.min() > 1 / _LARGEST_CHANGE and change.max() < _LARGEST_CHANGE:
+                kept, chain = [*kept, column], trial
+    return chain
+
+
+def _largest_gap(chain: WeightChain, variables: Floats) -> float:
+    """The largest difference between a weighted total and the cohort's, in standard errors."""
+    chance = chain.protocol.inclusion_probability()
+    odds = np.divide(1 - chance, chance, out=np.zeros(len(chance)), where=chance > 0)
+    gap = chain.weights @ variables[chain.recipe.subjects] - (chance > 0) @ variables
+    return float(np.max(np.abs(gap) / np.sqrt(odds @ variables**2 + 1e-300)))
