@@ -95,7 +95,9 @@ def proportional_hazards_test(
     row_time = _row_times(fit.outcome, times)
     parts = [_TimeScores(likelihood, row_time) for likelihood in fit.likelihoods]
     if not any(len(part.columns) for part in parts):
-        raise ValueError("The model has strata only, so there is no hazard ratio to test.")
+        raise ValueError(
+            "The model has strata only, or offsets, so there is no hazard ratio to test."
+        )
     g = _time_function(transform, fit.outcome, row_time)
     terms, names = _names(fitted, wrappers)
     return ProportionalHazardsResult(_table(fit, parts, g, terms), fit, parts, terms, names)
@@ -182,7 +184,7 @@ class _TimeScores:
         # The fit shrinks a person's residual by about the root of 1 minus their leverage, so with a
         # skewed covariate and few controls the plain sandwich is too small. This correction is HC2.
         self._inflation = 1 / np.sqrt(1 - np.minimum(likelihood.leverage, _MOST_LEVERAGE))
-        self._plain = likelihood.score(np.ones(len(self.time)))
+        self._plain = likelihood.score()
         # A caliper variable may have no information in the conditional likelihood.
         self._inverse = np.linalg.pinv(self._plain.information, hermitian=True).astype(float)
         self._to_coef = (self._inverse / likelihood.scale)[:, self._own]
@@ -301,7 +303,7 @@ def _table(
 ) -> pd.DataFrame:
     values = [_evaluate(g, part.time) for part in parts]
     scores, contributions = zip(*map(_TimeScores.score, parts, values), strict=True)
-    if parts[0].is_model_based:
+    if len(parts) == 1 and parts[0].is_model_based:
         variance = parts[0].information(values[0])
     else:
         variance = fit.covariance_of(np.hstack(contributions))

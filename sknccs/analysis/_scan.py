@@ -25,6 +25,7 @@ from sknccs._tables import (
 from sknccs._typing import Array, Bools, Floats
 from sknccs._warnings import collected, warn, warn_once
 from sknccs.models._api import (
+    FEW_AT_RISK,
     FEW_PEOPLE,
     Population,
     coefficient_table,
@@ -35,6 +36,10 @@ from sknccs.outcome._api import check_aligned, read_outcome, training_outcome
 _MARKERS_IN_BLOCK = 256
 _CELLS_IN_BLOCK = 2_000_000
 _CODED = "unreliable if this is a code for missing: it "
+_NOTES = {
+    FEW_PEOPLE: "unreliable: it rests on a handful of people",
+    FEW_AT_RISK: "biased: each case is compared with too few sampled controls",
+}
 
 
 def scan_markers(
@@ -192,9 +197,9 @@ class _SingleFit:
             coef, standard_error = model.coef_[j], model.standard_errors_[j]
         if np.isnan(coef):
             return coef, np.nan, "constant within the matched sets"
-        keys = [key for _, key in messages if isinstance(key, tuple)]
-        few = any(key[0] == FEW_PEOPLE and model.coef_names_[j] in key[1] for key in keys)
-        return coef, standard_error, "unreliable: it rests on a handful of people" * few
+        keys, name = [key for _, key in messages if isinstance(key, tuple)], model.coef_names_[j]
+        notes = [_NOTES[key[0]] for key in keys if key[0] in _NOTES and name in key[1]]
+        return coef, standard_error, "; ".join(notes)
 
 
 class _BatchFit(Protocol):

@@ -5,19 +5,22 @@ from sknccs.models._formula.population import Population
 from sknccs.models._hazards.model import FittedHazards, ProportionalHazardsModel
 from sknccs.models._intervals import coefficient_table, interval_from_hazard
 from sknccs.models._matched.fit import MatchedFit
-from sknccs.models._scores import FittedLikelihood, Score, has_scores
-from sknccs.models._small_study import FEW_PEOPLE
+from sknccs.models._scores import FittedLikelihood, NoScoreTestError, Score, ScoreTest, has_scores
+from sknccs.models._small_study import FEW_AT_RISK, FEW_PEOPLE
 from sknccs.models._terms.wald import chi_squared
 
 __all__ = [
+    "FEW_AT_RISK",
     "FEW_PEOPLE",
     "CoxFit",
     "FittedHazards",
     "FittedLikelihood",
     "MatchedFit",
+    "NoScoreTestError",
     "Population",
     "ProportionalHazardsModel",
     "Score",
+    "ScoreTest",
     "chi_squared",
     "coefficient_table",
     "has_scores",

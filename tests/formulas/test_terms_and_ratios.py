@@ -128,7 +128,8 @@ def test_reference_levels_and_counts(study, plain):
 def test_matched_sets_alone_learn_from_their_controls(cohort, design):
     X, y = NCCDesign.from_matched(design.sets).align(cohort[0])
     table = LangholzBorgan(formula="quantiles(marker)").fit(X, y).summary(reference_levels=True)
-    assert np.ptp(table["n_controls"].to_numpy(int)) <= 1
+    limits = [float(name.rstrip("]").split()[-1]) for name in table.index[:-1]]
+    assert_allclose(limits, X["marker"][~y["event"]].quantile([0.25, 0.5, 0.75]), rtol=5e-3)
     assert table["n_cases"].sum() == y["event"].sum()
 
 

@@ -186,9 +186,7 @@ def test_a_formula_finds_the_strata_and_the_caliper(study, formula, names):
     )
 
 
-@pytest.mark.parametrize(
-    "term", ["spline(age)", "quantiles(age)", "age + age:sbp", "age + age:sex"]
-)
+@pytest.mark.parametrize("term", ["spline(age)", "quantiles(age)", "age + age:sex"])
 def test_all_that_a_formula_makes_from_a_caliper_variable_is_held(study, term):
     notes = LangholzBorgan(formula=f"sbp + {term}").fit(*study).summary()["note"]
     assert notes.str.contains("caliper").tolist() == notes.index.str.contains("age").tolist()
@@ -197,10 +195,10 @@ def test_all_that_a_formula_makes_from_a_caliper_variable_is_held(study, term):
 def test_held_columns_have_the_weighted_models_standard_errors(study):
     X, y = study
     X = X[["age", "sex"]].assign(skewed=np.exp((X["sbp"] - 140) / 25))
-    formula = "age + skewed + age:skewed"
+    formula = "age + skewed + age:sex"
     matched = LangholzBorgan(formula=formula).fit(X, y).summary()
     weighted = IPWCoxRegressor(formula=formula, strata="sex").fit(X, y).summary()
-    held = ["age", "age:skewed"]
+    held = ["age", "age:sex"]
     assert_allclose(matched["standard_error"][held], weighted["standard_error"][held])
 
 

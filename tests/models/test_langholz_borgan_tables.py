@@ -159,13 +159,6 @@ def test_functions_of_a_caliper_variable_are_found_without_names(continuous):
             model.predict_cumulative_risk(matrix, 10)
 
 
-def test_a_product_with_a_caliper_variable_is_found_by_name():
-    table, y = draw(caliper={"age": 2}).align(COHORT[NUMERIC])
-    table["age:log_kappa"] = table["age"] * table["log_kappa"]
-    notes = LangholzBorgan().fit(table, y).summary()["note"]
-    assert notes.index[notes != ""].tolist() == ["age", "age:log_kappa"]
-
-
 def test_a_missing_caliper_variable_warns_at_prediction():
     table, y = draw(caliper={"age": 2}).align(COHORT[["sex", "log_kappa"]])
     with warnings.catch_warnings():
@@ -173,6 +166,8 @@ def test_a_missing_caliper_variable_warns_at_prediction():
         model = LangholzBorgan().fit(table, y)
     with pytest.warns(DesignWarning, match="caliper on 'age', which was not found"):
         model.predict_cumulative_risk(table, 10)
+    with warnings.catch_warnings(action="error"):
+        model.predict_risk_interval(table, 10)  # one fit says so once
 
 
 def from_indicator():

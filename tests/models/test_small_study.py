@@ -216,7 +216,7 @@ def test_the_warning_names_a_rare_level_and_an_outlier_but_no_ordinary_column():
     X, y = study(1)
     IPWCoxRegressor().fit(with_carriers(X, y, 8, 8), y)
     level = with_carriers(X, y, 2, 1)["carrier"].map({0.0: "common", 1.0: "rare"})
-    with pytest.warns(DesignWarning, match=r"of 'kind\[rare\]' rests.*LangholzBorgan"):
+    with pytest.warns(DesignWarning, match=r"of 'kind\[rare\]' rests.*a log or a spline"):
         IPWCoxRegressor().fit(X[["z"]].assign(kind=level), y)
     slip = np.log(X["x"]) + 60 * with_carriers(X, y, 1, 0)["carrier"]
     with pytest.warns(DesignWarning, match="of 'slip' rests.*outliers"):

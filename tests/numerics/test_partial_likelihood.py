@@ -68,7 +68,7 @@ def test_an_outlier_does_not_swamp_other_sets(rows):
     offset = np.zeros(len(X))
     offset[np.flatnonzero(arguments[3])[0]] = 60.0
     likelihood = PartialLikelihood.of_cox(*arguments)[0]
-    point = likelihood.at(X, COEF, offset)
+    point = replace(likelihood, offset=offset).at(X, COEF)
     assert point.value == pytest.approx(by_loop(X @ COEF + offset, *arguments), rel=1e-12)
     expected = slope(lambda b: by_loop(X @ b + offset, *arguments), COEF)
     assert_allclose(point.score, expected, rtol=1e-6)
@@ -81,7 +81,7 @@ def test_running_sums_give_way_before_they_lose_too_many_digits(rows, outlier):
     offset[np.flatnonzero(arguments[3])[0]] = outlier
     likelihood = PartialLikelihood.of_cox(*arguments)[0]
     exact = replace(likelihood, risk_sets=likelihood.risk_sets.without_subtraction)
-    found, expected = (each.at(X, COEF, offset) for each in (likelihood, exact))
+    found, expected = (replace(each, offset=offset).at(X, COEF) for each in (likelihood, exact))
     assert_allclose(found.increments, expected.increments, rtol=1e-8)
     assert_allclose(found.information, expected.information, rtol=1e-7)
     factors = np.ones((len(found.increments), 1))

@@ -34,6 +34,8 @@ class PartialLikelihood:
         Rows of different groups never share a set.
     efron : bool
         Whether tied events leave the denominator gradually.
+    offset : array of shape (n_rows,), optional
+        A known part of every linear predictor ``eta``.
     """
 
     risk_sets: RiskSets
@@ -43,6 +45,7 @@ class PartialLikelihood:
     event_weight: Floats
     group: Ints
     efron: bool = False
+    offset: Floats | None = None
 
     @classmethod
     def of_cox(
@@ -53,13 +56,14 @@ class PartialLikelihood:
         event_weight: Floats,
         risk_weight: Floats,
         efron: bool = False,
+        offset: Floats | None = None,
     ) -> tuple[PartialLikelihood, SetTimes]:
         """Cox's likelihood, in which the rows of positive `event_weight` are the events."""
         rows = np.flatnonzero(event_weight > 0)
         sets, event_set = SetTimes.of_events(stratum[rows], time[rows])
         risk_sets = sets.risk_sets(stratum, entry, time)
         return cls(
-            risk_sets, risk_weight, rows, event_set, event_weight[rows], stratum, efron
+            risk_sets, risk_weight, rows, event_set, event_weight[rows], stratum, efron, offset
         ), sets
 
     @cached_property
@@ -77,9 +81,9 @@ class PartialLikelihood:
     def n_groups(self) -> int:
         return int(self.group.max()) + 1
 
-    def at(self, X: Floats, coef: Floats, offset: Floats | None = None) -> LikelihoodPoint:
+    def at(self, X: Floats, coef: Floats) -> LikelihoodPoint:
         """Evaluate at the linear predictor ``X @ coef + offset``."""
-        return LikelihoodPoint(self, X, X @ coef if offset is None else X @ coef + offset)
+        return LikelihoodPoint(self, X, X @ coef if self.offset is None else X @ coef + self.offset)
 
     def sum(self, values: Floats, risk_sets: RiskSets | None = None) -> Floats:
         """Sum rows' values over each term's denominator."""
@@ -222,6 +226,35 @@ class LikelihoodPoint:
         """Each row's weight times its influence on the score."""
         return self.likelihood.score_contributions(self.event_deviations, self.compensator)
 
+    def score_bias(self, inclusion: Floats) -> Floats:
+        """The score's expected value, to second order, if the rows were sampled with these chances.
+
+        A risk set's mean is a ratio of two weighted sums, which is biased when few sampled rows
+        make them. With r a row's weighted relative hazard and S its sum over a set, this is the
+        sum over events of ``w * sum over the set of (1 - inclusion) r^2 (x - mean of x) / S^2``.
+        """
+        of_rows, of_sets = self._relative_variances(inclusion)
+        return of_rows @ self.X - of_sets @ self._means
+
+    def sampling_noise(self, inclusion: Floats) -> float:
+        """The squared relative error that sampling gives a denominator, averaged over the events.
+
+        It is about the relative bias of the coefficient of a normal covariate.
+        """
+        return float(self._relative_variances(inclusion)[1].sum() / self._terms.weight.sum())
+
+    def _relative_variances(self, inclusion: Floats) -> tuple[Floats, Floats]:
+        """The terms ``w (1 - inclusion) r^2 / S^2``, summed for each row and for each set."""
+        likelihood, risk_sets = self.likelihood, self._risk_sets_for_squares
+        variance, per_square = (1 - inclusion) * self.risk**2, self._hazard / self._denominator
+        of_rows = variance * likelihood.accumulate(per_square, risk_sets)
+        return of_rows, per_square * likelihood.sum(variance, risk_sets)
+
+    @property
+    def _risk_sets_for_squares(self) -> RiskSets:
+        risk_sets, is_spread = self.likelihood.risk_sets, self._spread_exceeds(_MAX_SQUARED_SPREAD)
+        return risk_sets.without_subtraction if is_spread else risk_sets
+
     @property
     def increments(self) -> Floats:
         """The step of the baseline cumulative hazard at each set."""
@@ -235,11 +268,8 @@ class LikelihoodPoint:
     def increment_contributions(self, factors: Array) -> Floats:
         """Each row's weight times its influence on ``factors.T @ increments``, at fixed `coef`."""
         steps = self._hazard[:, None] * self._terms.from_sets(factors)
-        risk_sets = self.likelihood.risk_sets
-        if self._spread_exceeds(_MAX_SQUARED_SPREAD):
-            risk_sets = risk_sets.without_subtraction
         through_denominators = self.likelihood.accumulate(
-            steps / self._denominator[:, None], risk_sets
+            steps / self._denominator[:, None], self._risk_sets_for_squares
         )
         return self._at_events(steps) - self.risk[:, None] * through_denominators
 

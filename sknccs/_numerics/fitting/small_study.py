@@ -196,14 +196,14 @@ class CaseControlSplit:
             self._control = np.unique(person[rows], return_inverse=True)[1]
             control_weight = np.bincount(self._control, control_weight) / np.bincount(self._control)
         self._case_weight = likelihood.event_weight
-        self._unit = float(min(self._case_weight.min(), control_weight.min(initial=np.inf)))
-        self.inclusion = self._unit / control_weight
+        self.unit = float(min(self._case_weight.min(), control_weight.min(initial=np.inf)))
+        self.inclusion = self.unit / control_weight
         self.has_sparse_controls = are_sparser(control_weight, self._case_weight)
         # Prentice's method gives a case the subcohort's weight at its own event.
         self._events, self._surplus = events, None
         if cases_are_sampled:
             tied = np.bincount(likelihood.event_set, self._case_weight)[likelihood.event_set]
-            self._surplus = (1 - self._unit / np.maximum(weight[events], self._unit)) / tied
+            self._surplus = (1 - self.unit / np.maximum(weight[events], self.unit)) / tied
         self._per_case = _members_per_case if cases_are_sampled else _survivors_per_case
 
     def terms(
@@ -241,7 +241,7 @@ class CaseControlSplit:
             self.inclusion,
             information,
             self._per_case,
-            self._unit,
+            self.unit,
             self.has_sparse_controls,
         )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -113,7 +114,7 @@ class CaseCohortCox(RakingModel, ProportionalHazardsModel):
         self.formula = formula
 
     def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> CoxFit:
-        return self._fit_by_method(X, y, sample_weight).warn_if_few()
+        return self._fit_by_method(X, y, sample_weight).warn_if_small()
 
     def _fit_by_method(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> CoxFit:
         owner = type(self).__name__
@@ -128,19 +129,24 @@ class CaseCohortCox(RakingModel, ProportionalHazardsModel):
         outcome.single_event(
             owner, "Wrap it in `CompetingRisks`, or make the other causes censored."
         )
+        options: dict[str, Any] = {
+            "offset_columns": self._covariates.offset_columns,
+            "efron": efron,
+            "small_study": small_study,
+        }
         if is_full_cohort(outcome.design):
-            return CoxFit(matrix, names, outcome, efron=efron, small_study=small_study)
+            return CoxFit(matrix, names, outcome, **options)
         subcohort = SubcohortView(outcome)
         subcohort.require_every_case(owner)
         if method == "borgan-ii":
-            return CoxFit(matrix, names, outcome, efron=efron, small_study=small_study)
+            return CoxFit(matrix, names, outcome, **options)
         if subcohort.adjustment:
             raise ValueError(
                 f"`method={method!r}` weighs by the subcohort's sampling fraction alone, but this "
                 f"design has {subcohort.adjustment}. Use `method='borgan-ii'`, which follows the "
                 "design's weights."
             )
-        return _SubcohortFit(matrix, names, outcome, subcohort, method, efron, small_study)
+        return _SubcohortFit(matrix, names, outcome, subcohort, method, **options)
 
 
 class _SubcohortFit(CoxFit):
@@ -155,9 +161,9 @@ class _SubcohortFit(CoxFit):
         outcome: Outcome,
         subcohort: SubcohortView,
         method: str,
-        efron: bool,
-        small_study: bool,
+        **options: Any,
     ) -> None:
+        self._method = method
         self._subcohort, follow_up = subcohort, outcome.follow_up
         own, scaled = subcohort.weights()
         is_member = subcohort.is_member & (own > 0)
@@ -199,9 +205,13 @@ class _SubcohortFit(CoxFit):
             outcome,
             rows=rows(failing_weight),
             baseline_rows=baseline_rows,
-            efron=efron,
-            small_study=small_study,
+            **options,
         )
+
+    @cached_property
+    def inclusion(self) -> Floats:
+        # Prentice's denominators treat the case as one more member, so its score has no bias.
+        return np.ones(len(self.rows.source)) if self._method == "prentice" else super().inclusion
 
     @property
     def exit_times(self) -> Floats:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
 from sknccs._numerics.fitting.elastic_net import maximise_elastic_net
-from sknccs._numerics.fitting.newton import Scaling, maximise
+from sknccs._numerics.fitting.newton import Evaluation, Scaling, maximise
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 from sknccs._numerics.fitting.small_study import CaseControlSplit, ScoreTerms
 from sknccs._numerics.indexing import group_sum
@@ -20,13 +21,19 @@ from sknccs.models._hazards.baseline import Baseline
 from sknccs.models._hazards.penalty import Penalty
 from sknccs.models._hazards.strata import Strata
 from sknccs.models._scores import FittedLikelihood, Score
-from sknccs.models._small_study import warn_if_few
+from sknccs.models._small_study import SERIOUS_BIAS, warn_if_biased, warn_if_few
 from sknccs.models._windows import Span
 from sknccs.outcome._api import Outcome
 
 _CELLS_AT_ONCE = 2_000_000  # training rows times windows
 _MAX_WINDOWS_AT_ONCE = 48  # a batch's covariance matrix costs the square of its size
-_CONDITIONAL = " If the study has matched sets, `LangholzBorgan` copes better."
+_FEWER_STRATA = (
+    "Merge the strata, or make their variable a covariate. `LangholzBorgan` on matched sets, and "
+    "Prentice's method in a case-cohort study, have no such bias."
+)
+_TAMER_COLUMNS = (
+    "Give a skewed marker a log or a spline, merge rare categories, or fit fewer terms."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +65,14 @@ class LikelihoodRows:
         rows = used.follow_up
         return cls(source, rows.entry, rows.time, used.weight * rows.event, used.weight)
 
-    def likelihood(self, stratum: Ints, efron: bool) -> tuple[PartialLikelihood, SetTimes]:
-        """Their likelihood; `stratum` is that of each training row."""
+    def likelihood(
+        self, stratum: Ints, efron: bool, offset: Floats | None = None
+    ) -> tuple[PartialLikelihood, SetTimes]:
+        """Their likelihood; `stratum` and `offset` are those of each training row."""
+        weights, source = (self.event_weight, self.risk_weight), self.source
+        offset = None if offset is None else offset[source]
         return PartialLikelihood.of_cox(
-            stratum[self.source], self.entry, self.time, self.event_weight, self.risk_weight, efron
+            stratum[source], self.entry, self.time, *weights, efron, offset
         )
 
 
@@ -77,6 +88,8 @@ class CoxFit:
     outcome : Outcome
     strata_columns : array of int
         Columns of `matrix` that define strata and get no coefficient.
+    offset_columns : array of int
+        Columns whose coefficient is 1.
     rows : LikelihoodRows, optional
         By default the training rows with their weights.
     baseline_rows : LikelihoodRows, optional
@@ -108,6 +121,7 @@ class CoxFit:
         outcome: Outcome,
         strata_columns: Ints | tuple[int, ...] = (),
         *,
+        offset_columns: Ints | tuple[int, ...] = (),
         rows: LikelihoodRows | None = None,
         baseline_rows: LikelihoodRows | None = None,
         penalty: Penalty | None = None,
@@ -120,38 +134,42 @@ class CoxFit:
         self.rows = rows = rows or LikelihoodRows.weighted(outcome)
         self._baseline_rows = baseline_rows or rows
         self.strata, self.stratum = Strata.learn(matrix, strata_columns, outcome.weight > 0)
-        self.free = free = np.delete(np.arange(len(names)), self.strata.columns)
+        offsets = np.asarray(offset_columns, dtype=np.intp)
+        self.free = free = np.delete(np.arange(len(names)), np.r_[self.strata.columns, offsets])
+        self.coef, self._center = np.full(len(names), np.nan), np.zeros(len(names))
+        offset = None
+        if len(offsets):
+            self.coef[offsets], self._center[offsets] = 1.0, matrix[:, offsets].mean(axis=0)
+            offset = matrix[:, offsets].sum(axis=1) - self._center.sum()
         if len(free) < len(names):
             matrix = matrix[:, free]
         self.scaling, Z = Scaling.standardise(self._of_rows(matrix, rows))
-        scale = self.scaling.scale
+        self._center[free], scale = self.scaling.center, self.scaling.scale
         lasso = np.zeros(len(free)) if penalty is None else penalty.lasso[free] / scale
         self._ridge = np.zeros(len(free)) if penalty is None else penalty.ridge[free] / scale**2
         self._selects = bool(lasso.any())
         self.penalised = self._selects or bool(self._ridge.any())
 
-        likelihood, self._steps = rows.likelihood(self.stratum, efron)
+        likelihood, self._steps = rows.likelihood(self.stratum, efron, offset)
         self._free_names = free_names = [names[j] for j in free]
         if self._selects:
             coef, self.point = maximise_elastic_net(likelihood, Z, free_names, lasso, self._ridge)
         else:
             coef, self.point = maximise(lambda b: likelihood.at(Z, b), free_names, self._ridge)
-        self.coef = np.full(len(names), np.nan)
         self.coef[free] = coef / scale
         self.scaled_coef = coef
 
         self._baseline_point = self.point
         if baseline_rows is not None:
-            likelihood, self._steps = baseline_rows.likelihood(self.stratum, efron)
+            likelihood, self._steps = baseline_rows.likelihood(self.stratum, efron, offset)
             Z = (matrix[baseline_rows.source] - self.scaling.center) / scale
             self._baseline_point = likelihood.at(Z, coef)
 
     @cached_property
     def baseline(self) -> Baseline:
         point, n_strata = self._baseline_point, len(self.strata)
-        center = self._widen(self.scaling.center)
         span = Span.of(self.outcome, self.stratum, n_strata)
-        return Baseline(self._steps, point.increments, center, point.shift, span)
+        return Baseline(self._steps, point.increments, self._center, point.shift, span)
 
     @property
     def exit_times(self) -> Floats:
@@ -170,7 +188,7 @@ class CoxFit:
 
     @cached_property
     def coef_contributions(self) -> Floats:
-        """Contributions to `coef`, shape (n, n_columns); 0 where it is NaN."""
+        """Contributions to `coef`, shape (n, n_columns); 0 where it is not estimated."""
         return self._widen(self._scaled_contributions / self.scaling.scale)
 
     def step_contributions(self, factors: Floats) -> Floats:
@@ -211,12 +229,41 @@ class CoxFit:
         parts = point.event_deviations, point.expected, point.compensator
         return self.split.terms(*parts, self.scaled_coef, point.information)
 
-    def warn_if_few(self) -> Self:
-        """Warn of coefficients that rest on a handful of people."""
-        if not self.outcome.is_replicate and self._terms is not None:
-            other_way = _CONDITIONAL if self.outcome.is_sample else ""
-            warn_if_few(self._terms, self.outcome, self._free_names, other_way)
+    def warn_if_small(self) -> Self:
+        """Warn of coefficients that rest on a handful of people, or that few controls bias."""
+        if self.outcome.is_replicate or self._terms is None:
+            return self
+        if not warn_if_few(self._terms, self.outcome, self._free_names):
+            way_out = _FEWER_STRATA if len(self.strata) > 1 else _TAMER_COLUMNS
+            self.warn_if_biased(np.ones(self.n_free, dtype=bool), way_out)
         return self
+
+    def warn_if_biased(self, chosen: Bools, way_out: str) -> None:
+        """Warn if `bias` is serious for any of the `chosen` among the free columns."""
+        bias = self.bias[self.free] * chosen
+        # The whole cohort's standard errors are smaller than the design's, and cost nothing.
+        variance = np.diag(np.linalg.inv(self.point.information)) * self.split.unit
+        if (np.abs(bias) > SERIOUS_BIAS * np.sqrt(variance) / self.scaling.scale).any():
+            errors = np.sqrt(np.diag(self.covariance)[self.free])
+            warn_if_biased(bias, errors, self._free_names, way_out)
+
+    @cached_property
+    def inclusion(self) -> Floats:
+        """Each likelihood row's chance of being sampled, relative to that of a case.
+
+        Only controls that are sampled more thinly than the cases cause `bias`.
+        """
+        likelihood, weight = self.point.likelihood, self.rows.risk_weight
+        if not self.split.has_sparse_controls:
+            return np.ones(len(weight))
+        of_case = np.average(weight[likelihood.event_row], weights=likelihood.event_weight)
+        return np.divide(of_case, weight, out=np.ones(len(weight)), where=weight > of_case)
+
+    @cached_property
+    def bias(self) -> Floats:
+        """The second-order bias that sampling the risk sets gives an unpenalised `coef`."""
+        step = np.linalg.solve(self.point.information, self.point.score_bias(self.inclusion))
+        return self._widen(step / self.scaling.scale)
 
     @cached_property
     def _scaled_covariances(self) -> tuple[Floats, Floats] | None:
@@ -283,6 +330,10 @@ class CoxFit:
     def likelihoods(self) -> list[FittedLikelihood]:
         return [CoxLikelihood(self, self.free, np.ones(self.n_free, dtype=bool))]
 
+    def likelihood_for(self, added: Floats) -> FittedLikelihood:
+        """The likelihood by which these new columns are tested."""
+        return self.likelihoods[0]
+
     def marker_scan(self, column: int) -> WeightedScan:
         return WeightedScan(self, column)
 
@@ -295,7 +346,7 @@ class CoxFit:
         return self._widen(self._baseline_point.increment_slopes * self.scaling.scale)
 
     def _widen(self, values: Floats) -> Floats:
-        """Put zeros in the places of the strata's columns, along the last axis."""
+        """Put zeros in the places of the strata and the offsets, along the last axis."""
         if len(self.free) == len(self.coef):
             return values
         wide = np.zeros((*values.shape[:-1], len(self.coef)))
@@ -326,6 +377,7 @@ class CoxLikelihood(FittedLikelihood):
         self._fit, self._likelihood, outcome = fit, fit.point.likelihood, fit.outcome
         self._n_padding = (n_blocks - 1) * len(outcome)
         self.columns, self.owns, self.scale = columns, owns, fit.scaling.scale
+        self.X, self.coef = fit.point.X, fit.scaled_coef
         self.event_row = fit.rows.source[self._likelihood.event_row]
         self.event_weight = self._likelihood.event_weight
         self.is_model_based = not (
@@ -335,13 +387,23 @@ class CoxLikelihood(FittedLikelihood):
             or len(outcome.units.first) > len(np.unique(outcome.subject))
         )
 
-    def score(self, factor: Floats) -> Score:
-        fit = self._fit
-        likelihood = replace(self._likelihood, event_weight=self.event_weight * factor)
-        point = likelihood.at(fit.point.X, fit.scaled_coef)
+    def score(self, factor: Floats | None = None) -> Score:
+        fit, likelihood = self._fit, self._likelihood
+        if factor is not None:
+            likelihood = replace(likelihood, event_weight=self.event_weight * factor)
+        point = likelihood.at(self.X, self.coef)
         contributions = fit.to_training_rows(point.score_contributions(), fit.rows)
         padded = np.pad(contributions, ((0, self._n_padding), (0, 0)))
         return Score(point.score, point.information, padded)
+
+    def covariance(self, score: Score) -> Floats:
+        return self._fit.covariance_of(score.contributions[: len(self._fit.outcome)])
+
+    def _evaluator(self, X: Floats) -> Callable[[Floats], Evaluation]:
+        return partial(self._likelihood.at, X)
+
+    def _own_rows(self, values: Floats) -> Floats:
+        return values[self._fit.rows.source]
 
     @property
     def schoenfeld_residuals(self) -> Floats:

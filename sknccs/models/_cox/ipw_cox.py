@@ -37,7 +37,9 @@ class IPWCoxRegressor(RakingModel, ProportionalHazardsModel):
     ties : {"breslow", "efron"}, default="breslow"
         How tied event times are handled, in the likelihood and in the baseline.
     strata : column name or position, or a list of them, optional
-        Columns of `X` whose combinations each get a baseline hazard, and no coefficient.
+        Columns of `X` whose combinations each get a baseline hazard, and no coefficient. Many
+        small strata leave each case few sampled controls, which biases the coefficients away from
+        0. The bias is estimated, and more than half a standard error gives a warning.
     variance : {"design", "large-sample", "robust"}, default="design"
         "robust" is the sandwich estimator, clustered by person, as in R. "large-sample" also
         allows for how the sample was drawn, which under matching gives narrower intervals. Both
@@ -125,8 +127,9 @@ class IPWCoxRegressor(RakingModel, ProportionalHazardsModel):
             self._covariates.names,
             outcome,
             self._covariates.key_columns(keys),
+            offset_columns=self._covariates.offset_columns,
             penalty=Penalty.read(self.alpha, self.l1_ratio, self._covariates),
             efron=ties == "efron",
             robust=variance == "robust",
             small_study=variance == "design",
-        ).warn_if_few()
+        ).warn_if_small()

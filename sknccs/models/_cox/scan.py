@@ -9,7 +9,7 @@ import numpy as np
 from sknccs._numerics.fitting.newton import Scaling
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 from sknccs._typing import Bools, Floats, Ints
-from sknccs.models._small_study import describe_few, rests_on_few
+from sknccs.models._small_study import SERIOUS_BIAS, describe_few, rests_on_few
 
 if TYPE_CHECKING:
     from sknccs.models._cox.fit import CoxFit
@@ -38,13 +38,14 @@ class WeightedScan:
         self._fit, point = fit, fit.point
         shared = fit.free != column
         self._solver = _BatchSolver(point.likelihood, point.X[:, shared], fit.scaled_coef[shared])
+        self._noise = point.sampling_noise(fit.inclusion)
         self._at_once = max(_CELLS_AT_ONCE // point.X.size, _MIN_AT_ONCE)
         self._solved_at_once = max(_CELLS_AT_ONCE // (2 * len(point.X)), _MIN_AT_ONCE)
 
     def fit(self, markers: Floats) -> tuple[Floats, Floats, Bools, list[str]]:
         """Each marker's coefficient and standard error, whether it failed, and a note or "".
 
-        A marker that failed has NaN for both. The single fit may yet succeed, or says why not.
+        A marker that failed has no standard error. Its single fit may succeed, or says why not.
         """
         coef, error = np.full((2, markers.shape[1]), np.nan)
         notes = np.full(markers.shape[1], "", dtype=object)
@@ -61,6 +62,8 @@ class WeightedScan:
                 place, scale = block[batch], scaling.scale[batch]
                 variance, notes[place] = self._variances(point)
                 coef[place], error[place] = estimates[batch, -1] / scale, np.sqrt(variance) / scale
+        # A marker's bias is about `_noise` times its coefficient. The single fit estimates it.
+        error[self._noise * np.abs(coef) > SERIOUS_BIAS / 2 * error] = np.nan
         return coef, error, np.isnan(error), notes.tolist()
 
     def _variances(self, point: _BatchPoint) -> tuple[Floats, list[str]]:
@@ -232,6 +235,8 @@ class _State:
     """The sums over risk sets of k fits, from their linear predictors, which it overwrites."""
 
     def __init__(self, likelihood: PartialLikelihood, predictor: Floats) -> None:
+        if likelihood.offset is not None:
+            predictor += likelihood.offset[:, None]
         predictor -= predictor.max(axis=0)
         self.risk = risk = np.exp(predictor, out=predictor)
         risk *= likelihood.risk_weight[:, None]

@@ -27,10 +27,12 @@ from sknccs.models._intervals import (
     coefficient_table,
     interval_from_hazard,
 )
+from sknccs.models._scores import ScoreTest, require_scores, score_test
 from sknccs.models._terms.model import RegressionModel
 from sknccs.models._windows import Windows
 
 _PENALISED = "penalised fit: Wald intervals and tests would ignore the shrinkage"
+_OFFSET = "offset: the coefficient is fixed at 1"
 
 
 class HazardFit(Protocol):
@@ -43,9 +45,9 @@ class HazardFit(Protocol):
     A fit may also have:
 
     - the members of `InfluenceFit`;
-    - `likelihoods` and `marker_scan`, if its estimator sets `_has_scores`;
+    - `likelihoods`, `likelihood_for` and `marker_scan`, if its estimator sets `_has_scores`;
     - `unseen`, `n_free` and `move`, if it allows for a small study: see `SmallSampleNoise`;
-    - `events_in_sets`, if it compares cases within matched sets: see `MatchedFit`.
+    - `set_members` and `events_in_sets`, if it compares within matched sets: see `MatchedFit`.
     """
 
     @property
@@ -203,7 +205,8 @@ class ProportionalHazardsModel(RegressionModel):
         reference_levels : bool, default=False
             Whether to add a row for each reference level, with a ratio of 1, and the columns
             `n_cases` and `n_controls`: the people with and without the event at each level, not
-            weighted. For a yes/no column they count those with yes.
+            weighted. For a yes/no column they count those with yes. `LangholzBorgan` counts the
+            controls of each matched set, so someone who is in two sets counts twice.
 
         Returns
         -------
@@ -213,14 +216,20 @@ class ProportionalHazardsModel(RegressionModel):
             appears when something needs saying, such as why a penalised fit has no p-values.
         """
         check_is_fitted(self)
-        errors = (
-            np.full(len(self.coef_), np.nan) if self._hazard.penalised else self.standard_errors_
-        )
+        errors = np.full(len(self.coef_), np.nan) if self._is_penalised else self.standard_errors_
         notes = self._with_term_notes(self._notes())
+        for j in self._covariates.offset_columns:
+            errors[j], notes[j] = np.nan, _OFFSET
         table = coefficient_table(
             self._covariates.names, self.coef_, errors, confidence, notes=notes
         )
         return self._with_reference_levels(table) if reference_levels else table
+
+    def _with_reference_levels(self, summary: pd.DataFrame) -> pd.DataFrame:
+        if (members := getattr(self._hazard, "set_members", None)) is None:
+            return super()._with_reference_levels(summary)
+        rows, is_case = members
+        return self._levels.add_to(summary, rows, is_case, None, in_sets=True)
 
     def predict(self, X: Any) -> Floats:
         """Predict a risk score: higher is riskier.
@@ -435,3 +444,13 @@ class FittedHazards:
     def rows(self, X: Any, *, quiet: bool = False) -> HazardRows:
         """The stratum and relative hazard of each row; `quiet` gives no warning."""
         return self._model._rows(X, quiet=quiet)
+
+    def score_test(self, columns: ArrayLike) -> ScoreTest:
+        """The joint score test of the coefficients at these positions, or `NoScoreTestError`."""
+        return score_test(self.fit, np.asarray(columns, dtype=np.intp))
+
+    def score_test_of_added(self, values: Floats) -> ScoreTest:
+        """The joint score test of more columns for the training rows, or `NoScoreTestError`."""
+        require_scores(self.fit)
+        likelihood = self.fit.likelihood_for(values)  # type: ignore[attr-defined]
+        return likelihood.test(likelihood.standardised(values))

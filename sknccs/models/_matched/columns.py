@@ -1,15 +1,19 @@
-"""Finding a design's matching variables among the columns of `X`."""
+"""Finding a design's matching variables among the columns of `X`, by their values.
+
+A name only chooses between columns whose values are the same.
+"""
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
+from itertools import combinations_with_replacement, compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
+from sknccs._numerics.fitting.newton import Scaling
 from sknccs._numerics.indexing import run_starts
 from sknccs._tables import examples, is_numeric, match_strata
 from sknccs._typing import Bools, Floats, Ints
@@ -26,19 +30,26 @@ def key_positions(frame: pd.DataFrame, sets: MatchedSetsView, has_formula: bool)
     """The positions in `frame` of the exact-matching variables, to be read as stratum labels.
 
     A label stays one column, and is not searched for codes such as -99. A formula need not mention
-    the matching variables, so with one they are the columns of those names or, failing that, any
-    that are constant within the matching strata.
+    the matching variables, so with one they are the columns that have their very values or,
+    failing that, any that are constant within the matching strata.
     """
     names = [] if sets.matching is None else sets.matching.levels.columns.tolist()
     if not has_formula:
         others = [j for j, d in enumerate(frame.dtypes) if not is_numeric(d)]
         numbers = [j for j, label in enumerate(frame) if label in names and j not in others]
         return sorted([*_held_fixed(frame, others, sets), *numbers])
-    named = [[j for j, label in enumerate(frame) if _is_named(label, name)] for name in names]
-    if all(named):
-        return _held_fixed(frame, sorted({j for found in named for j in found}), sets)
-    complete = _held_fixed(frame, np.flatnonzero(frame.notna().all()).tolist(), sets)
-    return [j for j in complete if frame.iloc[:, j].nunique() > 1]
+    if sets.matching is None or not names:
+        return []
+    present = np.flatnonzero(np.bincount(sets.stratum))
+    one_each, levels = frame.iloc[_example_rows(sets.stratum)[present]], sets.matching.levels
+    # The columns of those names come first only to save reading a wide table.
+    named = [j for j, label in enumerate(frame) if any(_is_named(label, name) for name in names)]
+    for candidates in (named, range(frame.shape[1])):
+        complete = [j for j in candidates if frame.iloc[:, j].notna().all()]
+        fixed = _held_fixed(frame, complete, sets)
+        if found := _untransformed(one_each, fixed, levels.iloc[present]):
+            return sorted(found)
+    return [j for j in fixed if frame.iloc[:, j].nunique() > 1]
 
 
 def _held_fixed(frame: pd.DataFrame, positions: list[int], sets: MatchedSetsView) -> list[int]:
@@ -52,26 +63,30 @@ def _held_fixed(frame: pd.DataFrame, positions: list[int], sets: MatchedSetsView
     return np.array(positions)[_is_matched(codes.astype(float), sets)].tolist()
 
 
-def matched_columns(matrix: Floats, covariates: ModelCovariates, sets: MatchedSetsView) -> Bools:
+def matched_columns(matrix: Floats, sets: MatchedSetsView) -> Bools:
     """The columns of the encoded matrix that exact matching leaves without a coefficient."""
     matched, matching = _is_matched(matrix, sets), sets.matching
-    if matching is None:
+    if matching is None or not matched.any():
         return matched
-    if np.count_nonzero(np.bincount(sets.stratum)) == len(matching.levels):
-        # With every stratum here, a column that never varies cannot be telling them apart.
-        for j in np.flatnonzero(matched):
-            label = _labels(covariates)[covariates.source[j]]
-            named = any(_is_named(label, name) for name in matching.levels.columns)
-            matched[j] = named or np.ptp(matrix[:, j]) > 0
+    is_constant = np.ptp(matrix[:, matched], axis=0) == 0
+    has_all = np.count_nonzero(np.bincount(sets.stratum)) == len(matching.levels)
+    if is_constant.any() and has_all and (matching.levels.nunique(dropna=False) > 1).all():
+        # Every matching variable varies in these rows, so a constant column is none of them.
+        matched[matched] = ~is_constant
     return matched
+
+
+def constant_within_sets(values: Floats, sets: MatchedSetsView) -> Bools:
+    """Which columns are the same for all the members of each set."""
+    first = sets.case_row[sets.first_case]
+    rows = np.r_[sets.case_row, sets.control_row]
+    return _agree(values, rows, first[np.r_[sets.case_set, sets.control_set]])
 
 
 def _is_matched(values: Floats, sets: MatchedSetsView) -> Bools:
     """Which columns are constant within the matching strata or, if none are known, the sets."""
     if sets.matching is None:
-        first = sets.case_row[sets.first_case]
-        rows = np.r_[sets.case_row, sets.control_row]
-        return _agree(values, rows, first[np.r_[sets.case_set, sets.control_set]])
+        return constant_within_sets(values, sets)
     if not sets.matching.levels.shape[1]:
         return np.zeros(values.shape[1], dtype=bool)
     return _agree(values, np.arange(len(values)), _example_rows(sets.stratum)[sets.stratum])
@@ -92,10 +107,6 @@ def _example_rows(group: Ints) -> Ints:
     example = np.zeros(group.max() + 1, dtype=np.intp)
     example[group] = np.arange(len(group))
     return example
-
-
-def _labels(covariates: ModelCovariates) -> list[Any]:
-    return covariates.feature_names or list(range(covariates.n_features))
 
 
 def _is_named(label: Any, name: Any) -> bool:
@@ -211,7 +222,7 @@ def _untransformed(
         distinct = values.drop_duplicates()
         codes = match_strata(values, [0], distinct, "match")
         named = [k for k in candidates if _is_named(frame.columns[k], name)]
-        for k in named or candidates:
+        for k in [*named, *candidates]:
             if k not in positions and np.array_equal(
                 match_strata(frame, [k], distinct, "X"), codes
             ):
@@ -223,29 +234,39 @@ def _untransformed(
 
 
 def caliper_columns(
-    matrix: Floats, covariates: ModelCovariates, matched: Bools, sets: MatchedSetsView
+    frame: pd.DataFrame, matrix: Floats, covariates: ModelCovariates, sets: MatchedSetsView
 ) -> tuple[Bools, list[Any]]:
-    """The columns made from caliper variables, and the names of the variables that have none."""
-    chosen = np.zeros(len(matched), dtype=bool)
+    """The columns made from matching variables alone, a caliper variable among them.
+
+    Also returns the names of the caliper variables that have no such column. A product with any
+    other covariate varies freely within the sets, and is not chosen.
+    """
     if sets.matching is None or not sets.matching.calipers:
-        return chosen, []
-    labels, uses, missing = _labels(covariates), covariates.uses, []
-    alone, within_strata = functions_of_calipers(matrix, sets)
-    for name, found, measure in zip(sets.matching.calipers, alone, sets.measures.T, strict=True):
-        found |= uses[:, [_is_named(label, name) for label in labels]].any(axis=1)
-        if not found.any() and np.ptp(measure) > 0:
-            missing.append(name)
-        chosen |= found | uses[:, [_has_factor(label, name) for label in labels]].any(axis=1)
-    chosen |= within_strata.any(axis=0)
-    # Whatever else is made from a chosen column of `X` goes with it: its levels and interactions.
-    sources = uses[chosen & ~matched & (uses.sum(axis=1) == 1)].any(axis=0)
-    return (chosen | uses[:, sources].any(axis=1)) & ~matched, missing
+        return np.zeros(matrix.shape[1], dtype=bool), []
+    found = np.logical_or(*functions_of_calipers(matrix, sets))
+    # A rare level, or a spline's last piece, is recognised by the column of `X` that it comes from.
+    positions = covariates.input_positions
+    if covariates.inputs is covariates:
+        positions = np.flatnonzero([not is_numeric(dtype) for dtype in frame.dtypes])
+    if len(positions):
+        values = np.column_stack([_as_numbers(frame.iloc[:, j]) for j in positions])
+        sources, uses = np.logical_or(*functions_of_calipers(values, sets)), covariates.uses
+        others = np.ones(frame.shape[1], dtype=bool)
+        others[positions] = ~(sources.any(axis=0) | _is_matched(values, sets))
+        found |= (sources @ uses[:, positions].T) & ~uses[:, others].any(axis=1)
+    is_absent = ~found.any(axis=1) & (np.ptp(sets.measures, axis=0) > 0)
+    return found.any(axis=0), list(compress(sets.matching.calipers, is_absent))
+
+
+def _as_numbers(column: pd.Series) -> Floats:
+    return np.asarray(column if is_numeric(column.dtype) else pd.factorize(column)[0], dtype=float)
 
 
 def functions_of_calipers(matrix: Floats, sets: MatchedSetsView) -> Bools:
     """Whether each column follows each caliper variable: overall, and within the matching strata.
 
-    The shape is (2, n_calipers, n_columns). The second finds products with matching variables.
+    The shape is (2, n_calipers, n_columns). The second finds products with matching variables,
+    and those of two caliper variables.
     """
     found = np.zeros((2, sets.measures.shape[1], matrix.shape[1]), dtype=bool)
     if not found.size:
@@ -260,7 +281,17 @@ def functions_of_calipers(matrix: Floats, sets: MatchedSetsView) -> Bools:
         if stratum.any():
             order = order[np.argsort(stratum[order], kind="stable")]
             found[1, k] = _is_function(ranks[order], measure[order], stratum[order])
+    if found.shape[1] > 1:
+        found[1] |= _is_quadratic(matrix[rows], sets.measures[rows]) & ~found.any(axis=(0, 1))
     return found
+
+
+def _is_quadratic(columns: Floats, measures: Floats) -> Bools:
+    """Which columns are polynomials of the second degree in the measures, but for a little."""
+    factors = [np.ones(len(measures)), *Scaling.standardise(measures)[1].T]
+    basis = np.column_stack([a * b for a, b in combinations_with_replacement(factors, 2)])
+    left = columns - basis @ np.linalg.lstsq(basis, columns)[0]
+    return left.var(axis=0) < _SMOOTH / 2 * columns.var(axis=0)
 
 
 def _is_function(ranks: Floats, measure: Floats, stratum: Ints | None = None) -> Bools:
@@ -276,8 +307,3 @@ def _is_function(ranks: Floats, measure: Floats, stratum: Ints | None = None) ->
     if tied.sum() > len(measure) / 2:
         follows |= (tied @ steps == 0) & (spread > 0)
     return follows
-
-
-def _has_factor(label: Any, name: Any) -> bool:
-    """Whether a label such as "age sbp" or "age:sbp" is that of a product with this variable."""
-    return isinstance(label, str) and name in re.split(r"__|[ :*^]", label)

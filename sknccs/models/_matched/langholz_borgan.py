@@ -20,6 +20,7 @@ from sknccs.models._hazards.penalty import Penalty
 from sknccs.models._matched.columns import (
     MatchingStrata,
     caliper_columns,
+    constant_within_sets,
     key_positions,
     matched_columns,
 )
@@ -55,6 +56,10 @@ class LangholzBorgan(ProportionalHazardsModel):
     formula : str, optional
         The model's terms, as in `IPWCoxRegressor`. Exact-matching variables need not be in it:
         they are found among the columns of `X`.
+    caliper : {"auto", "conditional"}, default="auto"
+        Where the coefficients of caliper variables come from; see the notes. "conditional" takes
+        nothing from the weighted model, and so equals R's ``clogit``. Its absolute risks are
+        biased, and warn.
 
     Attributes
     ----------
@@ -88,7 +93,8 @@ class LangholzBorgan(ProportionalHazardsModel):
     **Caliper variables** belong in `X` too. The conditional likelihood inflates their effect,
     since the caliper is centred on the case, so it is taken from the weighted Cox model, and
     intervals allow for that. The same goes for their squares, splines and bands, and for products
-    named like ``"age sbp"`` or ``"age:sbp"``. `summary` shows which columns were treated so.
+    with other matching variables. These columns are found by their values, whatever their names,
+    and `summary` marks them. An interaction with any other covariate is conditional.
     Other columns keep their conditional coefficients, which a wide caliper can bias by a few
     percent if they go closely with its variable; `IPWCoxRegressor` has no such bias.
 
@@ -138,14 +144,21 @@ class LangholzBorgan(ProportionalHazardsModel):
     _compares_within_sets = True
 
     def __init__(
-        self, *, strata: str | None = "auto", alpha: Any = 0.0, formula: str | None = None
+        self,
+        *,
+        strata: str | None = "auto",
+        alpha: Any = 0.0,
+        formula: str | None = None,
+        caliper: str = "auto",
     ) -> None:
         self.strata = strata
         self.alpha = alpha
         self.formula = formula
+        self.caliper = caliper
 
     def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> MatchedFit:
         pooled, owner = self._check_option("strata", ("auto", None)) is None, type(self).__name__
+        is_conditional = self._check_option("caliper", ("auto", "conditional")) == "conditional"
         if sample_weight is not None:
             raise ValueError(
                 f"{owner} takes no `sample_weight`: it compares cases with their own controls, "
@@ -164,12 +177,15 @@ class LangholzBorgan(ProportionalHazardsModel):
             owner, "Wrap it in `CompetingRisks`, or set `event` to False for the other causes."
         )
         covariates = self._covariates
-        matched = matched_columns(matrix, covariates, sets)
-        self._from_calipers, self._absent_calipers = caliper_columns(
-            matrix, covariates, matched, sets
-        )
+        matched = matched_columns(matrix, sets)
+        from_calipers, self._absent_calipers = caliper_columns(X, matrix, covariates, sets)
+        self._from_calipers = from_calipers = from_calipers & ~matched
+        from_calipers[covariates.offset_columns] = False
+        matched[covariates.offset_columns] = False
         # The weighted model, which gives those columns their coefficients, needs whole follow-up.
-        held = self._from_calipers & (not sets.at_index_dates)
+        held = from_calipers & (not is_conditional and not sets.at_index_dates)
+        if (unvarying := from_calipers & ~held).any():
+            unvarying &= constant_within_sets(matrix, sets)  # as a wide band of age may be
         if pooled:
             _warn_of_pooling(sets)
             strata = MatchingStrata.pooled(matrix)
@@ -179,8 +195,9 @@ class LangholzBorgan(ProportionalHazardsModel):
             matrix,
             covariates.names,
             sets,
-            matched=matched,
+            matched=matched | unvarying,
             held=held,
+            offset_columns=covariates.offset_columns,
             matching_strata=strata,
             pooled=pooled,
             penalty=Penalty.read(self.alpha, 0.0, covariates),
@@ -188,6 +205,8 @@ class LangholzBorgan(ProportionalHazardsModel):
         if sets.multiplier is None:
             _warn_if_cases_were_excluded(sets)
             _warn_of_no_reuse(fit.bias_from_no_reuse(), covariates.names)
+            fit.warn_if_held_are_biased()
+        self._warnings_given: set[Any] = set()
         return fit
 
     @property
@@ -250,14 +269,26 @@ class LangholzBorgan(ProportionalHazardsModel):
         return rows
 
     def _warn_of_bias(self) -> None:
+        """Say what biases this fit's absolute risks, when they are first asked for."""
+        if (inflated := self._from_calipers & ~self._hazard.held).any():
+            warn(
+                'With `caliper="conditional"` the coefficients of '
+                f"{examples(self.coef_names_[inflated].tolist())} are not their effects, since the "
+                "caliper is centred on the case, so absolute risks are biased. Use "
+                '`caliper="auto"`.',
+                DesignWarning,
+                key="conditional caliper",
+                given=self._warnings_given,
+            )
         if self._absent_calipers:
             warn(
                 f"The study was matched within a caliper on {examples(self._absent_calipers)}, "
-                "which was not found among the columns of `X` by name or by value. Absolute "
+                "which was not found among the columns of `X` by its values. Absolute "
                 "risks are biased if it affects them: add it to `X` and to any `formula`, and fit "
                 "again.",
                 DesignWarning,
                 key="caliper variable absent",
+                given=self._warnings_given,
             )
         if (share := self._hazard.set_baseline.share_thinly_counted) > _THIN_SHARE:
             warn(
@@ -266,6 +297,7 @@ class LangholzBorgan(ProportionalHazardsModel):
                 "on all the rows of a design that has its cohort, or use `IPWCoxRegressor`.",
                 DesignWarning,
                 key="thinly counted",
+                given=self._warnings_given,
             )
 
     def _notes(self) -> list[str]:

@@ -45,6 +45,7 @@ class ConditionalScan:
     sets : MatchedSetsView
     matrix : array of shape (n_rows, n_columns)
         The covariates, which may be none.
+    offset : array of shape (n_rows,) or None
     coef : array of shape (n_columns,)
         Their coefficients, from which each search starts.
     has_held : bool
@@ -56,6 +57,7 @@ class ConditionalScan:
         self,
         sets: MatchedSetsView,
         matrix: Floats,
+        offset: Floats | None,
         coef: Floats,
         has_held: bool,
         single_fit: _SingleFit,
@@ -63,7 +65,7 @@ class ConditionalScan:
         def solver(sets: MatchedSetsView) -> _BatchSolver | _PerMarkerSolver:
             if has_held or not _suits_batches(sets):
                 return _PerMarkerSolver(sets, single_fit)
-            return _BatchSolver(sets, matrix, coef)
+            return _BatchSolver(sets, matrix, offset, coef)
 
         self._sets, self._solver = sets, solver(sets)
         adjusted = sets.allowing_for_no_reuse()
@@ -116,9 +118,13 @@ class _BatchSolver:
     A *gap* is a control's value minus that of its case.
     """
 
-    def __init__(self, sets: MatchedSetsView, matrix: Floats, coef: Floats) -> None:
+    def __init__(
+        self, sets: MatchedSetsView, matrix: Floats, known: Floats | None, coef: Floats
+    ) -> None:
         self._sets = sets
         owner, contrast, offset = _alternatives(sets)
+        if known is not None:
+            offset = offset + contrast @ known
         n_choices = np.bincount(owner)
         self._layout = layout = ControlLayout(n_choices, n_choices > 0)
         self._contrast, self._offset = contrast[layout.controls], offset[layout.controls]

@@ -21,7 +21,13 @@ class Levels:
         self._width = matrix.shape[1]
 
     def add_to(
-        self, table: pd.DataFrame, rows: Ints, event: Bools, person: Ints | None
+        self,
+        table: pd.DataFrame,
+        rows: Ints,
+        event: Bools,
+        person: Ints | None,
+        *,
+        in_sets: bool = False,
     ) -> pd.DataFrame:
         """A summary with the counts, and each reference level's row ahead of its term.
 
@@ -35,8 +41,11 @@ class Levels:
             Whether each of those rows has the event.
         person : array of int, or None
             The person of every training row. A control is a person who has no event.
+        in_sets : bool
+            Whether `rows` are the members of matched sets. Each place in a set then counts, also
+            that of a control who is in several or becomes a case.
         """
-        person = rows if person is None else person[rows]
+        person = np.arange(len(rows)) if in_sets or person is None else person[rows]
         is_control = np.bincount(person, event)[person] == 0
 
         def counts(members: Bools) -> list[int]:

@@ -21,10 +21,11 @@ from sknccs.models._base import MISSING_HINT, SurvivalEstimator
 from sknccs.models._formula.covariates import FormulaCovariates, learn_formula
 from sknccs.models._formula.population import Population
 from sknccs.models._hazards.penalty import is_by_name
+from sknccs.models._scores import read_test, require_scores, term_score_tests
 from sknccs.models._terms.contrasts import differences, read_rows
 from sknccs.models._terms.covariates import ModelCovariates
 from sknccs.models._terms.levels import Levels
-from sknccs.models._terms.wald import wald_table
+from sknccs.models._terms.wald import tabulate_tests, wald_table
 from sknccs.outcome._api import Outcome
 
 _PART_OF_CURVE = "part of a curve: see `hazard_ratio`"
@@ -115,12 +116,21 @@ class RegressionModel(SurvivalEstimator):
         size[np.isnan(size)] = np.nextafter(np.nan_to_num(size).max(), np.inf)
         return np.array([size[column].max(initial=0.0) for column in self._covariates.uses.T])
 
-    def test_terms(self) -> pd.DataFrame:
-        """Test each term, by the joint Wald test of its coefficients.
+    def test_terms(self, test: str = "wald") -> pd.DataFrame:
+        """Test each term, by a joint test of its coefficients.
 
         A term is a column of `X` or a term of the formula. Each test is adjusted for all other
         terms, so next to an interaction a main effect is that at the other factor's reference
         level, or where it is 0.
+
+        Parameters
+        ----------
+        test : {"wald", "score"}, default="wald"
+            "wald" uses `covariance_`, and so agrees with the intervals. "score" refits the model
+            without the term, and compares the term's score there with its design variance. It
+            needs no allowance for a small study, and so has more power there, above all for a
+            term with many coefficients. `IPWCoxRegressor`, `CaseCohortCox` and `LangholzBorgan`
+            have it.
 
         Returns
         -------
@@ -128,7 +138,8 @@ class RegressionModel(SurvivalEstimator):
             Indexed by `term`, with the chi-squared `statistic`, `df` and `p_value`. A spline also
             has a row ``"<term>: non-linear"``, against a straight line. Quantile groups also have
             ``"<term>: trend"``, for the slope of their coefficients on the group's number, fitted
-            by generalised least squares. A term that strata or matching absorb has `df` 0.
+            by generalised least squares; the score test adds that number to the model without the
+            groups. A term that strata or matching absorb has `df` 0.
 
         Examples
         --------
@@ -145,6 +156,10 @@ class RegressionModel(SurvivalEstimator):
         Name: df, dtype: int64
         """
         check_is_fitted(self)
+        if read_test(test) == "score":
+            fit = getattr(self._hazards(), "fit", None)
+            require_scores(fit)
+            return tabulate_tests(term_score_tests(fit, self._covariates.terms))
         if self._is_penalised:
             raise ValueError(
                 "A penalised fit has no Wald tests: they would ignore the shrinkage. Fit with "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -50,11 +50,16 @@ def hypotheses(terms: list[Term], coef: Floats, covariance: Floats) -> Iterator[
 def wald_table(terms: list[Term], coef: Floats, covariance: Floats) -> pd.DataFrame:
     """A row for each of `hypotheses`."""
     estimate, covariance = np.nan_to_num(coef), np.nan_to_num(covariance)
-    rows = {
-        name: (chi_squared(L @ estimate, L @ covariance @ L.T), len(L))
+    return tabulate_tests(
+        (name, chi_squared(L @ estimate, L @ covariance @ L.T), len(L))
         for name, L in hypotheses(terms, coef, covariance)
-    }
-    table = pd.DataFrame(rows.values(), pd.Index(rows, name="term"), ["statistic", "df"])
+    )
+
+
+def tabulate_tests(tests: Iterable[tuple[str, float, int]]) -> pd.DataFrame:
+    """The table of `test_terms`, from each test's name, statistic and degrees of freedom."""
+    table = pd.DataFrame(tests, columns=["term", "statistic", "df"]).set_index("term")
+    table = table.astype({"statistic": float, "df": int})
     if len(failed := table.index[table["statistic"].isna() & (table["df"] > 0)]):
         warn(
             f"The covariance of the coefficients of {examples(failed)} is singular, so there is "
