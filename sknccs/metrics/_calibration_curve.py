@@ -102,7 +102,7 @@ def calibration_curve_at(horizon: Horizon, risk: Floats, z: float | None) -> pd.
 class ICI(Measure):
     """The integrated calibration index in a report."""
 
-    key, label, decimals = "ici", "Calibration index (ICI)", 4
+    key, label, decimals = "ici", "ICI", 4
 
     def value(self, sample: Sample) -> float:
         return sample.once(_fit_curve).index
