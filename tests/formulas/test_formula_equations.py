@@ -1,8 +1,11 @@
 """Risk equations of models with formulas."""
 
 import json
+import tracemalloc
+from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -82,3 +85,66 @@ def test_a_damaged_formula_is_refused(value):
     document["formula"][0]["value"] = value
     with pytest.raises(ValueError, match="damaged"):
         RiskEquation.from_json(json.dumps(document))
+
+
+def nested(operation, depth, *others):
+    value = {"column": "age"}
+    for _ in range(depth):
+        value = {"operation": operation, "of": [value, *others]}
+    return value
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        {"operation": "spline", "of": [{"column": "age"}, list(range(5000))]},
+        nested("interact", 12, {"operation": "lookup", "of": [{"column": "age"}, [[1] * 9]]}),
+        nested("negative", 350),
+        nested("add", 1, 10**400),
+        nested("add", 1, nested("spline", 1, [1, 2, 3, 4])),
+        {"operation": "lookup", "of": [1, [[1, 2, 3]]]},
+    ],
+    ids=["knots", "products", "depth", "number", "shapes", "constant"],
+)
+def test_damage_is_found_in_little_memory(value):
+    document = json.loads(SAVED)
+    document["formula"][0]["value"] = value
+    text = json.dumps(document)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="damaged"):
+            RiskEquation.from_json(text)
+        assert tracemalloc.get_traced_memory()[1] < 2e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_long_names_are_not_repeated_for_each_level():
+    document = json.loads(SAVED)
+    levels = list(map(str, range(5000)))
+    document["columns"].append({"name": "x" * 5000, "encoding": "indicators", "levels": levels})
+    with pytest.raises(ValueError, match="names have over 2,000,000 characters"):
+        RiskEquation.from_json(json.dumps(document))
+
+
+def places(item):
+    """Each container in a document, with each of its keys."""
+    keys = item if isinstance(item, dict) else range(len(item)) if isinstance(item, list) else ()
+    for key in keys:
+        yield item, key
+        yield from places(item[key])
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("equation_*.json")), ids=lambda p: p.stem)
+def test_any_change_gives_risks_or_a_value_error(path):
+    rng = np.random.default_rng(0)
+    others = [None, True, -1, 0, 1e308, 10**30, "age", [], [[]], {}, {"column": "age"}, [1, "a"]]
+    for _ in range(100):
+        document = json.loads(path.read_text())
+        found = [(item, key) for item, key in places(document) if len(item) < 30]
+        item, key = found[rng.integers(len(found))]
+        item[key] = others[rng.integers(len(others))]
+        with suppress(ValueError):
+            risk = RiskEquation.from_json(json.dumps(document)).predict_cumulative_risk(PEOPLE, 10)
+            assert ((risk >= 0) & (risk <= 1)).all()

@@ -29,7 +29,9 @@ from sknccs import (
     perturb,
 )
 from sknccs.models._api import FittedHazards
+from sknccs.models._formula.covariates import learn_formula
 from sknccs.models._formula.population import weighted_quantiles
+from sknccs.outcome._api import read_outcome
 
 RICH = "spline(marker) + quantiles(noise, 3) + per_sd(age) * smoking"
 
@@ -257,6 +259,31 @@ def test_a_penalty_on_a_column_reaches_all_its_terms(study):
         ("quantiles(age, k=1)", "whole number"),
         ("I(smoking == 'pipe')", "no level 'pipe'"),
         ("C(age)", "too many for groups"),
+        (". - stag", "Is 'stage' meant"),
+        ("age - log(markr)", "Is 'marker' meant"),
+        ("age + -marker", "cannot be read"),
+        ("age > 50", "go inside `I`"),
+        ("I(age > 50 && treated)", "cannot be read"),
+        ("age + (1 | sex)", "cannot be read"),
+        ("2 * age", "number 2 in a term"),
+        ("np.log(marker, 2)", "an argument too many"),
+        ("sqrt(marker, age)", "an argument too many"),
+        ("np.clip(marker, 1, 2, age)", "an argument too many"),
+        ("max(age, marker)", "`pmin` or `pmax`"),
+        ("I(smoking & age > 50)", "for a condition"),
+        ("I(treated == 1)", "no level 1"),
+        ("I(sex == 'm')", "no level 'm'"),
+        ("I(smoking > 'never')", "Unordered"),
+        ("I(stage == c(1, 2))", "use `%in%`"),
+        ("I(stage %in% c(age, 2))", "other rows"),
+        ("as.numeric(smoking)", "no numbers of their own"),
+        ("cut(age, 3)", "use `quantiles`"),
+        ("cut(age, c(50, 60, 70))", "limits of any groups"),
+        ("relevel(factor(stage * 10), 20)", "quote it"),
+        ("I(marker / T)", "uses 'T'"),
+        ("sex * offset(age)", "a term of its own"),
+        ("age - offset(marker)", "a term of its own"),
+        ("offset(smoking)", "one column of numbers"),
     ],
 )
 def test_bad_formulas(study, formula, message):
@@ -296,3 +323,74 @@ def test_the_test_of_fit_adds_its_groups_to_the_formula(study, model):
     expected = gronnesby_borgan_test(model, ready, y).statistic
     found = gronnesby_borgan_test(clone(model).set_params(formula="age * marker"), X, y).statistic
     assert found == pytest.approx(expected)
+
+
+def test_a_yes_no_column_is_two_groups_in_an_interaction(study):
+    X, y = study[0].assign(old=study[0]["age"] > 55), study[1]
+    for formula, names in {
+        "treated / noise": ["treated", "treated[no]:noise", "treated[yes]:noise"],
+        "noise %in% old": ["old[False]:noise", "old[True]:noise"],
+        "noise * old": ["noise", "old", "noise:old"],
+    }.items():
+        assert IPWCoxRegressor(formula=formula).fit(X, y).coef_names_.tolist() == names
+
+
+@pytest.mark.parametrize(
+    "name", ["crp_\u00b5g", "\ufb01brinogen", "25ohd", "class", "a.b.c", "größe"]
+)
+def test_any_name_that_needs_no_backticks(study, name):
+    X, y = study[0][["marker", "age"]].rename(columns={"marker": name}), study[1]
+    for written in (name, f"`{name}`"):
+        found = matrix(f"{written} + log({written}, 2) + I({written}^2 > 1 & age > 50)", X, y)
+        assert_allclose(found.T, [X[name], np.log2(X[name]), (X[name] > 1) & (X["age"] > 50)])
+        assert_allclose(matrix(f". - {written}", X, y), X[["age"]])
+
+
+@pytest.mark.parametrize("formula", ["age + HDL-C", "log(HDL-C)", "HDL + IL-1"])
+def test_a_name_with_a_hyphen_needs_backticks(study, formula):
+    X = study[0].assign(**dict.fromkeys(["HDL", "C", "HDL-C", "IL", "IL-1"], study[0]["marker"]))
+    with pytest.raises(ValueError, match="in backticks: `(HDL-C|IL-1)`"):
+        matrix(formula, X, study[1])
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("marker - age", "removes age, which is not among"),
+        ("age:marker + age:treated", "age:treated without age"),
+    ],
+)
+def test_formulas_that_r_reads_against_the_likely_intent(study, formula, message):
+    with pytest.warns(SknccsWarning, match=message):
+        matrix(formula, *study)
+
+
+def test_removed_columns_are_not_read(study):
+    assert matrix(". - bmi - name - smoking", *study).shape[1] == 6
+
+
+def test_code_never_changes_the_users_table(study):
+    X = study[0][["marker", "age"]].copy()
+    matrix("marker.pipe(lambda s: s.__imul__(2))", X, study[1])
+    pd.testing.assert_frame_equal(X, study[0][["marker", "age"]])
+
+
+def test_text_that_was_recoded_is_not_handed_to_code(study):
+    X, y = study
+    X = X.assign(stage=X["stage"].astype(str), treated=X["treated"].mask(X["age"] > 60, "No"))
+    expected = [X["stage"] == "2", X["treated"] == "yes"]
+    assert_allclose(matrix("I(stage == '2') + I(treated == 'yes')", X, y).T, expected)
+    for formula in ("stage.eq('2')", "treated.eq('no')"):
+        with pytest.raises(ValueError, match="Convert that column first"):
+            matrix(formula, X, y)
+
+
+def test_an_offset_is_a_column_outside_the_terms(study):
+    X, y = study
+    outcome, keys = read_outcome(y), [X.columns.get_loc("sex")]
+    covariates, found = learn_formula(
+        "offset(log(marker)) + age + offset(sex == 'M')", X, outcome, keys
+    )
+    assert covariates.names == ["age", "offset(log(marker))", "sex"]
+    assert [term.name for term in covariates.terms] == ["age"]
+    assert_allclose(found[:, covariates.offset_columns], np.log(X[["marker"]]))

@@ -121,7 +121,8 @@ class Equation:
         delayed, interpolate = (
             _of_type(document[k], bool) for k in ("delayed_entry", "interpolate")
         )
-        described, positions = {None: document}, np.arange(len(grid))
+        described: dict[int | None, Any] = {None: document}
+        positions = np.arange(len(grid))
         if document["version"] == 3 and "causes" in document:
             described = {_of_type(item["cause"], int): item for item in document["causes"]}
             positions = np.array([_of_type(k, int) for k in document["positions"]], dtype=np.intp)

@@ -184,6 +184,7 @@ class Value:
     def position_of(self, level: Any) -> int:
         """The position of a level that the formula names; for yes/no values, 0 or 1."""
         levels = self.groups
+        assert levels is not None
         known = pd.DataFrame({0: levels})
         position = int(match_strata(pd.DataFrame({0: [level]}), [0], known, "formula")[0])
         if position < 0:

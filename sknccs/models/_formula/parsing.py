@@ -199,7 +199,7 @@ class _TermReader:
                 continue  # a leading sign, or a doubled plus
             if is_outermost and texts in (["0"], ["1"]):
                 self._has_intercept = (texts == ["1"]) != (sign == "-")
-            elif is_outermost and sign != "-" and len(texts) == 2 and texts[0] == "offset":
+            elif is_outermost and sign != "-" and _is_offset(operand):
                 code = self._code(operand[1:])
                 self._offsets.setdefault(code, Factor(self._written(operand), code))
             elif sign != "-":
@@ -262,6 +262,11 @@ class _TermReader:
                 f"`formula` has the number {tokens[0].text} in a term. Put arithmetic inside `I`, "
                 f"as in `I(age / 10)`. {_BACKTICKS}"
             )
+        if _is_offset(tokens):
+            raise ValueError(
+                f"`formula` must add {self._written(tokens)} as a term of its own, outside "
+                "brackets, as in `age + offset(score)`."
+            )
         if kinds in (["("], ["["]) and len(_split(tokens[0].inner, *_COMPARISONS)) == 1:
             if terms := self._sum(tokens[0].inner):
                 return terms
@@ -287,6 +292,10 @@ class _TermReader:
 
     def _code(self, tokens: Sequence[_Token]) -> str:
         return ast.unparse(ast.parse(_as_python(tokens, self._columns), mode="eval"))
+
+
+def _is_offset(tokens: Sequence[_Token]) -> bool:
+    return len(tokens) == 2 and tokens[0].text == "offset" and tokens[1].kind == "("
 
 
 def _continues(token: _Token) -> bool:

@@ -47,7 +47,7 @@ def _seq(start: float, end: float, by: float | None = None) -> Floats:
     step = (1 if end >= start else -1) if by is None else by
     if not 0 <= (n_steps := (end - start) / step + 1e-10) <= _MOST_STEPS:
         raise ValueError(f"`seq` must reach its end in at most {_MOST_STEPS:,} steps.")
-    return start + step * np.arange(int(n_steps) + 1)
+    return start + step * np.arange(int(n_steps) + 1, dtype=float)
 
 
 def _b_spline(*arguments: Any, **options: Any) -> Any:
