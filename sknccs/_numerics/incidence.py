@@ -4,17 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from sknccs._numerics.indexing import running_sum
-from sknccs._typing import Floats, Ints
+from sknccs._numerics.indexing import EVERYONE, running_sum
+from sknccs._typing import Bools, Floats, Ints
 
 _CELLS_AT_ONCE = 1 << 15  # rows times pieces of time; few enough to stay in the cache
 _PIECE_HAZARD = 2.0**-8  # the error of a merged piece is about its hazard squared over 12
 _FEW_STEPS = 64  # no more than this are always summed one by one
 # Where an event is certain, rounding could otherwise lift the causes' total just past 1.
 _HEADROOM = 1 - 1e-12
+
+# For `interpolate_gradient`. Points of a window are given as shares of its hazard: those at which
+# the interpolation is fitted, densest where a high hazard acts, and those at which it is checked.
+_FITTED_AT, _CHECKED_AT = np.linspace(0, 1, 40) ** 2, np.array([0.03, 0.33, 0.83])
+_N_CANDIDATES = 200
+_TOLERANCE = 1e-3
+MOST_INTERPOLATED_HAZARD = 50.0
 
 
 class CauseHazards:
@@ -72,6 +80,62 @@ class CauseHazards:
         gradient[cause] += scale[cause] * free * per_hazard
         return gradient
 
+    def interpolate_gradient(
+        self, cause: int, relative: Floats, first: int, stop: int
+    ) -> tuple[Ints, Floats, Bools]:
+        """Write many rows' `gradient`, in windows within this one, as sums of a few rows'.
+
+        Divided by ``r[cause]``, a gradient is linear in the functions ``S(u)`` and ``r_k S(u)``,
+        where S is the row's chance of being event-free at a point u of the window. These are smooth
+        in r, so the functions of a dozen or two of the rows span those of all the others.
+
+        Returns
+        -------
+        chosen : array of shape (m,)
+            Positions in `relative`, whose rows' hazards are at most `MOST_INTERPOLATED_HAZARD`.
+        loadings : array of shape (n, m)
+            A row's gradient is the sum of the chosen rows' gradients times its loadings.
+        is_accurate : array of shape (n,)
+            Whether that passed a check, at points of the window that were not fitted.
+        """
+        passed = self._cumulative[:, first : stop + 1] - self._cumulative[:, first, None]
+        hazard = np.ascontiguousarray(relative.T) * passed[:, -1:]
+        shares = passed / np.where(passed[:, -1:] > 0, passed[:, -1:], 1)
+        progress = shares.sum(axis=0)
+        points = np.r_[_FITTED_AT, _CHECKED_AT] * progress[-1]
+        path = np.array([np.interp(points, progress, share) for share in shares])
+        factors = np.vstack([np.ones(len(relative)), hazard])
+        factor, point = np.divmod(np.arange(len(factors) * len(points)), len(points))
+
+        def functions(rows: Ints | slice, columns: Ints) -> Floats:
+            values = -path[:, point[columns]].T @ hazard[:, rows]
+            np.exp(values, out=values)
+            for row, k in zip(values, factor[columns], strict=True):
+                row *= factors[k, rows]
+            return values
+
+        spread = np.linspace(0, len(relative) - 1, _N_CANDIDATES).astype(np.intp)
+        n_highest = min(_N_CANDIDATES // 4, len(relative))
+        highest = np.argpartition(-hazard, n_highest - 1)[:, :n_highest]
+        candidates = np.union1d(spread, highest)
+        fitted, checked = np.flatnonzero(point < len(_FITTED_AT)), point >= len(_FITTED_AT)
+        columns, rows = _pivots(functions(candidates, fitted), _TOLERANCE / 10)
+        chosen, columns = candidates[rows], fitted[columns]
+        loadings = np.linalg.inv(functions(chosen, columns)) @ functions(EVERYONE, columns)
+        columns = np.flatnonzero(checked)
+        error = functions(chosen, columns) @ loadings
+        error -= functions(EVERYONE, columns)
+        # The limits depend on the error relative to 1 - risk, which is roughly this.
+        total = hazard.sum(axis=0)
+        spared = np.exp(-total) + (total - hazard[cause]) / (1 + total)
+        loadings *= relative[:, cause]
+        loadings /= relative[chosen, cause, None]
+        return chosen, loadings.T, np.abs(error, out=error).max(axis=0) <= _TOLERANCE * spared
+
+    def total(self, relative: Floats, first: int, stop: int) -> Floats:
+        """Each row's cumulative hazard of any event in one window."""
+        return relative @ (self._cumulative[:, stop] - self._cumulative[:, first])
+
     def _knots_by_row(self, relative: Floats, merge: bool) -> Iterator[tuple[Ints, Ints]]:
         """Group the rows by the resolution that their hazards need; give each group's cuts."""
         every_step = np.arange(self.n_steps + 1)
@@ -100,40 +164,76 @@ class CauseHazards:
         width = int((tail - head).max()) + 1
         risk = np.empty((len(relative), stop.shape[1]))
         size = max(_CELLS_AT_ONCE // (width + stop.shape[1]), 1)
+        pieces = None
         for offset in range(0, len(relative), size):
             rows = slice(offset, offset + size)
-            begin, end, low, high = (
-                v if len(v) == 1 else v[rows] for v in (first, stop, head, tail)
-            )
-            edges = np.maximum(knots.take(low + np.arange(width), mode="clip"), begin)
-            whole = self._piece(cause, relative[rows], begin, edges[:, :-1], edges[:, 1:], merged)
-            risk[rows] = np.take_along_axis(running_sum(whole), high - low, axis=1)
-            if merged:
-                last = np.maximum(knots[high], begin)
-                risk[rows] += self._piece(cause, relative[rows], begin, last, end, merged)
-        return risk
-
-    def _piece(
-        self, cause: int, relative: Floats, first: Ints, begin: Ints, end: Ints, merged: bool
-    ) -> Floats:
-        """The chance, from `first`, of an event of `cause` between `begin` and `end`."""
-        at_begin = self._cumulative[:, begin]
-        within = self._cumulative[:, end] - at_begin
-        before = _weigh(relative, at_begin - self._cumulative[:, first])
-        total = _weigh(relative, within)
-        share = within[cause] * _risk_per_hazard(total)
+            begin, low, high = (v if len(v) == 1 else v[rows] for v in (first, head, tail))
+            if pieces is None or len(first) > 1:
+                edges = np.maximum(knots.take(low + np.arange(width), mode="clip"), begin)
+                pieces = self._pieces(cause, begin, edges[:, :-1], edges[:, 1:], merged)
+            whole = pieces.risk(relative[rows])
+            if tail.size == 1:
+                risk[rows, 0] = whole.sum(axis=1)
+            else:
+                risk[rows] = np.take_along_axis(running_sum(whole), high - low, axis=1)
         if merged:
-            # Second-order term for the order in which the causes' steps come within the piece.
+            last = np.maximum(knots[tail], first)
+            risk += self._pieces(cause, first, last, stop, merged).risk(relative)
+        return risk * relative[:, cause, None]
+
+    def _pieces(self, cause: int, first: Ints, begin: Ints, end: Ints, merged: bool) -> _Pieces:
+        """The ranges of steps from `begin` to `end`, in windows that open at `first`."""
+        at_begin = self._cumulative[:, begin]
+        within, lag = self._cumulative[:, end] - at_begin, None
+        if merged:
             lag = self._lags[cause][:, end] - self._lags[cause][:, begin]
             lag -= (at_begin * within[cause] - at_begin[cause] * within) / 2
-            share -= _weigh(relative, lag) * np.exp(-total / 2)
-        return relative[:, cause, None] * share * np.exp(-before)
+        return _Pieces(at_begin - self._cumulative[:, first], within, within[cause], lag)
 
     @cached_property
     def _lags(self) -> Floats:
         """Running sums of ``(H_j dH_k - H_k dH_j) / 2``, indexed by k, j and step."""
         products = self.increments[:, None] * self._cumulative[:, :-1]
         return running_sum(products - products.swapaxes(0, 1)) / 2
+
+
+class _Pieces(NamedTuple):
+    """Each cause's baseline hazard before and within some ranges of steps; see `_weigh` for shapes.
+
+    `own` is the part of `within` that is the cause of interest's. `lag` gives the second-order term
+    for the order in which the causes' steps come within a range.
+    """
+
+    before: Floats
+    within: Floats
+    own: Floats
+    lag: Floats | None
+
+    def risk(self, relative: Floats) -> Floats:
+        """The chance of an event of that cause in each range, over its relative hazard."""
+        negative = -relative
+        total = np.minimum(_weigh(negative, self.within), -1e-300)
+        share = np.expm1(total)
+        share /= total
+        share *= self.own
+        if self.lag is not None:
+            total /= 2
+            share += _weigh(negative, self.lag) * np.exp(total, out=total)
+        before = _weigh(negative, self.before)
+        share *= np.exp(before, out=before)
+        return share
+
+
+def _pivots(matrix: Floats, tolerance: float) -> tuple[list[int], list[int]]:
+    """Rows and columns that span a matrix, by Gaussian elimination with complete pivoting."""
+    rest, rows, columns = matrix.copy(), [], []
+    while True:
+        i, j = divmod(int(np.abs(rest).argmax()), rest.shape[1])
+        if abs(rest[i, j]) <= tolerance:
+            return rows, columns
+        rest -= np.outer(rest[:, j] / rest[i, j], rest[i])
+        rows.append(i)
+        columns.append(j)
 
 
 def _weigh(relative: Floats, values: Floats) -> Floats:

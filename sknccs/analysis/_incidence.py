@@ -12,6 +12,7 @@ from sklearn.utils import gen_batches
 from sknccs._numerics.kaplan_meier import AalenJohansen
 from sknccs._numerics.normal import normal_quantile
 from sknccs._numerics.ties import just_after
+from sknccs._parallel import progress_bar
 from sknccs._tables import examples, read_groups, read_times
 from sknccs._typing import Array, Bools, Floats
 from sknccs._warnings import warn
@@ -29,7 +30,9 @@ from sknccs.outcome._api import (
 
 _MOST_GROUPS = 100
 _CELLS_AT_ONCE = 1 << 20  # rows times horizons held in memory
-_MOST_CELLS = 1 << 27  # rows times horizons, above which the default horizons are thinned
+# A variance costs a pass over the rows. A whole curve gets this many passes, or more if that keeps
+# rows times passes below `_MOST_CELLS`, and its other variances are interpolated.
+_FEWEST_PASSES, _MOST_CELLS = 200, 1 << 21
 _UNOBSERVED_SHARE = 0.1  # of the longest horizon
 
 
@@ -53,8 +56,9 @@ def cumulative_incidence(
     y : structured array of shape (n,)
         `design.y`, or ``full_cohort(y)``.
     times : float or array-like, optional
-        Horizons, counted from `start`. By default the whole curve: each group's event times
-        (an even selection, in a group of tens of thousands of rows), and a grid of round times.
+        Horizons, counted from `start`. By default the whole curve: each group's event times,
+        and a grid of round times. In a group with more than about a thousand events, the limits of
+        a whole curve are exact at 100 or more of its steps, and interpolated between them.
     by : array-like of shape (n,), optional
         Each row's group, such as ``X["smoker"]``. It may be known only in the sample.
     cause : int, optional
@@ -165,15 +169,15 @@ def _curve(
     """One group's rows of the table. Every row of `outcome` has weight and outlasts `start`."""
     follow_up, weight = outcome.follow_up, outcome.weight
     entry, time, of_interest = follow_up.entry, follow_up.time, follow_up.cause == cause
+    is_whole = horizons is None
     if horizons is None:
         points = _curve_points(start, time, of_interest)
         horizons = points - start
     else:
         points = start + horizons
     estimator = AalenJohansen(entry, time, weight, follow_up.event, of_interest)
-    risk, variance = estimator.risk(points), np.empty(len(points))
-    for batch in gen_batches(len(points), int(np.clip(_CELLS_AT_ONCE // len(time), 1, 64))):
-        variance[batch] = np.diag(outcome.covariance(estimator.contributions(points[batch])))
+    risk = estimator.risk(points)
+    variance = (_curve_variance if is_whole else _variance)(estimator, outcome, points)
     hazard = -np.log1p(-risk.clip(max=1 - 1e-12))
     slope = np.where((risk > 0) & (risk < 1 - 1e-12), (1 - risk) * hazard, np.inf)
     _, lower, upper = interval_from_hazard(hazard, variance / slope**2, z)
@@ -188,13 +192,41 @@ def _curve(
     return table.assign(n_at_risk=(_weight_below(entry, weight, entered) - left).clip(0))
 
 
+def _variance(estimator: AalenJohansen, outcome: Outcome, points: Floats) -> Floats:
+    """The design variance of the risk at each of these points of the time scale."""
+    variance = np.empty(len(points))
+    with progress_bar("times", len(points)) as bar:
+        for batch in gen_batches(len(points), int(np.clip(_CELLS_AT_ONCE // len(outcome), 4, 32))):
+            variance[batch] = np.diag(outcome.covariance(estimator.contributions(points[batch])))
+            bar.update(len(points[batch]))
+    return variance
+
+
+def _curve_variance(estimator: AalenJohansen, outcome: Outcome, points: Floats) -> Floats:
+    """`_variance` at every step of a curve, in time proportional to the number of rows.
+
+    The variance grows with the running sum of the squared steps. It is computed where that sum has
+    grown by a fixed ratio, so at each early or large step, and is interpolated in between.
+    """
+    squares = np.cumsum(np.diff(estimator.risk(points), prepend=0) ** 2)
+    exact = np.flatnonzero(np.diff(squares, prepend=0) > 0)
+    n_passes = max(_FEWEST_PASSES, _MOST_CELLS // len(outcome))
+    if not len(exact):
+        return np.zeros(len(points))
+    if len(exact) > n_passes:
+        logs = np.log(squares[exact])
+        reached = np.searchsorted(logs, np.linspace(logs[0], logs[-1], n_passes))
+        exact = exact[np.unique(reached)]
+    variance = _variance(estimator, outcome, points[exact])
+    return np.interp(squares, squares[exact], variance, left=0)
+
+
 def _curve_points(start: float, time: Floats, of_interest: Bools) -> Floats:
     """Both ends of follow-up, the event times, and 20 to 200 round times for numbers at risk."""
-    events, end = np.unique(time[of_interest]), time.max()
-    every = -(-len(events) // max(_MOST_CELLS // len(time), 100))
+    events, end = time[of_interest], time.max()
     per_unit = 10 ** -np.floor(np.log10(max(end - start, 1e-12) / 20))
     grid = np.arange(np.ceil(start * per_unit), end * per_unit) / per_unit
-    return np.unique(np.r_[start, events[:: max(every, 1)], grid, end])
+    return np.unique(np.r_[start, events, grid, end])
 
 
 def _weight_below(values: Floats, weight: Floats, limits: Floats) -> Floats:

@@ -14,6 +14,7 @@ from sknccs.outcome._api import time_axis_label
 from sknccs.plotting import _style
 
 _COLUMNS = ("group", "time", "risk", "lower", "upper", "n_at_risk")
+_STANDARDIZED = {"risk": "risk", "risk_lower": "lower", "risk_upper": "upper"}
 _CURVE = ["group", "start"]
 _FEW_HORIZONS = 20
 _LONG_NAME = 16  # characters
@@ -27,7 +28,8 @@ class IncidenceDisplay:
     ----------
     table : DataFrame
         From `sknccs.cumulative_incidence`. Its default `times` give steps; a few horizons are
-        marked, and joined by straight lines.
+        marked, and joined by straight lines. A table from `sknccs.standardized_risk` gives a curve
+        for each exposure, and no numbers at risk.
 
     Attributes
     ----------
@@ -80,12 +82,9 @@ class IncidenceDisplay:
         -------
         self
         """
-        table = self.table
-        if not set(_COLUMNS) <= set(getattr(table, "columns", ())):
-            raise ValueError(
-                f"`table` needs the columns {list(_COLUMNS)}, as from `cumulative_incidence`."
-            )
-        facts, table = table.attrs, table.assign(start=table.get("start", 0.0))
+        table = _curves(self.table)
+        facts, is_standardized = table.attrs, "n_at_risk" not in table
+        at_risk = at_risk and not is_standardized
         groups = [rows.sort_values("time") for _, rows in table.groupby(_CURVE, sort=False)]
         names = [_group_name(rows["group"].iloc[0], facts.get("by")) for rows in groups]
         starts = [rows["start"].iloc[0] for rows in groups]
@@ -98,31 +97,34 @@ class IncidenceDisplay:
                 "one, or earlier `times` to `cumulative_incidence`."
             )
         whole = max(map(len, groups)) > _FEW_HORIZONS
+        stepped = whole and not is_standardized
         ax = _style.axes(ax, (6.0, 4.4 + 0.2 * at_risk * len(groups)))
         self.lines_: list[Any] = []
         self.bands_: list[Any] = []
         for name, start, rows in zip(names, starts, groups, strict=True):
-            time, risk, lower, upper = _cut(rows, end, whole)
-            look = {"drawstyle": "steps-post"} if whole else {}
+            time, risk, lower, upper = _cut(rows, end, stepped)
+            look = {"drawstyle": "steps-post"} if stepped else {}
             label = name if len(groups) > 1 else None
             line = _style.draw_series(
                 ax, start + time, risk, label, look | style, markers=not whole
             )
             self.lines_.append(line)
-            step = "post" if whole else None
+            step = "post" if stepped else None
             self.bands_.append(_style.draw_band(ax, line, lower, upper, step=step))
 
         known = table["start"] + table["time"]
         left, right = min(starts), known[table["time"] <= end].max()
         right = max(right, left + end)
         points = _ticks(known.unique(), left, right) if ticks is None else np.ravel(ticks)
-        ax.set_xticks(points)
+        if ticks is not None or not (whole and is_standardized):
+            ax.set_xticks(points)
         ax.set_xlim(left, left + 1.01 * (right - left))
         ax.set_ylim(0, 1.05 * max(ax.dataLim.y1, 1e-6))
         _style.in_percent(ax.yaxis)
         cause = "" if facts.get("cause") is None else f" of cause {facts['cause']}"
         xlabel = time_axis_label(facts.get("unit"), facts.get("is_age", False))
-        _style.finish(ax, xlabel, f"Cumulative incidence{cause}", "upper left")
+        ylabel = "Standardised risk" if is_standardized else "Cumulative incidence"
+        _style.finish(ax, xlabel, ylabel + cause, "upper left")
         self.texts_: list[Any] = []
         if at_risk:
             counts = [_at_risk(rows, points) for rows in groups]
@@ -149,6 +151,22 @@ class IncidenceDisplay:
             write(_style.plain(name), left, row, -26, ha="right", color=line.get_color())
             for x, n in zip(points, numbers, strict=True):
                 self.texts_.append(write("" if np.isnan(n) else f"{n:,.0f}", x, row, ha="center"))
+
+
+def _curves(table: Any) -> pd.DataFrame:
+    """Either kind of table, with the columns of one from `cumulative_incidence`."""
+    columns = set(getattr(table, "columns", ()))
+    if set(_COLUMNS) <= columns:
+        return table.assign(start=table.get("start", 0.0))
+    if not (set(_STANDARDIZED) <= columns and table.index.nlevels == 2):
+        raise ValueError(
+            f"`table` needs the columns {list(_COLUMNS)}, as from `cumulative_incidence`; or the "
+            "columns and the index of one from `standardized_risk`."
+        )
+    curves = table[list(_STANDARDIZED)].rename(columns=_STANDARDIZED)
+    curves = curves.rename_axis(["time", "group"]).reset_index().assign(start=0.0)
+    curves.attrs = table.attrs | {"by": table.index.names[1]}
+    return curves
 
 
 def _group_name(level: Any, variable: Any) -> str:

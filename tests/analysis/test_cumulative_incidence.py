@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 from sknccs import (
     ExtrapolationWarning,
+    NCCSampler,
     NoDesignWarning,
     cumulative_incidence,
     full_cohort,
@@ -119,3 +120,18 @@ def test_the_origin_of_a_curve_survives_a_file_and_a_join():
     at_60 = f"{((entry < 60) & (y['time'] >= 60)).sum()}"
     assert [text.get_text() for text in display.texts_].count(at_60) == 2
     pyplot.close(display.figure_)
+
+
+def test_a_long_curves_interpolated_limits_are_close_to_the_exact_ones(monkeypatch):
+    rng = np.random.default_rng(0)
+    ends = rng.exponential([10, 30, 15], (4000, 3))
+    cohort = pd.DataFrame({"sex": rng.random(4000) < 0.5})
+    sampler = NCCSampler(match="sex", cause=1, random_state=0)
+    y = sampler.fit(cohort, make_outcome(ends.argmin(axis=1), ends.min(axis=1))).design_.y
+    monkeypatch.setattr("sknccs.analysis._incidence._MOST_CELLS", 0)
+    curve = cumulative_incidence(y, cause=1)
+    exact = cumulative_incidence(y, curve["time"], cause=1)
+    assert_allclose(curve["risk"], exact["risk"], rtol=1e-12)
+    widths = [table["upper"] - table["lower"] for table in (curve, exact)]
+    assert not np.allclose(*widths, rtol=1e-9)
+    assert_allclose(*widths, rtol=0.005)

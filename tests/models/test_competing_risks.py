@@ -352,3 +352,59 @@ def test_bad_predictions(cohort, design, model):
         model.predict_cumulative_risk(X, 50)
     with pytest.raises(ValueError, match="penalised"):
         CompetingRisks(IPWCoxRegressor(alpha=1.0)).fit(X, y).predict_risk_interval(X, 5)
+
+
+@pytest.mark.parametrize("use_cohort", [False, True])
+@pytest.mark.parametrize("start", ["shared", "few", "all different"])
+def test_many_intervals_at_once_are_those_of_a_few(cohort, design, use_cohort, start):
+    X = cohort[0][:700].copy()
+    X.loc[X.index[:3], "age"] = [4.5, 8, -6]
+    model = CompetingRisks(
+        IPWCoxRegressor(strata="sex"), cohort=cohort[0][KNOWN] if use_cohort else None
+    ).fit(*design.align(cohort[0]))
+    starts = {"shared": np.ones(700), "few": np.arange(700) % 3, "all different": X["marker"] % 2}
+    begin = np.asarray(starts[start])
+    many = model.predict_risk_interval(X, [0.5, 8], start=1 if start == "shared" else begin)
+    few = model.predict_risk_interval(X[:45], [0.5, 8], start=begin[:45])
+    assert_allclose(many.risk[:45], few.risk, rtol=1e-12)
+    assert_allclose((many.upper - many.lower)[:45], few.upper - few.lower, rtol=2e-3)
+
+
+def test_heterogeneity_is_the_interaction_in_the_stacked_data(cohort):
+    """Lunn and McNeil (1995): a copy of each person for each cause, clustered by person."""
+    X, y = (part[:900] for part in cohort)
+    weight = np.random.default_rng(0).uniform(1, 4, 900)
+    cause = np.where((y["cause"] == 2) & (np.arange(900) % 2 == 0), 3, y["cause"])
+    copies = pd.concat([X.assign(cause=f"c{k}") for k in (1, 2, 3)], ignore_index=True)
+    events = np.concatenate([cause == k for k in (1, 2, 3)])
+    stacked = with_weights(
+        make_outcome(events, np.tile(y["time"], 3)), np.tile(weight, 3), subject=np.tile(X.index, 3)
+    )
+    cox = IPWCoxRegressor(formula="age + sex + marker", variance="robust")
+    joint = clone(cox).set_params(formula="(age + sex + marker) * cause", strata="cause")
+    expected = joint.fit(copies, stacked).test_terms().filter(like=":", axis=0)
+    model = CompetingRisks(cox).fit(X, with_weights(make_outcome(cause, y["time"]), weight))
+    assert_allclose(model.test_heterogeneity(), expected, rtol=1e-6)
+    assert model.test_heterogeneity(causes=[2, 3])["df"].tolist() == [1, 1, 1]
+    with pytest.raises(ValueError, match="two or more causes"):
+        model.test_heterogeneity(causes=[2])
+
+
+def test_heterogeneity_compares_like_with_like(cohort, design):
+    X, y = design.align(cohort[0])
+
+    def tested(formula, **options):
+        cox = IPWCoxRegressor(formula=formula, **options)
+        model = CompetingRisks(cox, competing_estimator=cox.__sklearn_clone__(), cohort=known)
+        model.set_params(estimator__formula=f"{formula} + marker")
+        return model.fit(X, y).test_heterogeneity()
+
+    known = cohort[0][KNOWN]
+    plain = tested("age + sex", strata="sex")
+    assert plain["df"].to_dict() == {"age": 1, "sex": 0}
+    # The sample and the cohort give different standard deviations, and different quartiles.
+    assert_allclose(tested("per_sd(age) + sex", strata="sex"), plain, rtol=1e-6)
+    with pytest.raises(ValueError, match="different columns"):
+        tested("quantiles(age)")
+    with pytest.raises(ValueError, match="penalised"):
+        tested("age", alpha=1)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
-from sknccs._numerics.incidence import CauseHazards
+from sknccs._numerics.incidence import MOST_INTERPOLATED_HAZARD, CauseHazards
 
 
 def slow_incidence(increments, relative, first, stop):
@@ -72,3 +72,20 @@ def test_gradient_is_the_numerical_one():
                 for sign in (1, -1)
             )
             assert gradient[k, t, i] == pytest.approx((up - down) / 2e-6, abs=1e-7)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([3, 40, 600]), st.floats(0.01, 2))
+def test_interpolated_gradients_are_accurate_where_they_say(seed, n_causes, n_steps, spread):
+    rng = np.random.default_rng(seed)
+    hazards = CauseHazards(random_steps(rng, n_causes, n_steps))
+    relative = rng.lognormal(0, spread, (400, n_causes)) * rng.choice([0.1, 1], (400, 1))
+    first = n_steps // 5
+    relative = relative[hazards.total(relative, first, n_steps) < MOST_INTERPOLATED_HAZARD]
+    chosen, loadings, is_accurate = hazards.interpolate_gradient(0, relative, first, n_steps)
+    assert is_accurate.mean() > 0.5
+    for stop in (n_steps, 2 * n_steps // 3):
+        ends = np.full(len(relative), first), np.full(len(relative), stop)
+        # Each step's error is about proportional to its size.
+        exact = hazards.gradient(0, relative, *ends) * hazards.increments[:, :, None]
+        error = np.linalg.norm(exact[:, :, chosen] @ loadings.T - exact, axis=(0, 1))
+        assert (error <= 0.01 * np.linalg.norm(exact, axis=(0, 1)))[is_accurate].all()

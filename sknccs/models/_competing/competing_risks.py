@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import chdtrc
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from sknccs._compat import withhold_from_selectors
-from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.normal import normal_quantile
 from sknccs._numerics.ties import just_after
 from sknccs._protocol import (
@@ -23,21 +23,28 @@ from sknccs._protocol import (
     fitted_hazards,
     has_hazards,
     innermost,
+    is_penalised,
     layers,
     unwrap,
     with_columns,
 )
 from sknccs._tables import as_frame, examples
-from sknccs._typing import Array, Floats, Ints
-from sknccs._warnings import warn
+from sknccs._typing import Array, Bools, Floats
+from sknccs._warnings import silenced, warn
 from sknccs.design._api import CohortView, KnownWeights, early_events, is_full_cohort
 from sknccs.models._base import SurvivalEstimator
-from sknccs.models._competing.joint_hazards import CompletedBaseline, Gradients, JointHazards
+from sknccs.models._competing.joint_hazards import (
+    CauseFits,
+    CohortLink,
+    CompletedBaseline,
+    JointHazards,
+    RiskInfluence,
+)
 from sknccs.models._cox.ipw_cox import IPWCoxRegressor
-from sknccs.models._hazards.baseline import as_curves, warn_if_eventless, warn_if_no_hazard
+from sknccs.models._hazards.baseline import as_curves
 from sknccs.models._hazards.model import refuse_if_penalised
 from sknccs.models._intervals import RiskInterval, interval_from_hazard
-from sknccs.models._windows import Windows
+from sknccs.models._terms.wald import chi_squared
 from sknccs.models._wrapped.routing import weight_argument
 from sknccs.outcome._api import DESIGN_LEVEL, Outcome, choose_cause, rewrite
 
@@ -177,7 +184,7 @@ class CompetingRisks(SurvivalEstimator):
             X = X.droplevel(DESIGN_LEVEL)
 
         others = X, y, sample_weight
-        self._link: _CohortLink | None = None
+        self._link: CohortLink | None = None
         self._columns = None if self.cohort is None else _cohort_columns(self.cohort)
         if self._columns is not None and _is_whole_cohort(outcome, weighted):
             others = _cohort_model_columns(X, self._columns), y, sample_weight
@@ -203,6 +210,11 @@ class CompetingRisks(SurvivalEstimator):
         self.causes_, self._sampled_cause, self.estimators_ = causes, cause, estimators
         self._completed = self._complete_baselines(X, outcome) if self._link is None else {}
         self._completed_from = (X, outcome) if self._completed else None
+        # For `test_heterogeneity`: the models may have learned different scales or limits.
+        self._matrices = []
+        if not (outcome.is_replicate or is_penalised(self)):
+            with silenced():
+                self._matrices = [hazards.matrix(table) for hazards, table in self._inputs(X)]
         return self
 
     def _cause_models(self) -> dict[int, Any]:
@@ -255,8 +267,12 @@ class CompetingRisks(SurvivalEstimator):
         table = pd.concat(tables, keys=list(self.estimators_), names=["cause"])
         return table.fillna({"note": ""})
 
-    def test_terms(self) -> pd.DataFrame:
+    def test_terms(self, *, test: str = "wald") -> pd.DataFrame:
         """Test each term of each cause's model, as `IPWCoxRegressor.test_terms` does.
+
+        Parameters
+        ----------
+        test : {"wald", "score"}, default="wald"
 
         Returns
         -------
@@ -264,8 +280,89 @@ class CompetingRisks(SurvivalEstimator):
             Indexed by `cause` and `term`.
         """
         check_is_fitted(self)
-        tables = [model.test_terms() for model in self._models]
+        tables = [model.test_terms(test=test) for model in self._models]
         return pd.concat(tables, keys=list(self.estimators_), names=["cause"])
+
+    def test_heterogeneity(self, *, causes: Sequence[int] | None = None) -> pd.DataFrame:
+        """Test, for each term, that its hazard ratios are the same for all causes.
+
+        This asks whether an exposure acts differently on subtypes of a disease. It is the Wald test
+        of the differences between the causes' coefficients, allowing for the people whom their
+        fits share.
+
+        Parameters
+        ----------
+        causes : list of int, optional
+            The causes to compare, such as the subtypes without death. By default all.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by `term`, with the chi-squared `statistic`, `df` and `p_value`. It has the
+            terms that are in every cause's model. One that strata or matching absorb has `df` 0.
+
+        Examples
+        --------
+        >>> from sknccs import CompetingRisks, IPWCoxRegressor, NCCSampler
+        >>> from sknccs.datasets import load_flchain
+        >>> X, y = NCCSampler(random_state=0).fit_resample(*load_flchain("competing"))
+        >>> model = CompetingRisks(IPWCoxRegressor(formula="age + sex")).fit(X, y)
+        >>> model.test_heterogeneity()["p_value"].lt(0.05).tolist()
+        [True, False]
+        """
+        check_is_fitted(self)
+        chosen = self.causes_.tolist() if causes is None else np.atleast_1d(causes).tolist()
+        positions = list(dict.fromkeys(map(self._position, chosen)))
+        if len(positions) < 2:
+            raise ValueError(f"The test compares two or more causes, but has only {chosen}.")
+        if not self._matrices:
+            raise ValueError(
+                "A penalised fit has no Wald tests: they would ignore the shrinkage. Fit with "
+                "`alpha=0`."
+            )
+        fits = self._fits
+        coef, covariance = np.concatenate([fit.coef for fit in fits.fits]), fits.coef_covariance()
+        rows = {}
+        for name, contrast in self._contrasts(positions, np.isnan(coef)):
+            spread = contrast @ covariance @ contrast.T
+            rows[name] = chi_squared(contrast @ np.nan_to_num(coef), spread), len(contrast)
+        if not rows:
+            raise ValueError(
+                f"The models of the causes {chosen} have no term in common. Give them the same "
+                "formula or columns."
+            )
+        table = pd.DataFrame(rows.values(), pd.Index(rows, name="term"), ["statistic", "df"])
+        return table.assign(p_value=chdtrc(table["df"], table["statistic"]))
+
+    def _contrasts(self, positions: list[int], is_absent: Bools) -> Iterator[tuple[str, Floats]]:
+        """Each shared term, and the matrix that takes its differences from all the coefficients."""
+        begin = np.cumsum([0, *(matrix.shape[1] for matrix in self._matrices)])
+        terms = [
+            {term.name: term.columns for term in fitted_hazards(model).covariates.terms}
+            for model in self._models
+        ]
+        first, *others = positions
+        for name, columns in terms[first].items():
+            if any(name not in terms[k] for k in others):
+                continue
+            places = [begin[k] + terms[k][name] for k in positions]
+            if any(is_absent[place].any() or not len(place) for place in places):
+                yield name, np.zeros((0, len(is_absent)))
+                continue
+            contrast = np.zeros((len(others), len(columns), len(is_absent)))
+            contrast[:, :, places[0]] = -np.eye(len(columns))
+            for part, k, place in zip(contrast, others, places[1:], strict=True):
+                change = _in_common_scale(
+                    self._matrices[k][:, terms[k][name]], self._matrices[first][:, columns]
+                )
+                if change is None:
+                    raise ValueError(
+                        f"The term {name!r} stands for different columns in the models of the "
+                        f"causes {self.causes_[first]} and {self.causes_[k]}, as when each learns "
+                        "its own limits or knots. Compute its columns first, and put them in `X`."
+                    )
+                part[:, place] = change
+            yield name, contrast.reshape(-1, len(is_absent))
 
     def hazard_ratio(self, X: Any, reference: Any, *, confidence: float = 0.95) -> pd.DataFrame:
         """Compare the hazard of `cause` in each row of `X` with that in one reference row.
@@ -331,9 +428,8 @@ class CompetingRisks(SurvivalEstimator):
         -------
         ndarray of shape (n,) for one number, else (n, n_times)
         """
-        position = self._position(cause)
-        risk, _, windows, _ = self._incidence(X, times, start, position)
-        return windows.shaped(risk)
+        risk = self._risk_influence(X, times, start, cause).risk
+        return risk if np.ndim(times) else risk[:, 0]
 
     def predict_risk_interval(
         self,
@@ -348,7 +444,9 @@ class CompetingRisks(SurvivalEstimator):
 
         An interval is symmetric in ``log(-log(1 - risk))``. It allows for the error of every
         cause's coefficients and baseline, and for their being estimated from the same people.
-        Each interval takes a pass over the training rows, so ask for the rows that you need.
+
+        Where many rows share their strata and `start`, their standard errors are interpolated, to
+        within about one part in 1,000. Any other row takes a pass over the training rows.
 
         Parameters
         ----------
@@ -361,16 +459,16 @@ class CompetingRisks(SurvivalEstimator):
         RiskInterval
             A named tuple of `risk`, `lower` and `upper`.
         """
-        z, position = normal_quantile(confidence), self._position(cause)
+        z = normal_quantile(confidence)
+        self._position(cause)
         refuse_if_penalised(self)
-        risk, hazards, windows, bounds = self._incidence(X, times, start, position)
-        at_once = min(fit.windows_at_once for fit in self._fits)
-        variance = hazards.variance(position, *bounds, self._variance, at_once)
+        influence = self._risk_influence(X, times, start, cause)
+        risk, variance = influence.risk, influence.variance()
         hazard = -np.log1p(-risk)
         slope = np.where(risk > 1e-150, (1 - risk) * hazard, np.inf)
         _, lower, upper = interval_from_hazard(hazard, variance / slope**2, z)
         limits = np.minimum(lower, risk), np.maximum(upper, risk)
-        return RiskInterval(*map(windows.shaped, (risk, *limits)))
+        return RiskInterval(*(v if np.ndim(times) else v[:, 0] for v in (risk, *limits)))
 
     def predict_cumulative_incidence_function(
         self, X: Any, return_array: bool = False, *, cause: int | None = None
@@ -438,9 +536,9 @@ class CompetingRisks(SurvivalEstimator):
         return [innermost(estimator) for estimator in self.estimators_.values()]
 
     @property
-    def _fits(self) -> list[Any]:
-        """The `HazardFit` of each cause."""
-        return [fitted_hazards(estimator).fit for estimator in self.estimators_.values()]
+    def _fits(self) -> CauseFits:
+        fits = [fitted_hazards(estimator).fit for estimator in self.estimators_.values()]
+        return CauseFits(fits, self._position(self._sampled_cause), self._completed, self._link)
 
     def _position(self, cause: int | None) -> int:
         check_is_fitted(self)
@@ -461,65 +559,24 @@ class CompetingRisks(SurvivalEstimator):
                 )
         return completed
 
-    def _joint_hazards(self, X: Any) -> JointHazards:
+    def _inputs(self, X: Any) -> Iterator[tuple[Any, Any]]:
+        """The `FittedHazards` of each cause, and `X` as it reaches them."""
         known = X if self._columns is None else _cohort_model_columns(X, self._columns)
-        rows = []
         for cause, estimator in self.estimators_.items():
             model, table = unwrap(estimator, X if cause == self._sampled_cause else known)
-            rows.append(fitted_hazards(model).rows(table, quiet=True))
-        baselines = [fit.baseline for fit in self._fits]
-        for position, completed in self._completed.items():
-            baselines[position] = completed.baseline
-        return JointHazards(baselines, rows)
+            yield fitted_hazards(model), table
 
-    def _incidence(
-        self, X: Any, times: ArrayLike, start: Any, position: int
-    ) -> tuple[Floats, JointHazards, Windows, tuple[Floats, Floats]]:
-        """The risks of the cause at this position, and what they were computed from."""
-        hazards = self._joint_hazards(X)
-        has_steps, stratum = hazards.baselines[position].has_steps, hazards.rows[position].stratum
-        warn_if_eventless(has_steps, stratum)
-        # A risk needs every cause's hazard, so the model with the least follow-up sets the limit.
-        limiting = min(range(len(hazards.rows)), key=lambda k: _covered(hazards, k))
-        span, rows = hazards.baselines[limiting].span, hazards.rows[limiting]
-        windows = span.windows(X, len(rows), times, start, rows.stratum)
-        bounds = span.bounds(windows)
-        risk = hazards.incidence(position, *bounds)
-        warn_if_no_hazard(risk, windows.times, has_steps[stratum])
-        return risk, hazards, windows, bounds
+    def _joint_hazards(self, X: Any) -> JointHazards:
+        rows = [hazards.rows(table, quiet=True) for hazards, table in self._inputs(X)]
+        return JointHazards(self._fits.baselines, rows)
 
-    def _variance(self, gradients: Gradients) -> Floats:
-        """The variances of m risks, from their derivatives in each cause's model."""
-        gradients, of_early_steps = list(gradients), np.zeros(gradients[0][1].shape[1])
-        for position, completed in self._completed.items():
-            in_steps, added = completed.split(gradients[position][0])
-            gradients[position] = in_steps, gradients[position][1]
-            of_early_steps += added
-        small_study = sum(
-            fit.added_variance(*gradient)
-            for fit, gradient in zip(self._fits, gradients, strict=True)
-            if hasattr(fit, "added_variance")
+    def _risk_influence(
+        self, X: Any, times: ArrayLike, start: Any, cause: int | None = None
+    ) -> RiskInfluence:
+        position = self._position(cause)
+        return RiskInfluence.of_hazards(
+            self._joint_hazards(X), self._fits, position, X, times, start
         )
-        return self._variance_of_fits(gradients) + of_early_steps + small_study
-
-    def _variance_of_fits(self, gradients: Gradients) -> Floats:
-        fits = self._fits
-        parts = [
-            fit.step_contributions(in_steps) + fit.coef_contributions @ in_coef
-            for fit, (in_steps, in_coef) in zip(fits, gradients, strict=True)
-        ]
-        own = self._position(self._sampled_cause)
-        if self._link is not None and len(parts) > 1:
-            in_sample = parts.pop(own)
-            added = self._link.added_variance(np.sum(parts, axis=0), in_sample)
-            return np.diag(fits[own].covariance_of(in_sample)) + added
-        # A fit to matched sets appends the sets' contributions to the rows'. Its `covariance_of`
-        # handles both, so the other fits' contributions are padded to its length.
-        fullest = max(range(len(parts)), key=lambda k: (len(parts[k]), k == own))
-        total = np.zeros_like(parts[fullest])
-        for part in parts:
-            total[: len(part)] += part
-        return np.diag(fits[fullest].covariance_of(total))
 
 
 def _check_model(estimator: Any, name: str) -> None:
@@ -562,32 +619,19 @@ def _fit_cause(
         ) from error
 
 
-def _covered(hazards: JointHazards, k: int) -> float:
-    """How much follow-up the model at position k has for the rows, on average."""
-    span = hazards.baselines[k].span
-    return float((span.end - span.first_start)[hazards.rows[k].stratum].mean())
+def _in_common_scale(columns: Floats, reference: Floats) -> Floats | None:
+    """The matrix that turns coefficients of `columns` into those of `reference`.
 
-
-@dataclass(frozen=True, eq=False)
-class _CohortLink:
-    """Which member of the cohort each of the cohort's rows, and each sampled row, belongs to."""
-
-    of_cohort_row: Ints
-    of_sampled_row: Ints
-
-    def added_variance(self, in_cohort: Floats, in_sample: Floats) -> Floats:
-        """What estimates gain in variance from contributions of the cohort's rows.
-
-        The sampled people are in the cohort too. Their contributions hold their weights, so the
-        products estimate the whole cohort's covariance of the two parts. Terms of matched sets,
-        below the rows' in `in_sample`, are left out: under the model, different causes' events
-        are uncorrelated.
-        """
-        by_person = group_sum(self.of_cohort_row, in_cohort, self.of_cohort_row.max() + 1)
-        shared = (in_sample[: len(self.of_sampled_row)] * by_person[self.of_sampled_row]).sum(
-            axis=0
-        )
-        return (by_person**2).sum(axis=0) + 2 * shared
+    None unless each is a linear function of the other, as when only centres and scales differ.
+    """
+    if columns.shape != reference.shape:
+        return None
+    if np.array_equal(columns, reference):
+        return np.eye(columns.shape[1])
+    columns, reference = columns - columns.mean(axis=0), reference - reference.mean(axis=0)
+    change = np.linalg.lstsq(reference, columns)[0]
+    is_exact = np.abs(reference @ change - columns) <= 1e-6 * np.abs(columns).max(axis=0)
+    return change if is_exact.all() else None
 
 
 def _cohort_columns(table: Any) -> pd.Index:
@@ -622,10 +666,10 @@ def _is_whole_cohort(outcome: Outcome, weighted: bool) -> bool:
 
 def _read_cohort(
     table: pd.DataFrame, X: Any, outcome: Outcome
-) -> tuple[pd.DataFrame, Array, _CohortLink]:
+) -> tuple[pd.DataFrame, Array, CohortLink]:
     """The `X` and `y` of the cohort that the design in `outcome` was drawn from."""
     cohort = CohortView(outcome)
-    table, link = cohort.rows_of(table, "cohort"), _CohortLink(cohort.person, cohort.sampled_person)
+    table, link = cohort.rows_of(table, "cohort"), CohortLink(cohort.person, cohort.sampled_person)
     _check_same_values(_cohort_model_columns(X, table.columns), table.take(link.of_sampled_row))
     return table.take(cohort.person), cohort.y, link
 
