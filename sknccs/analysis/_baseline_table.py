@@ -24,7 +24,8 @@ def baseline_table(
     Each person counts once, with their first row. The `cases` are the sampled people who have the
     event, even if they were first drawn as controls; the `controls` are the other sampled people,
     unweighted. Matching makes them unlike the cohort, so the column `cohort` is estimated through
-    the weights. It is left out for a design that has none. With values at index dates, from
+    the weights, and left out for a design that has none. Its counts add up to the cohort's size if
+    the design knows that and the rows are the whole sample. With values at index dates, from
     ``align(..., set_column=...)``, each member of each set counts instead, as its case or control.
 
     Parameters
@@ -63,7 +64,11 @@ def baseline_table(
     )
     columns = {"cases": 1.0 * is_case, "controls": 1.0 * ~is_case}
     if not np.isnan(outcome.weight).any():
-        columns["cohort"] = outcome.weight[first]
+        columns["cohort"] = weight = outcome.weight[first]
+        if (size := outcome.cohort_size) is not None:
+            # Weights only estimate the size. A person with a pair of organs counts once in it.
+            person = np.unique(outcome.subject[first], return_index=True)[1]
+            columns["cohort"] = weight * (size / weight[person].sum())
     weights = np.column_stack(list(columns.values()))
 
     rows: list[tuple[Any, _Row]] = [("people", ("n", {"n": weights.sum(axis=0)}))]

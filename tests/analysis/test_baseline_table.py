@@ -87,3 +87,13 @@ def test_rows_in_another_order_are_refused():
     X, y = designs()["sampled"].align(cohort()[["age"]])
     with pytest.raises(ValueError, match="order"):
         baseline_table(X.sort_values("age"), y)
+
+
+def test_the_cohort_has_its_known_size():
+    X, y = designs()["sampled"].align(cohort()[["sex"]])
+    counts = baseline_table(X, y, formatted=False)["cohort"]
+    assert y["weight"].sum() != pytest.approx(len(cohort()))
+    assert counts["people", "n"] == pytest.approx(len(cohort()))
+    assert counts["sex"].filter(like=": n").sum() == pytest.approx(len(cohort()))
+    half = baseline_table(X[::2], y[::2], formatted=False)["cohort"]
+    assert half["people", "n"] == pytest.approx(y["weight"][::2].sum())
