@@ -30,8 +30,10 @@ from sknccs.evaluation import (
 )
 from sknccs.exceptions import DesignWarning, ExtrapolationWarning, NoDesignWarning, SknccsWarning
 from sknccs.models import (
+    BatchCorrector,
     CaseCohortCox,
     CompetingRisks,
+    DetectionLimitImputer,
     FullLikelihoodCox,
     IPWCoxRegressor,
     IPWEstimator,
@@ -49,6 +51,7 @@ from sknccs.sampling import CaseCohortSampler, NCCSampler
 __version__ = "0.2.0"
 
 __all__ = [
+    "BatchCorrector",
     "CaseCohortCox",
     "CaseCohortDesign",
     "CaseCohortSampler",
@@ -56,6 +59,7 @@ __all__ = [
     "Design",
     "DesignKFold",
     "DesignWarning",
+    "DetectionLimitImputer",
     "ExtrapolationWarning",
     "FullLikelihoodCox",
     "IPWCoxRegressor",

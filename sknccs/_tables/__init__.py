@@ -19,7 +19,8 @@ from sknccs._tables._labels import (
     is_reordered,
     locate,
 )
-from sknccs._tables._levels import match_strata, read_groups, read_strata
+from sknccs._tables._levels import match_levels, match_strata, read_groups, read_strata
+from sknccs._tables._limits import read_assay, read_assays, spelled_limits
 from sknccs._tables._messages import examples
 from sknccs._tables._numbers import read_numbers
 from sknccs._tables._pairing import (
@@ -72,11 +73,14 @@ __all__ = [
     "is_numeric",
     "is_reordered",
     "locate",
+    "match_levels",
     "match_strata",
     "may_identify",
     "missing_cells",
     "name_words",
     "rank_correlation",
+    "read_assay",
+    "read_assays",
     "read_causes",
     "read_flags",
     "read_groups",
@@ -85,6 +89,7 @@ __all__ = [
     "read_strata",
     "read_times",
     "replacing",
+    "spelled_limits",
     "warn_if_column_has_codes",
     "warn_if_table_has_codes",
 ]

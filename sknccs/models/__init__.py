@@ -7,6 +7,8 @@ from sknccs.models._equation.risk_equation import RiskEquation
 from sknccs.models._horizon.time_specific_glm import TimeSpecificGLM
 from sknccs.models._imputation.multiple_imputation import MultipleImputation
 from sknccs.models._intervals import RiskInterval
+from sknccs.models._laboratory.batches import BatchCorrector
+from sknccs.models._laboratory.limits import DetectionLimitImputer
 from sknccs.models._likelihood.full_likelihood_cox import FullLikelihoodCox
 from sknccs.models._matched.langholz_borgan import LangholzBorgan
 from sknccs.models._pair import ModelPair
@@ -14,8 +16,10 @@ from sknccs.models._wrapped.ipw_estimator import IPWEstimator
 from sknccs.models._wrapped.ipw_transformer import IPWTransformer
 
 __all__ = [
+    "BatchCorrector",
     "CaseCohortCox",
     "CompetingRisks",
+    "DetectionLimitImputer",
     "FullLikelihoodCox",
     "IPWCoxRegressor",
     "IPWEstimator",

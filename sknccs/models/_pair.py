@@ -21,6 +21,7 @@ from sklearn.utils.validation import check_is_fitted
 from sknccs._predict import predict_cumulative_risk, predict_risk_interval, predict_score
 from sknccs._protocol import innermost, unwrap
 from sknccs._typing import Array, Floats
+from sknccs._warnings import warn_once
 from sknccs.models._base import SurvivalEstimator
 from sknccs.models._intervals import RiskInterval
 from sknccs.models._wrapped.routing import (
@@ -100,8 +101,9 @@ class ModelPair(SurvivalEstimator):
         # The design is taken off the index here, since a step of either model may drop the index.
         y = training_outcome(X, y)
         to_base, to_extended = self._route(sample_weight, params)
-        self.base_ = clone(self.base).fit(X, y, **to_base)
-        self.extended_ = clone(self.extended).fit(X, y, **to_extended)
+        with warn_once():
+            self.base_ = clone(self.base).fit(X, y, **to_base)
+            self.extended_ = clone(self.extended).fit(X, y, **to_extended)
         self._note_columns(X)
         return self
 

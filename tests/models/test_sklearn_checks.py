@@ -8,9 +8,11 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from sksurv.ensemble import RandomSurvivalForest
 
 from sknccs import (
+    BatchCorrector,
     CaseCohortCox,
     CaseCohortSampler,
     CompetingRisks,
+    DetectionLimitImputer,
     FullLikelihoodCox,
     IPWCoxRegressor,
     IPWEstimator,
@@ -66,6 +68,8 @@ ESTIMATORS = [
     (LangholzBorgan(alpha=1.0), WEIGHTS_REFUSED | {"check_fit2d_1sample": "it has no control"}),
     (FullLikelihoodCox(), UNPENALISED | WEIGHTS_REFUSED | GAPS),
     (MultipleImputation(IPWCoxRegressor(alpha=1.0), n_imputations=2), GAPS),
+    (BatchCorrector(0, [1]), {}),
+    (DetectionLimitImputer([0], log=False), {}),
     (NCCSampler(), SAMPLING),
     (CaseCohortSampler(0.5), SAMPLING | {"check_fit2d_1sample": "one row has no subcohort"}),
 ]
@@ -107,6 +111,7 @@ def exceptions(estimator):
 @pytest.mark.filterwarnings("ignore::sknccs.NoDesignWarning")
 @pytest.mark.filterwarnings("ignore::sknccs.DesignWarning")
 @pytest.mark.filterwarnings("ignore:.*nothing competes")
+@pytest.mark.filterwarnings("ignore:.*get no correction")
 @parametrize_with_checks(
     [estimator for estimator, _ in ESTIMATORS], expected_failed_checks=exceptions, xfail_strict=True
 )

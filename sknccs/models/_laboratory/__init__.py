@@ -1,0 +1,1 @@
+"""Transformers that turn a laboratory's results into markers."""
