@@ -1,8 +1,10 @@
 """What other packages of sknccs may import from `sknccs.models`, besides its public names."""
 
+from sknccs.models._competing.joint_hazards import RiskInfluence
 from sknccs.models._cox.fit import CoxFit
 from sknccs.models._formula.population import Population
 from sknccs.models._hazards.model import FittedHazards, ProportionalHazardsModel
+from sknccs.models._imputation.pooling import t_quantile
 from sknccs.models._intervals import coefficient_table, interval_from_hazard
 from sknccs.models._matched.fit import MatchedFit
 from sknccs.models._scores import FittedLikelihood, NoScoreTestError, Score, ScoreTest, has_scores
@@ -19,10 +21,12 @@ __all__ = [
     "NoScoreTestError",
     "Population",
     "ProportionalHazardsModel",
+    "RiskInfluence",
     "Score",
     "ScoreTest",
     "chi_squared",
     "coefficient_table",
     "has_scores",
     "interval_from_hazard",
+    "t_quantile",
 ]
