@@ -10,7 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sknccs._tables import Covariates, as_column, as_frame, as_text, examples, match_strata
+from sknccs._tables import (
+    Covariates,
+    as_column,
+    as_frame,
+    as_text,
+    examples,
+    match_strata,
+    missing_cells,
+)
 from sknccs._typing import Bools, Floats, Ints
 from sknccs._warnings import warn
 from sknccs.models._formula.expressions import (
@@ -59,6 +67,11 @@ class FormulaCovariates(ModelCovariates):
         The reader of those that the formula and the strata use.
     blocks : list of TermColumns
     terms : list of Term
+
+    Attributes
+    ----------
+    factors : dict of Value
+        The terms' factors by name, without their training values. A saved equation has none.
     """
 
     def __init__(
@@ -67,6 +80,7 @@ class FormulaCovariates(ModelCovariates):
         self.labels, self.n_features = labels, len(labels)
         self.feature_names = labels if all(isinstance(label, str) for label in labels) else None
         self._inputs, self.blocks, self.terms = inputs, blocks, terms
+        self.factors: dict[str, Value] = {}
         place = {label: j for j, label in enumerate(labels)}
         self._positions = np.array([place[label] for label in inputs.labels])
         self.names = [name for block in blocks for name in block.names]
@@ -140,6 +154,17 @@ class FormulaCovariates(ModelCovariates):
                 values = evaluate(block.expression, encoded, known)
                 matrix[:, columns] = values.reshape(len(encoded), -1)
         return matrix
+
+    def factor_values(self, name: str, X: Any) -> Floats:
+        """One of `factors` in the rows of a training table: NaN where a column of it has a gap."""
+        inputs, expression = self.inputs, self.factors[name].expression
+        encoded = np.full((len(as_frame(X)), len(inputs.names)), np.nan)
+        for j in np.unique(inputs.source[columns_of(expression)]).tolist():
+            column, phrase = as_column(self.columns(X, [self._positions[j]]), "`X`")
+            known = ~missing_cells(column)
+            block = inputs.encodings[j].encode(column[known], phrase)
+            encoded[np.ix_(known, inputs.source == j)] = block
+        return evaluate(expression, encoded, {})
 
     def checked(self, matrix: Floats, frame: pd.DataFrame) -> Floats:
         """`matrix`, unless a term could not be computed from some rows of `frame`."""
@@ -224,6 +249,7 @@ def learn_formula(
     blocks += filter(is_needed, (_offset(f, learner.learn(f)) for f in written.offsets))
     blocks += [TermColumns(inputs.names[j], [inputs.names[j]], ("column", j)) for j in key_columns]
     covariates = FormulaCovariates(labels, inputs, blocks, terms)
+    covariates.factors = {f.name: replace(v, values=v.values[:0].copy()) for f, v in values.items()}
     covariates.lacks_constant = not written.has_intercept and not any(
         all(values[factor].groups is not None for factor in term) for term in written.terms
     )

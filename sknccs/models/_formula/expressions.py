@@ -41,6 +41,12 @@ def _group(x: Floats, limits: Floats) -> Floats:
     return np.where(np.isfinite(x), np.searchsorted(limits, x), np.nan)
 
 
+def _group_by_row(x: Floats, limits: Floats) -> Floats:
+    """`_group`, with a row of limits for each x."""
+    is_known = np.isfinite(x) & ~np.isnan(limits[:, 0])
+    return np.where(is_known, (limits < x[:, None]).sum(axis=1), np.nan)
+
+
 def _level(x: Floats, levels: Floats) -> Floats:
     """The position of x among the levels. Fractions may differ by the rounding of float32."""
     order = np.argsort(levels)
@@ -87,6 +93,7 @@ OPERATIONS: dict[str, tuple[Callable[..., Floats], int | None]] = {
     **{name: (_keeping_nan(getattr(np, name)), n) for name, n in LOGIC.items()},
     "where": (_where, 3),
     "group": (_group, 2),
+    "group_by_row": (_group_by_row, 2),
     "level": (_level, 2),
     "position": (_position, None),
     "lookup": (_lookup, 2),
@@ -156,6 +163,11 @@ class Value:
     is_recoded : bool
         Whether the user's column is text that cannot be rebuilt from `values`: numbers as text,
         or several spellings of yes and no.
+    phrases : list of str, or None
+        What a paper would call each level, or the unit of a number.
+    learned : list or None
+        The limits or the moments that its outermost function learned. That function takes them as
+        `_learned`, so that several models can share them.
     """
 
     expression: Expression
@@ -169,6 +181,8 @@ class Value:
     is_integer: bool = False
     cells: pd.Series | None = None
     is_recoded: bool = False
+    phrases: list[str] | None = None
+    learned: list[Any] | None = None
 
     @property
     def is_binary(self) -> bool:

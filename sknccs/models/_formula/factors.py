@@ -233,7 +233,7 @@ class FactorLearner:
         try:
             bound = signature.bind(self._population, *given, **options)
         except TypeError as error:
-            takes = ", ".join(list(signature.parameters)[1:])
+            takes = ", ".join(p for p in list(signature.parameters)[1:] if not p.startswith("_"))
             raise ValueError(f"`{name}` takes {takes}: {error}.") from None
         for parameter, argument in list(bound.arguments.items())[1:]:
             if isinstance(argument, Value) != (parameter in ("x", "by")):

@@ -22,13 +22,15 @@ _OUTER_KNOT = {3: 0.1, 4: 0.05, 5: 0.05, 6: 0.05}
 _MAX_LEVELS = 1000
 
 
-def per_sd(population: Population, x: Value, *, among: str = "cohort") -> Value:
-    return _standardised(x, population.weights(among), ddof=0)
+def per_sd(
+    population: Population, x: Value, *, among: str = "cohort", _learned: Any = None
+) -> Value:
+    return _standardised(x, _learned or _moments(x, population.weights(among), ddof=0))
 
 
-def scale(population: Population, x: Value, *, ddof: float = 1) -> Value:
-    """formulaic's `scale`, but of the cohort and not of the sample."""
-    return _standardised(x, population.weights("cohort"), ddof)
+def scale(population: Population, x: Value, *, ddof: float = 1, _learned: Any = None) -> Value:
+    """R's `scale`, but of the cohort and not of the sample."""
+    return _standardised(x, _learned or _moments(x, population.weights("cohort"), ddof))
 
 
 def center(population: Population, x: Value) -> Value:
@@ -36,9 +38,57 @@ def center(population: Population, x: Value) -> Value:
     return combine("subtract", x, np.average(_numbers(x), weights=population.weights("cohort")))
 
 
-def quantiles(population: Population, x: Value, k: int = 4, *, among: str = "cohort") -> Value:
+def quantiles(
+    population: Population,
+    x: Value,
+    k: int = 4,
+    *,
+    among: str = "cohort",
+    by: Value | None = None,
+    _learned: Any = None,
+) -> Value:
     _check_count(k, "k")
     values, weight = _numbers(x), population.weights(among)
+    if by is None:
+        limits = np.array(_limits(values, weight, k) if _learned is None else _learned)
+        shown = _written_limits(limits, values)
+        between = [f"{a} to {b}" for a, b in pairwise(shown)]
+        levels = [f"<= {shown[0]}", *between, f"> {shown[-1]}"]
+        ranges = [f"up to {shown[0]}", *between, f"over {shown[-1]}"]
+        phrases = [f"Q{j + 1}, {text}" for j, text in enumerate(ranges)]
+        groups = combine("group", x, limits)
+    else:
+        by = categorical(population, by)
+        limits = np.array(_learned or _limits_by_group(values, weight, k, by))
+        levels = phrases = [f"Q{j + 1}" for j in range(k)]
+        groups = combine("group_by_row", x, combine("lookup", by, limits))
+    trend = {"trend": np.arange(1.0, len(levels))}
+    return replace(
+        groups, levels=pd.Index(levels), tests=trend, phrases=phrases, learned=limits.tolist()
+    )
+
+
+def _limits_by_group(values: Floats, weight: Floats, k: int, by: Value) -> list[Floats]:
+    """The limits of k groups within each level. Ties would give "Q2" another meaning in each."""
+    assert by.levels is not None
+    table = []
+    for position, level in enumerate(by.levels):
+        rows = (by.values == position) & (weight > 0)
+        limits = (
+            weighted_quantiles(values[rows], weight[rows], np.arange(1, k) / k)
+            if rows.any()
+            else np.zeros(0)
+        )
+        if len(np.unique(limits)) < k - 1 or limits[-1] >= values[rows].max():
+            raise ValueError(
+                f"Where `by` is {as_text(level)}, the {rows.sum():,} rows to learn from have too "
+                f"few different values for {k} groups. Lower `k`, or merge levels of `by`."
+            )
+        table.append(limits)
+    return table
+
+
+def _limits(values: Floats, weight: Floats, k: int) -> Floats:
     limits = np.unique(weighted_quantiles(values, weight, np.arange(1, k) / k))
     # A limit is dropped if nobody lies between it and the next.
     sizes = np.bincount(np.searchsorted(limits, values[weight > 0]), minlength=len(limits) + 1)
@@ -54,10 +104,7 @@ def quantiles(population: Population, x: Value, k: int = 4, *, among: str = "coh
             "unequal size. Lower `k`, or give limits of your own with `cut`.",
             key=("tied quantiles", k),
         )
-    shown = _written_limits(limits, values)
-    levels = [f"<= {shown[0]}", *(f"{a} to {b}" for a, b in pairwise(shown)), f"> {shown[-1]}"]
-    trend = np.arange(1.0, len(levels))
-    return combine("group", x, limits, levels=pd.Index(levels), tests={"trend": trend})
+    return limits
 
 
 def spline(
@@ -180,7 +227,10 @@ def cut(
     occurs = np.isin(order, group.values)
     if not occurs.any():
         raise ValueError("All its values lie outside `breaks`.")
-    return combine("level", group, order[occurs], levels=levels[occurs])
+    trend = (
+        {"trend": np.flatnonzero(occurs)[1:] - occurs.argmax() + 0.0} if occurs.sum() > 1 else {}
+    )
+    return combine("level", group, order[occurs], levels=levels[occurs], tests=trend)
 
 
 def ns(
@@ -241,7 +291,7 @@ def _labelled(groups: Value, labels: Any) -> Value:
     labels = pd.Index(np.atleast_1d(labels))
     if len(labels) != len(groups.levels) or not labels.is_unique:
         raise ValueError(f"`labels` must give each of {examples(groups.levels, 10)} its own name.")
-    return replace(groups, levels=labels, cells=None)
+    return replace(groups, levels=labels, cells=None, phrases=None)
 
 
 def _numbers(x: Value) -> Floats:
@@ -257,13 +307,19 @@ def _numbers(x: Value) -> Floats:
     return x.values
 
 
-def _standardised(x: Value, weight: Floats, ddof: float) -> Value:
+def _moments(x: Value, weight: Floats, ddof: float) -> list[float]:
+    """The mean and the standard deviation."""
     values = _numbers(x)
     if not np.ptp(values[weight > 0]):
         raise ValueError("Its argument does not vary, so it has no standard deviation.")
     mean = np.average(values, weights=weight)
-    spread = np.sqrt(weight @ (values - mean) ** 2 / (weight.sum() - ddof))
-    return combine("divide", combine("subtract", x, mean), spread)
+    return [float(mean), float(np.sqrt(weight @ (values - mean) ** 2 / (weight.sum() - ddof)))]
+
+
+def _standardised(x: Value, moments: list[float]) -> Value:
+    mean, spread = moments
+    unit = f"Per SD ({np.format_float_positional(spread, 3, fractional=False, trim='-')})"
+    return combine("divide", combine("subtract", x, mean), spread, phrases=[unit], learned=moments)
 
 
 def _check_count(value: Any, name: str) -> None:
