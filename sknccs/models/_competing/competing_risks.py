@@ -267,7 +267,7 @@ class CompetingRisks(SurvivalEstimator):
         table = pd.concat(tables, keys=list(self.estimators_), names=["cause"])
         return table.fillna({"note": ""})
 
-    def test_terms(self, *, test: str = "wald") -> pd.DataFrame:
+    def test_terms(self, test: str = "wald") -> pd.DataFrame:
         """Test each term of each cause's model, as `IPWCoxRegressor.test_terms` does.
 
         Parameters
