@@ -30,7 +30,7 @@ from sknccs._protocol import (
 )
 from sknccs._tables import as_frame, examples
 from sknccs._typing import Array, Bools, Floats
-from sknccs._warnings import silenced, warn
+from sknccs._warnings import silenced, warn, warn_once
 from sknccs.design._api import CohortView, KnownWeights, early_events, is_full_cohort
 from sknccs.models._base import SurvivalEstimator
 from sknccs.models._competing.joint_hazards import (
@@ -200,12 +200,13 @@ class CompetingRisks(SurvivalEstimator):
                 key="one cause",
             )
         way_out = _NO_SETS if self.competing_estimator is None and self.cohort is None else ""
-        estimators = {
-            k: _fit_cause(self.estimator, k, X, y, sample_weight)
-            if k == cause
-            else _fit_cause(competing, k, *others, way_out)
-            for k in causes.tolist()
-        }
+        with warn_once():
+            estimators = {
+                k: _fit_cause(self.estimator, k, X, y, sample_weight)
+                if k == cause
+                else _fit_cause(competing, k, *others, way_out)
+                for k in causes.tolist()
+            }
         self._note_columns(X)
         self.causes_, self._sampled_cause, self.estimators_ = causes, cause, estimators
         self._completed = self._complete_baselines(X, outcome) if self._link is None else {}

@@ -9,7 +9,6 @@ sets, under the model's own parameters, and stored in its public attributes.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,7 +50,7 @@ def likelihood_of_scores(y: Array, weight: Floats) -> Callable[[Floats], Likelih
     likelihood, _ = PartialLikelihood.of_cox(
         np.zeros(n, dtype=np.intp), np.full(n, -np.inf), y["time"], weight * y["event"], weight
     )
-    return partial(likelihood.at, np.empty((n, 0)), np.empty(0))
+    return lambda score: likelihood.at(score[:, None], np.ones(1))
 
 
 def _fit_stages(model: Booster, X: Array, y: Array, weight: Floats, monitor: Any) -> int:

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
-from sklearn.utils import gen_batches
+from sklearn.utils import Tags, gen_batches, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, process_routing
 from sklearn.utils.metaestimators import available_if
-from sklearn.utils.validation import has_fit_parameter
+from sklearn.utils.validation import check_is_fitted, has_fit_parameter
+from sksurv.base import SurvivalAnalysisMixin
 from sksurv.ensemble import (
     ComponentwiseGradientBoostingSurvivalAnalysis,
     ExtraSurvivalTrees,
@@ -23,9 +23,9 @@ from sksurv.ensemble import (
 from sksurv.svm import NaiveSurvivalSVM
 from sksurv.tree import SurvivalTree
 
-from sknccs._numerics.folds import Groups
+from sknccs._parallel import progress_bar
 from sknccs._predict import predict_score, risk_from_curves
-from sknccs._protocol import Model, layers
+from sknccs._protocol import Model, innermost, layers
 from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs._warnings import silenced, warn
 from sknccs.design import with_weights
@@ -33,6 +33,7 @@ from sknccs.models._base import SurvivalEstimator
 from sknccs.models._cox.ipw_cox import IPWCoxRegressor
 from sknccs.models._hazards.baseline import as_curves, warn_if_no_hazard
 from sknccs.models._wrapped.boosting import fit_boosting
+from sknccs.models._wrapped.inputs import LearnerInputs, check_cv, deal_folds, takes_nan
 from sknccs.models._wrapped.routing import refuse_unrouted, weighting_router
 from sknccs.outcome._api import Outcome, check_same_order, pack, read_horizons
 
@@ -76,7 +77,7 @@ class IPWEstimator(SurvivalEstimator):
     estimator : estimator
         A model whose `fit` takes `sample_weight`: `RandomSurvivalForest`, `ExtraSurvivalTrees`,
         `SurvivalTree`, `GradientBoostingSurvivalAnalysis` or its componentwise form. Pipelines
-        and searches go around `IPWEstimator`.
+        and searches go around `IPWEstimator`. A classifier goes in `TimeSpecificClassifier`.
     cv : int or None, default=5
         The number of folds for the recalibration, each of which costs one more fit. They keep a
         person's rows together, share out the events evenly and involve no chance. With None,
@@ -88,7 +89,7 @@ class IPWEstimator(SurvivalEstimator):
     estimator_ : estimator
         The clone fitted on all rows. Its own curves are not recalibrated.
     encoded_names_ : ndarray
-        The columns that it was given; a text or categorical column of `X` becomes indicators.
+        The columns that it was given.
     hazard_factor_ : float
         For trees and forests: what their cumulative hazards are multiplied by.
     slope_ : float
@@ -130,7 +131,8 @@ class IPWEstimator(SurvivalEstimator):
         Parameters
         ----------
         X : DataFrame or array of shape (n, n_features)
-            Text and categorical columns are encoded against their first level.
+            NaN is passed on to a model that takes it, as trees and forests do. So are text and
+            categorical columns; for scikit-survival's models they become indicators.
         y : structured array of shape (n,)
             A design's `y`, row for row with `X`. A person's consecutive rows are joined.
         sample_weight : array-like of shape (n,), optional
@@ -148,44 +150,63 @@ class IPWEstimator(SurvivalEstimator):
         refuse_unrouted(params, self)
         routed = process_routing(self, "fit", **params).estimator.fit
         _, outcome = self._read_outcome(X, y, sample_weight)
-        matrix = self._read_covariates(X)
-        rows, y, weight, person = _one_row_each(matrix, outcome)
-        matrix = matrix[rows]
+        self._inputs, matrix = LearnerInputs.learn(X, self.estimator, type(self).__name__)
+        self._note_columns(X)
+        rows, y, weight = _one_row_each(matrix, outcome)
+        matrix = self._inputs.table(matrix[rows])
+        fold = (
+            None if self.cv is None else deal_folds(outcome, rows, y["event"], y["time"], self.cv)
+        )
 
         def fit_clone(train: Bools) -> Any:
             metadata = {
                 name: np.asarray(value)[rows[train]] if _is_per_row(value, len(outcome)) else value
                 for name, value in routed.items()
             }
-            return self._fit_clone(matrix[train], y[train], weight[train], metadata)
-
-        model = fit_clone(np.ones(len(y), dtype=bool))
+            model = self._fit_clone(matrix[train], y[train], weight[train], metadata)
+            bar.update()
+            return model
 
         def held_out() -> Iterator[tuple[Any, Bools]]:
             if self.cv is None:
                 yield model, np.ones(len(y), dtype=bool)
                 return
-            fold = _deal(y, person, self.cv)
             for test in (fold == k for k in range(self.cv)):
                 yield fit_clone(~test), test
 
+        with progress_bar("fits", 1 + (self.cv or 0)) as bar:
+            model = fit_clone(np.ones(len(y), dtype=bool))
+            self._recalibrate(model, held_out(), matrix, y, weight)
+        self.unique_times_ = np.unique(y["time"])
+        self.encoded_names_ = np.array(self._inputs.names, dtype=object)
+        self.estimator_ = model
+        return self
+
+    def _recalibrate(
+        self, model: Any, held_out: HeldOut, matrix: Any, y: Array, weight: Floats
+    ) -> None:
         self._curves: TreeCurves | ScoreCurves
         if not isinstance(model, _TREES):
             is_sample = np.ptp(weight) > 1e-9 * weight.max()
             bent = (
                 isinstance(model, GradientBoostingSurvivalAnalysis) and is_sample and bool(self.cv)
             )
-            self._curves = ScoreCurves.fit(model, held_out(), matrix, y, weight, bent=bent)
+            self._curves = ScoreCurves.fit(model, held_out, matrix, y, weight, bent=bent)
             self.slope_ = self._curves.slope
         elif not model.low_memory:
             self._curves = TreeCurves(model)
             if self.cv is not None:
-                self._curves = TreeCurves.fit(model, held_out(), matrix, y, weight)
+                self._curves = TreeCurves.fit(model, held_out, matrix, y, weight)
             self.hazard_factor_ = self._curves.factor or 1.0
-        self.unique_times_ = np.unique(y["time"])
-        self.encoded_names_ = np.array(self._covariates.names, dtype=object)
-        self.estimator_ = model
-        return self
+
+    def _matrix(self, X: Any) -> Any:
+        check_is_fitted(self)
+        return self._inputs.table(self._inputs.matrix(X))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = takes_nan(self.estimator)
+        return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "estimator_")
@@ -272,6 +293,14 @@ class IPWEstimator(SurvivalEstimator):
             raise TypeError(
                 f"`estimator` must be a model such as `RandomSurvivalForest()`, not {model!r}."
             )
+        final = innermost(model)
+        if not _is_survival_model(final):
+            raise TypeError(
+                f"{type(final).__name__} is no survival model: it cannot be fitted to follow-up "
+                "with censoring. For a classifier, XGBoost's and LightGBM's too, use "
+                "`TimeSpecificClassifier(classifier, times)`; in place of a regressor, use its "
+                "classifier there."
+            )
         if len(list(layers(model))) > 1:
             raise TypeError(
                 f"`estimator` is a {name}, whose steps or folds would not get the weights. Put it "
@@ -285,8 +314,7 @@ class IPWEstimator(SurvivalEstimator):
                 f"{name} takes no `sample_weight` for its rows, so it would treat the sample as "
                 "the cohort. Use a forest or boosting; for a Cox model, `IPWCoxRegressor`."
             )
-        if self.cv is not None and (not isinstance(self.cv, Integral) or self.cv < 2):
-            raise ValueError(f"`cv` must be a number of folds from 2 up, or None, not {self.cv!r}.")
+        check_cv(self.cv)
 
     def _fit_clone(self, matrix: Floats, y: Array, weight: Floats, metadata: dict[str, Any]) -> Any:
         model = clone(self.estimator)
@@ -305,12 +333,20 @@ class IPWEstimator(SurvivalEstimator):
         return model.fit(matrix, y, sample_weight=weight, **metadata)
 
 
+def _is_survival_model(model: Any) -> bool:
+    """False for what declares itself a classifier, a regressor or the like, and has no curves."""
+    if isinstance(model, SurvivalAnalysisMixin) or hasattr(model, "predict_survival_function"):
+        return True
+    is_tagged = hasattr(model, "__sklearn_tags__") and get_tags(model).estimator_type is not None
+    return hasattr(model, "predict") and not is_tagged and not hasattr(model, "predict_proba")
+
+
 def _is_per_row(value: Any, n: int) -> bool:
     return hasattr(value, "__len__") and not isinstance(value, str | dict) and len(value) == n
 
 
-def _one_row_each(matrix: Floats, outcome: Outcome) -> tuple[Ints, Array, Floats, Ints]:
-    """The first row, plain outcome, weight and person of each stretch of weighted follow-up."""
+def _one_row_each(matrix: Floats, outcome: Outcome) -> tuple[Ints, Array, Floats]:
+    """The first row, plain outcome and weight of each stretch of weighted follow-up."""
     outcome.single_event(
         "IPWEstimator",
         "Make the other causes censored with `make_outcome`, or use `CompetingRisks` with a Cox "
@@ -323,21 +359,16 @@ def _one_row_each(matrix: Floats, outcome: Outcome) -> tuple[Ints, Array, Floats
         )
     units, weight = outcome.units, outcome.weight
     head = units.first[units.of_row]
-    if len(units.first) < len(outcome) and (
-        n := np.count_nonzero((matrix != matrix[head]).any(axis=1) | (weight != weight[head]))
-    ):
+    is_same = np.isclose(matrix, matrix[head], rtol=0, atol=0, equal_nan=True).all(axis=1)
+    if n := np.count_nonzero(~is_same | (weight != weight[head])):
         raise ValueError(
             f"In {n:,} rows a person's covariates or weight change during follow-up, which "
             "scikit-survival's models cannot handle. Use baseline values, or `IPWCoxRegressor`."
         )
     counted = weight[units.first] > 0
     rows, follow_up = units.first[counted], units.follow_up.take(counted)
-    person = rows if outcome.person is None else outcome.person[rows]
-    if outcome.has_repeats:
-        # A bootstrap's copies of a row must share a fold.
-        person = outcome.subject[rows]
     y = pack({"event": follow_up.event, "time": follow_up.time})
-    return rows, y, weight[rows], person
+    return rows, y, weight[rows]
 
 
 def _repeat_by_weight(y: Array, weight: Floats) -> Ints:
@@ -353,16 +384,6 @@ def _repeat_by_weight(y: Array, weight: Floats) -> Ints:
     order = np.lexsort((y["time"], y["event"]))
     ends = np.rint(np.cumsum(counts[order]))
     return np.sort(order.repeat(np.diff(ends, prepend=0).astype(np.intp)))
-
-
-def _deal(y: Array, person: Ints, n_folds: int) -> Ints:
-    """Each row's fold. A person's rows stay together, and the events are shared out evenly."""
-    people = Groups.of(np.unique(person, return_inverse=True)[1], y["event"], y["time"])
-    if (n := np.count_nonzero(people.cause)) < n_folds:
-        raise ValueError(
-            f"`y` has {n} people with an event, too few for `cv={n_folds}`. Use a smaller `cv`."
-        )
-    return people.deal(n_folds)
 
 
 @dataclass(frozen=True, eq=False)
