@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sknccs._numerics.drawing import as_generator
 from sknccs._numerics.indexing import group_sum
@@ -29,7 +30,8 @@ from sknccs.evaluation._refitting import (
     refit,
 )
 from sknccs.evaluation._wald import residuals, wald_test
-from sknccs.outcome._api import Outcome, read_outcome
+from sknccs.metrics._api import Entries, read_cutoffs
+from sknccs.outcome._api import Outcome, read_horizon, read_outcome
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +65,13 @@ class GronnesbyBorganResult:
 
 
 def gronnesby_borgan_test(
-    estimator: Any, X: Any, y: Array, *, n_groups: int = 5
+    estimator: Any,
+    X: Any,
+    y: Array,
+    *,
+    n_groups: int = 5,
+    cutoffs: ArrayLike | None = None,
+    time: float | None = None,
 ) -> GronnesbyBorganResult:
     """Test whether a Cox model fits, by comparing groups of its own risk score.
 
@@ -85,6 +93,12 @@ def gronnesby_borgan_test(
         group of its own score. With `NCCDesign.from_matched` the quantiles are unweighted.
     n_groups : int, default=5
         Tied scores stay together, and a group with no event is merged with its neighbour.
+    cutoffs : array-like, optional
+        The limits between clinical categories of risk, such as ``(0.05, 0.20)``, to use in place
+        of the quantiles, as Ganna et al. (2012) advise. Categories are closed on the right.
+    time : float, optional
+        The horizon of the risks that `cutoffs` divide, counted from each person's entry. The test
+        still uses all of follow-up.
 
     Returns
     -------
@@ -102,6 +116,11 @@ def gronnesby_borgan_test(
     (4, ['n_events', 'observed', 'expected', 'z'])
     """
     n_groups = read_count(n_groups, "n_groups", 2)
+    if (cutoffs is None) != (time is None):
+        raise ValueError(
+            "`cutoffs` divide the risks by a horizon, so give both `cutoffs` and `time`, as in "
+            "`cutoffs=(0.05, 0.20), time=10`, or neither."
+        )
     with warn_once():
         estimator, X, y = draw_study(estimator, X, y, as_generator(None))
         _check_estimator(estimator)
@@ -118,14 +137,19 @@ def gronnesby_borgan_test(
         matrix = fitted_hazards(model).matrix(X)
         score = matrix @ np.nan_to_num(model.coef_)
         observed, expected = _observed_and_expected(model, X, score, outcome)
-        group = _risk_groups(score, observed > 0, outcome, n_groups)
+        if cutoffs is None:
+            group = _quantile_groups(score, outcome, n_groups)
+        else:
+            risk = Entries.of(outcome).risk(model, X, None, read_horizon(time))
+            group = count_exceeded(read_cutoffs(cutoffs, "cutoffs"), risk)
+        group, numbers = _merge_eventless(group, observed > 0)
         indicators = (group[:, None] == np.arange(group.max() + 1)).astype(float)
         novel = _unexplained(indicators, matrix, fitted_hazards(model).strata(matrix, X), outcome)
         tested = _independent(novel)
         if not tested:
             raise ValueError(
                 "The model's covariates already tell its risk groups apart, as when there is one "
-                "categorical covariate, so there is nothing to test."
+                "categorical covariate or all events are in one group, so there is nothing to test."
             )
         test = wald_test(*_fit_with(indicators[:, tested], model, X, y))
         z = np.full(indicators.shape[1], np.nan)
@@ -140,7 +164,7 @@ def gronnesby_borgan_test(
                 "expected": np.bincount(group, expected),
                 "z": z,
             },
-            index=pd.RangeIndex(1, len(z) + 1, name="group"),
+            index=pd.Index(1 + (np.arange(len(z)) if cutoffs is None else numbers), name="group"),
         )
     return GronnesbyBorganResult(*test, table)
 
@@ -157,20 +181,26 @@ def _check_estimator(estimator: Any) -> None:
     check_takes_design(estimator, "gronnesby_borgan_test")
 
 
-def _risk_groups(score: Floats, event: Bools, outcome: Outcome, n_groups: int) -> Ints:
-    """Each row's group; every group has an event, without which its coefficient is infinite."""
+def _quantile_groups(score: Floats, outcome: Outcome, n_groups: int) -> Ints:
     first = outcome.units.first
     quantile = weighted_quantile_groups(score[first], outcome.weight[first], n_groups)
     limits = pd.Series(score[first]).groupby(quantile).max().to_numpy()
-    group = count_exceeded(limits[:-1], score)
-    eventful = np.unique(group[event])
-    if len(eventful) < len(limits):
+    return count_exceeded(limits[:-1], score)
+
+
+def _merge_eventless(group: Ints, event: Bools) -> tuple[Ints, Ints]:
+    """The rows' groups, renumbered, and the old numbers of those that are kept.
+
+    A group with no event would have an infinite coefficient, so it joins the next.
+    """
+    eventful, n = np.unique(group[event]), len(np.unique(group))
+    if len(eventful) < n:
         warn(
-            f"{len(limits) - len(eventful)} of the {len(limits)} risk groups have no event, and "
-            "were merged with their neighbours. Use a smaller `n_groups`.",
+            f"{n - len(eventful)} of the {n} risk groups have no event, and were merged with their "
+            "neighbours. Use a smaller `n_groups`, or fewer `cutoffs`.",
             key="merged groups",
         )
-    return np.searchsorted(eventful[:-1], group)
+    return np.searchsorted(eventful[:-1], group), eventful
 
 
 def _unexplained(indicators: Floats, matrix: Floats, stratum: Ints, outcome: Outcome) -> Floats:

@@ -128,3 +128,17 @@ def test_matched_sets_need_no_cohort(design, study):
     result = gronnesby_borgan_test(LangholzBorgan(), *bare.align(study[0]))
     assert result.df == 4
     assert result.table.expected.sum() == pytest.approx(design.sets.is_case.sum())
+
+
+def test_clinical_categories_equal_the_test_done_by_hand(study):
+    X, y = study
+    time = np.median(y["time"])
+    risk = IPWCoxRegressor().fit(X, y).predict_cumulative_risk(X, time)
+    cutoffs = [risk.min() / 2, *np.quantile(risk, [0.4, 0.8])]
+    category = pd.cut(risk, [0, *cutoffs, 1]).remove_unused_categories()
+    by_hand = IPWCoxRegressor().fit(X.assign(group=category.codes.astype(str) + "th"), y)
+    result = gronnesby_borgan_test(IPWCoxRegressor(), X, y, cutoffs=cutoffs, time=time)
+    assert result.p_value == pytest.approx(by_hand.test_terms()["p_value"]["group"], rel=1e-4)
+    assert result.table.index.tolist() == [2, 3, 4]
+    with pytest.raises(ValueError, match="both `cutoffs` and `time`"):
+        gronnesby_borgan_test(IPWCoxRegressor(), X, y, cutoffs=cutoffs)
