@@ -26,6 +26,7 @@ from sknccs.evaluation import (
     gronnesby_borgan_test,
     incremental_value,
     perturb,
+    standardized_risk,
     validate,
 )
 from sknccs.exceptions import DesignWarning, ExtrapolationWarning, NoDesignWarning, SknccsWarning
@@ -43,6 +44,7 @@ from sknccs.models import (
     MultipleImputation,
     RiskEquation,
     RiskInterval,
+    TimeSpecificClassifier,
     TimeSpecificGLM,
 )
 from sknccs.outcome import make_outcome
@@ -74,6 +76,7 @@ __all__ = [
     "RiskEquation",
     "RiskInterval",
     "SknccsWarning",
+    "TimeSpecificClassifier",
     "TimeSpecificGLM",
     "TwoPhaseDesign",
     "baseline_table",
@@ -95,6 +98,7 @@ __all__ = [
     "proportional_hazards_test",
     "scan_markers",
     "solve_power",
+    "standardized_risk",
     "validate",
     "with_weights",
 ]

@@ -6,6 +6,7 @@ from sknccs.evaluation._incremental_value import IncrementalValueReport, increme
 from sknccs.evaluation._kfold import DesignKFold
 from sknccs.evaluation._out_of_fold import cross_val_predict_risk
 from sknccs.evaluation._perturb import PerturbationResult, perturb
+from sknccs.evaluation._standardized_risk import standardized_risk
 from sknccs.evaluation._validate import validate
 
 __all__ = [
@@ -19,5 +20,6 @@ __all__ = [
     "gronnesby_borgan_test",
     "incremental_value",
     "perturb",
+    "standardized_risk",
     "validate",
 ]

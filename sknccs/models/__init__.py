@@ -4,6 +4,7 @@ from sknccs.models._competing.competing_risks import CompetingRisks
 from sknccs.models._cox.case_cohort_cox import CaseCohortCox
 from sknccs.models._cox.ipw_cox import IPWCoxRegressor
 from sknccs.models._equation.risk_equation import RiskEquation
+from sknccs.models._horizon.time_specific_classifier import TimeSpecificClassifier
 from sknccs.models._horizon.time_specific_glm import TimeSpecificGLM
 from sknccs.models._imputation.multiple_imputation import MultipleImputation
 from sknccs.models._intervals import RiskInterval
@@ -29,5 +30,6 @@ __all__ = [
     "MultipleImputation",
     "RiskEquation",
     "RiskInterval",
+    "TimeSpecificClassifier",
     "TimeSpecificGLM",
 ]
