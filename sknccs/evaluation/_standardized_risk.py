@@ -103,6 +103,10 @@ def standardized_risk(
     >>> model = IPWCoxRegressor(formula="age + sex")
     >>> table = standardized_risk(model, X, y, {"sex": [0, 1]}, times=10)
     >>> table[["risk", "difference", "ratio"]].round(2)
+              risk  difference  ratio
+    time sex
+    10.0 0    0.09        0.00   1.00
+         1    0.12        0.04   1.44
     """
     normal_quantile(confidence)
     read_count(n_resamples, "n_resamples", 2)
