@@ -12,6 +12,7 @@ import pytest
 from matplotlib.figure import Figure
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -75,6 +76,10 @@ MODELS = {
     "case-cohort": ("case-cohort", sknccs.CaseCohortCox),
     "full likelihood": ("cohort", sknccs.FullLikelihoodCox),
     "horizon": ("nested", lambda: sknccs.TimeSpecificGLM(TIME)),
+    "classifier": (
+        "nested",
+        lambda: sknccs.TimeSpecificClassifier(LogisticRegression(), TIME, cv=None),
+    ),
     "forest": ("nested", lambda: IPWEstimator(RandomSurvivalForest(2, max_depth=2))),
     "boosting": ("nested", lambda: IPWEstimator(GradientBoostingSurvivalAnalysis(n_estimators=3))),
     "imputed": ("nested", lambda: imputed(IPWCoxRegressor(formula="marker + age"))),
@@ -134,6 +139,11 @@ def perturbed(c):
     return sknccs.perturb(c.model, *c.data, scorers, n_resamples=3, random_state=0).to_frame()
 
 
+def standardized(c):
+    table = sknccs.standardized_risk(c.model, *c.data, {"marker": [0, 1]}, TIME, n_resamples=3)
+    return table[["risk", "risk_se", "difference"]]
+
+
 def scan(c):
     table = sknccs.scan_markers(c.model, c.X, c.X[["marker"]].add_suffix("2") ** 2, c.y)
     return table["p_value"]
@@ -149,6 +159,7 @@ USES = {
     "goodness of fit": lambda c: sknccs.gronnesby_borgan_test(c.model, *c.data).p_value,
     "proportional hazards": lambda c: sknccs.proportional_hazards_test(c.model, *c.data).to_frame(),
     "scan": scan,
+    "standardized risk": standardized,
     "concordance": lambda c: c.score(metrics.make_concordance_scorer()),
     "auc": lambda c: c.score(metrics.make_auc_scorer(TIME)),
     "brier": lambda c: c.score(metrics.make_brier_scorer(TIME)),
@@ -165,7 +176,7 @@ USES = {
     "dose-response plot": lambda c: c.show(plotting.DoseResponseDisplay, c.X, "marker"),
 }
 
-LEARNERS = {"forest", "boosting"}
+LEARNERS = {"forest", "boosting", "classifier"}
 FIXED = {"frozen", "equation"}
 COMPETING = {"competing", "competing pair"}
 WITH_GAPS = {"full likelihood", "imputed", "imputed conditional"}
@@ -176,7 +187,11 @@ REFUSALS = [
     ({"horizon", *LEARNERS, *FIXED, *COMPETING}, TESTS, "`estimator` must be"),
     (WITH_GAPS, {"proportional hazards", "scan"}, "`estimator` must be"),
     ({"pipeline", "search", "pair"}, {"scan"}, "give it a `formula`"),
-    ({"horizon", "forest", "equation"}, {"likelihood"}, "needs a proportional hazards model"),
+    (
+        {"horizon", "classifier", "forest", "equation"},
+        {"likelihood"},
+        "needs a proportional hazards model",
+    ),
     ({*LEARNERS, "equation"}, {"interval"}, "no formula for the variance"),
     ({*LEARNERS, "equation"}, {"forest plot", "dose-response plot"}, "has no `"),
     ({"equation"}, {"concordance"}, "no score"),

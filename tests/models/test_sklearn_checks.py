@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pytest
+from sklearn.tree import DecisionTreeClassifier
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from sksurv.ensemble import RandomSurvivalForest
 
@@ -20,6 +21,7 @@ from sknccs import (
     ModelPair,
     MultipleImputation,
     NCCSampler,
+    TimeSpecificClassifier,
     TimeSpecificGLM,
     full_cohort,
 )
@@ -46,6 +48,10 @@ WEIGHTS_REFUSED = dict.fromkeys(
     "matched sets cannot be weighted by row",
 )
 GAPS = {"check_estimators_pickle": "it predicts for rows with NaN, which only `fit` takes"}
+ONE_SIDED = {
+    "check_fit2d_1sample": "one row is refused in other words than those looked for",
+    "check_sample_weight_equivalence_on_dense_data": "it sets `cv` to a list of splits",
+}
 SAMPLING = {
     "check_complex_data": "columns that are not matched on pass through unread",
     "check_estimators_empty_data_messages": "an unmatched draw needs no columns",
@@ -65,6 +71,7 @@ ESTIMATORS = [
     (ModelPair(IPWCoxRegressor(alpha=5.0), IPWCoxRegressor(alpha=1.0)), {}),
     (CaseCohortCox(), UNPENALISED | SEPARATED),
     (TimeSpecificGLM(2.0), UNPENALISED),
+    (TimeSpecificClassifier(DecisionTreeClassifier(max_depth=1), 2.0, cv=None), ONE_SIDED),
     (LangholzBorgan(alpha=1.0), WEIGHTS_REFUSED | {"check_fit2d_1sample": "it has no control"}),
     (FullLikelihoodCox(), UNPENALISED | WEIGHTS_REFUSED | GAPS),
     (MultipleImputation(IPWCoxRegressor(alpha=1.0), n_imputations=2), GAPS),
@@ -87,7 +94,7 @@ def outcome_for(estimator, y):
     y = as_outcome(y)
     if y is not None and isinstance(estimator, CaseCohortCox):
         return full_cohort(y)
-    if y is not None and isinstance(estimator, TimeSpecificGLM):
+    if y is not None and isinstance(estimator, TimeSpecificGLM | TimeSpecificClassifier):
         # The checks' classes are separable, so the rows take turns to fail by the horizon.
         return as_outcome(np.resize([0, 2, 2, 0, 2], len(y)))
     if y is not None and len(y) and isinstance(estimator, LangholzBorgan):
