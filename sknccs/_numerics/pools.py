@@ -30,6 +30,14 @@ class Caliper(Ranges):
         low, high = np.split(occupied_before[rank + 1], 2)
         return cls(occupied_before[cell], low, high, int(occupied_before[-1]))
 
+    @classmethod
+    def on_same_side(cls, cut: Floats, own: Floats, values: Floats) -> Caliper:
+        """The people whose `values` are below each set's `cut` if its `own` is, and else not."""
+        edges, rank = np.unique(cut, return_inverse=True)
+        is_below, n_cells = own < cut, len(edges) + 1
+        low, high = np.where(is_below, 0, rank + 1), np.where(is_below, rank + 1, n_cells)
+        return cls(np.searchsorted(edges, values, "right"), low, high, n_cells)
+
 
 class Pools:
     """The eligible controls of each set, with the two sums of `RiskSets`.

@@ -19,6 +19,7 @@ from sknccs._typing import Array, Floats, Ints
 from sknccs.design._checks.protocol import warn_if_glm_misfits, warn_if_short
 from sknccs.design._checks.reach import warn_if_unrepresented
 from sknccs.design._checks.summary import DesignSummary, summarise, time_grid
+from sknccs.design._plates import plate_layout
 from sknccs.design._reading import changes
 from sknccs.design._reading.labelled_rows import align, matching_columns, source_of
 from sknccs.design._reading.raking_variables import raking_variables
@@ -214,6 +215,34 @@ class Design(DesignBase):
         self._require_weights()
         return self._from(changes.add_cases(self._recipe, mask, y, drop_duplicates))
 
+    def with_lag(self, time: float) -> Self:
+        """Leave out the start of everyone's follow-up, as a check for reverse causation.
+
+        Each person enters `time` later, on the same time scale. Those who leave by then are no
+        longer subjects, and the sets whose cases do are left out. The controls of those sets keep
+        their weights, and go on standing for the cohort. Horizons count from the new entry. Call
+        it after `with_outcome`, `add_cases` and `combine_designs`; a second call adds to the lag.
+
+        Parameters
+        ----------
+        time : float
+            In the unit of the outcome's times. An event at exactly this time is left out.
+
+        Returns
+        -------
+        Design
+
+        Examples
+        --------
+        >>> from sknccs import NCCSampler
+        >>> from sknccs.datasets import load_flchain
+        >>> design = NCCSampler(2, random_state=0).fit(*load_flchain()).design_
+        >>> y = design.with_lag(2).y
+        >>> float(y["entry"].max()), bool(y["time"].min() > 2)
+        (2.0, True)
+        """
+        return self._from(changes.with_lag(self._recipe, time))
+
     def drop_unmeasured(self, subjects: ArrayLike, *, by_stratum: bool = True) -> Self:
         """Leave out subjects whose assay failed, and let those like them stand for them.
 
@@ -318,6 +347,42 @@ class Design(DesignBase):
         """
         return summarise(repr(self)[1:-1], self._chain, self._weights, by, times, register_by)
 
+    def plate_layout(
+        self, wells: int = 96, *, reserved: int = 0, random_state: Any = None, exclude: Any = None
+    ) -> pd.DataFrame:
+        """Assign each subject a well on a plate, for the list that goes to the laboratory.
+
+        A matched set stays on one plate, so that the plate's shift cancels within it. Someone who
+        is in several sets gets one well, and those sets share a plate; it warns of the number of
+        sets for which there was no room. Without sets, the cases are spread evenly over the
+        plates. The order on a plate is random, and the table does not show who is a case.
+
+        Parameters
+        ----------
+        wells : int, default=96
+            The number of wells on a plate.
+        reserved : int, default=0
+            How many of them to leave free, for blanks and standards. They are the last ones.
+        random_state : int, RandomState or Generator, optional
+        exclude : array-like, optional
+            The labels of people who need no well, such as those assayed in an earlier wave.
+
+        Returns
+        -------
+        DataFrame
+            The columns `subject`, `plate` and `well`, in order of plate and well, both from 1.
+
+        Examples
+        --------
+        >>> from sknccs import NCCSampler
+        >>> from sknccs.datasets import make_salim_cohort
+        >>> design = NCCSampler(2, random_state=0).fit(*make_salim_cohort(random_state=0)).design_
+        >>> layout = design.plate_layout(96, reserved=8, random_state=0)
+        >>> len(layout) == len(design.subjects), int(layout["well"].max())
+        (True, 88)
+        """
+        return plate_layout(self._recipe, wells, reserved, exclude, random_state)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the design to a file that `load_design` opens, in this release or a later one.
 
@@ -352,6 +417,7 @@ class Design(DesignBase):
             f"{recipe.method} weights": recipe.method != "km",
             f"{recipe.events} weights for events": recipe.events != "horvitz-thompson",
             f"{len(recipe.unmeasured):,} unmeasured": len(recipe.unmeasured),
+            f"lag of {recipe.lag or 0:g}": recipe.lag,
             "calibrated": recipe.raking_variables is not None,
             "perturbed": self._perturbation is not None,
         }
@@ -432,7 +498,7 @@ class Design(DesignBase):
         return replicate
 
     def _was_drawn_from(self, follow_up: FollowUp) -> bool:
-        records = self._recipe.records
+        records = self._recipe.given_records
         cohort = (self._recipe.study if records is None else records).follow_up
         return len(cohort) == len(follow_up) and bool(cohort.agrees_with(follow_up).all())
 

@@ -46,9 +46,10 @@ class NCCDesign(Design):
         """The matched sets as drawn: `set`, `subject`, `is_case`, `time` and `n_at_risk`.
 
         `n_at_risk` counts the set's cases and its eligible controls. A counter-matched study also
-        has `counter_offset`: ``log(n / m)``, for m of the n at risk in the member's level.
+        has `counter_offset`: ``log(n / m)``, for m of the n at risk in the member's level. After
+        `with_lag`, members who were within it are left out, and the other columns stay as drawn.
         """
-        return write_sets(self._recipe.study, self._recipe.labels)
+        return write_sets(self._recipe.study, self._recipe.labels, self._recipe.lag)
 
     @classmethod
     def from_sets(

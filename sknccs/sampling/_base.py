@@ -52,9 +52,12 @@ class Sampler(TransformerMixin, BaseEstimator, ABC, auto_wrap_output_keys=None):
         self._fit(X, y, subject)
         return self
 
-    def _fit(self, X: Any, y: Array, subject: Any) -> CohortTable:
+    def _fit(self, X: Any, y: Array, subject: Any, **options: Any) -> CohortTable:
         cohort = CohortTable.read(X, y, subject)
-        frame, self.design_ = cohort.frame, self._draw(cohort, as_generator(self.random_state))
+        frame, self.design_ = (
+            cohort.frame,
+            self._draw(cohort, as_generator(self.random_state), **options),
+        )
         self.n_features_in_ = frame.shape[1]
         if all(isinstance(name, str) for name in frame.columns):
             self.feature_names_in_ = np.array(frame.columns, dtype=object)

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from sknccs._numerics.drawing import draw_from_groups
-from sknccs._typing import Ints
+from sknccs._typing import Array, Ints
 from sknccs.design import NCCDesign
 from sknccs.design._api import (
     CasePools,
     CohortTable,
+    EarlierStudy,
     EventGroups,
+    KeptControls,
     NestedStudy,
     events_of,
+    labels_by_time,
     new_design,
     read_n_controls,
+    read_unavailable,
+    warn_of_unavailable_cases,
 )
 from sknccs.sampling._base import Sampler
 
@@ -109,7 +114,66 @@ class NCCSampler(Sampler):
         self.counter_match = counter_match
         self.entry_ties = entry_ties
 
-    def _draw(self, cohort: CohortTable, rng: np.random.Generator) -> NCCDesign:
+    def fit(
+        self,
+        X: Any,
+        y: Array,
+        keep: NCCDesign | None = None,
+        unavailable: Any = None,
+        *,
+        subject: Any = None,
+    ) -> Self:
+        """Draw a study, or extend an earlier one, and keep it as `design_`.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, n_features)
+            The cohort, labelled by subject. Only the columns that the sampling uses need values.
+        y : structured array of shape (n,)
+            The cohort's outcome.
+        keep : NCCDesign, optional
+            An earlier design of this cohort, under the same matching. Its sets stay, with their
+            labels and sizes. Controls are drawn only for new cases, and in place of those who are
+            unavailable. Adjustments such as `drop_unmeasured` and `calibrate` are not carried over.
+        unavailable : array-like, optional
+            The labels of people who cannot be controls, such as those whose sample is gone, or a
+            Boolean mask over the cohort. That must be unrelated to their covariates and outcome.
+        subject : column or array-like of shape (n,), optional
+            Whose each row is, if people have several consecutive rows. People are sampled, with
+            all their rows, and matching reads the row that is at risk at the case's time. A named
+            column becomes the index, and is not a feature.
+
+        Returns
+        -------
+        self
+
+        Notes
+        -----
+        If people entered on different dates, a newer register adds people to the risk sets of the
+        earlier cases, who had no chance of being drawn for them. The weights allow for that. Each
+        new case then gets controls from the follow-up that the same register added.
+
+        Examples
+        --------
+        >>> from sknccs import NCCSampler, make_outcome
+        >>> from sknccs.datasets import load_flchain
+        >>> cohort, y = load_flchain()
+        >>> at_five = make_outcome(y["event"] & (y["time"] <= 5), y["time"].clip(max=5))
+        >>> first = NCCSampler(2, random_state=0).fit(cohort, at_five).design_
+        >>> grown = NCCSampler(2, random_state=0).fit(cohort, y, keep=first).design_
+        >>> bool(first.subjects.isin(grown.subjects).all()), grown.sets["set"].nunique()
+        (True, 745)
+        """
+        self._fit(X, y, subject, keep=keep, unavailable=unavailable)
+        return self
+
+    def _draw(
+        self,
+        cohort: CohortTable,
+        rng: np.random.Generator,
+        keep: Any = None,
+        unavailable: Any = None,
+    ) -> NCCDesign:
         matching, roster = cohort.matching(
             self.match,
             self.caliper,
@@ -121,13 +185,32 @@ class NCCSampler(Sampler):
         by_match = self.case_strata is None and not np.isscalar(self.case_fraction)
         case_strata = self.match if by_match else self.case_strata
         groups = EventGroups.read(cohort.at_exit, cohort.follow_up, case_strata)
-        case = self._draw_cases(groups, events_of(cohort.follow_up, self.cause), rng)
-        sets, selection = CasePools.one_each(matching, roster, case), groups.selection(case)
-        wanted = read_n_controls(self.n_controls, cohort.labels, roster.owner(sets.case))
-        if self.counter_match is None:
-            study = NestedStudy.draw(sets, wanted, selection, rng)
+        events, is_gone = (
+            events_of(cohort.follow_up, self.cause),
+            read_unavailable(unavailable, cohort.labels),
+        )
+        if keep is None:
+            case = self._draw_cases(groups, events, rng)
+            sets, kept = CasePools.one_each(matching, roster, case), None
+            wanted = read_n_controls(self.n_controls, cohort.labels, roster.owner(sets.case))
+            if is_gone.any():
+                kept = KeptControls(case[:0], case[:0], is_gone, labels_by_time(sets))
         else:
-            study = cohort.level_draws(sets, self.counter_match).draw(wanted, selection, rng)
+            earlier = EarlierStudy.read(keep, cohort, matching, self.counter_match is not None)
+            # The seed of the earlier draw would repeat its random numbers, and favour its controls.
+            rng = np.random.default_rng([int(rng.integers(2**63)), hash(keep)])
+            case = earlier.draw_cases(groups, events, groups.fractions(self.case_fraction), rng)
+            sets, old_set, kept = earlier.extend(matching, roster, case, is_gone)
+            of_cases = read_n_controls(self.n_controls, cohort.labels, roster.owner(sets.case))
+            wanted = np.bincount(sets.case_set, of_cases).astype(np.intp)
+            if self.counter_match is None:
+                wanted = earlier.n_wanted(old_set, wanted)
+        warn_of_unavailable_cases(case, is_gone, cohort.labels)
+        selection = groups.selection(case)
+        if self.counter_match is None:
+            study = NestedStudy.draw(sets, wanted, selection, rng, kept)
+        else:
+            study = cohort.level_draws(sets, self.counter_match).draw(wanted, selection, rng, kept)
         return new_design(NCCDesign, cohort.recipe(study))
 
     def _draw_cases(self, groups: EventGroups, events: Ints, rng: np.random.Generator) -> Ints:

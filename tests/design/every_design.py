@@ -98,9 +98,23 @@ def protocols():
         }
 
 
+def _later_steps():
+    """The designs that need version 3 of the file format."""
+    table = cohort()
+    end = 5 + 3 * (np.arange(N) % 2)
+    earlier = table.assign(event=table["event"] & (table["exit"] <= end))
+    first = draw(earlier.assign(exit=np.minimum(table["exit"], end)))
+    gone = first.subjects[~table.loc[first.subjects, "event"]][::8]
+    sampler = NCCSampler(2, match="sex", random_state=0)
+    return {
+        "lagged": draw().with_lag(0.4),
+        "in_waves": sampler.fit(table, outcome(table), keep=first, unavailable=gone).design_,
+    }
+
+
 @cache
 def extras():
-    """Designs with the other things that version 2 stores. Only the tests of files use them."""
+    """Designs with the other things that versions 2 and 3 store, for the tests of files."""
     table, countered = cohort(), protocols()["counter_matched"]
     born = pd.Timestamp("1950-01-01")
     entry, end = (born + pd.to_timedelta(365 * (50 + table[c]), "D") for c in ("entry", "exit"))
@@ -111,6 +125,7 @@ def extras():
             "ages": NCCSampler(random_state=0).fit(table, ages).design_,
             "row_numbers": draw(table.reset_index()),
             "offsets_only": NCCDesign.from_matched(countered.sets),
+            **_later_steps(),
         }
 
 

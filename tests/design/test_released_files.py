@@ -53,7 +53,7 @@ def test_version_2_keeps_the_time_scale_and_the_identifiers():
     assert X["marker"].tolist() == markers.iloc[design.subjects].tolist()
 
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_labels_are_as_they_were(version):
     pytest.importorskip("pyarrow")
     found, expected = (

@@ -57,10 +57,31 @@ def check_against_protocol(study: NestedStudy, frame: pd.DataFrame, has_cohort: 
             "this cohort looks like just the sample. Pass the whole cohort, or give each set's "
             "`n_at_risk` to `from_sets`, or use `from_unlinked` with the register."
         )
-    found = _nested_fault(study, frame, pool)
+    found = _register_is_newer(study) if has_cohort and study.register is None else None
+    found = found or _nested_fault(study, frame, pool)
     if found is None and has_cohort and study.register is None:
         found = _selected_cases(study, people, "case_strata")
     _warn(found)
+
+
+def _register_is_newer(study: NestedStudy) -> str | None:
+    """Test whether the events that have no set come later in follow-up than the cases."""
+    chance = study.selection.probability(EVERYONE)
+    events = np.flatnonzero((chance > 0) & (chance < 1))
+    if not len(events):
+        return None
+    is_case, chance = mask_of(study.case, len(chance))[events], chance[events]
+    rank = stats.rankdata(study.follow_up.duration[events]) - (len(events) + 1) / 2
+    variance = (chance * (1 - chance)) @ rank**2
+    if not variance or stats.norm.sf((chance - is_case) @ rank / np.sqrt(variance)) >= _LEVEL:
+        return None
+    return (
+        f"{np.count_nonzero(~is_case):,} events have no set, and they come later in follow-up than "
+        "the cases, as when the register was updated after the draw. The weights assume that cases "
+        "were picked at random from early and late events, so risks would be wrong. Describe the "
+        "study with follow-up ended as it was at the draw. To add sets for the newer cases, pass "
+        "that design to `NCCSampler.fit(X, y, keep=design)`."
+    )
 
 
 def _nested_fault(study: NestedStudy, frame: pd.DataFrame, pool: balance.Pool | None) -> str | None:

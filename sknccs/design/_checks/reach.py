@@ -10,7 +10,7 @@ import numpy as np
 from sknccs._numerics.indexing import EVERYONE
 from sknccs._typing import Bools, Floats, Ints
 from sknccs._warnings import warn
-from sknccs.design._studies.recipe import Recipe
+from sknccs.design._studies.recipe import Recipe, Records
 from sknccs.design._weights.chain import WeightChain
 from sknccs.exceptions import DesignWarning
 from sknccs.outcome._api import FollowUp
@@ -49,7 +49,8 @@ class Unreached:
         follow_up, chance = study.register.follow_up, study.register_probability()
         if not recipe.parts[0].controls_only:
             chance += np.isin(follow_up.cause, study.follow_up.cause[study.case])
-        return cls(recipe, follow_up, np.flatnonzero(chance == 0), None)
+        kept, follow_up = Records(follow_up).after(recipe.lag)
+        return cls(recipe, follow_up, np.flatnonzero(chance[kept] == 0), None)
 
     @cached_property
     def _person_time(self) -> Floats:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from typing import Any
 
@@ -34,6 +34,7 @@ _LABELS = {
     "events": "Events among the subjects",
     "added": "Added with certainty",
     "unmeasured": "Left out as unmeasured",
+    "within_lag": "Left out by the lag",
     "subcohort": "Subcohort",
     "sets": "Matched sets",
     "short_sets": "Sets short of controls",
@@ -54,8 +55,8 @@ class DesignSummary:
     counts : Series
         Those that apply, of: `cohort`; `subjects`, who are `cases` (sampled as such, or added)
         and `others`; their `rows`, if some have several; their `events` of the outcome under
-        analysis; `added`; `unmeasured`; `subcohort`; `sets`; `short_sets`, which had too few
-        eligible controls; and `empty_sets`, which have none.
+        analysis; `added`; `unmeasured`; `within_lag`; and, as drawn, `subcohort`, `sets`,
+        `short_sets`, which had too few eligible controls, and `empty_sets`, which have none.
     weights : DataFrame
         The spread of the weights of `cases`, `others` and `all`: the number of `subjects`, `min`,
         `median`, `95%`, `max`, `sum` and `effective_size`.
@@ -194,6 +195,9 @@ def summarise(
         tables["at_risk"] = _at_risk(chain, weights, Subgroups.everyone(recipe), grid)
     if by is not None or register_by is not None:
         groups = Subgroups.read(recipe, by, register_by)
+        if not recipe.is_cohort and recipe.given_census and groups.of_census is not None:
+            kept = recipe.given_census.after(recipe.lag)[0]
+            groups = replace(groups, of_census=groups.of_census[kept])
         tables["at_risk_by_group"] = _at_risk(chain, weights, groups, grid)
         tables["person_time_by_group"] = _person_time(chain, weights, groups)
     unreached = warn_if_unrepresented(chain)
@@ -250,6 +254,8 @@ def _counts(chain: WeightChain, is_case: Bools) -> pd.Series:
     for key, people in (("added", recipe.certain), ("unmeasured", recipe.unmeasured)):
         if len(people):
             counts[key] = len(people)
+    if recipe.lag is not None:
+        counts["within_lag"] = len(recipe.sampled) - len(recipe.unmeasured) - len(is_case)
     for part in recipe.parts:
         counts |= {key: counts.get(key, 0) + n for key, n in part.study.counts().items()}
     return pd.Series(counts, dtype=np.int64, name="count")
@@ -408,7 +414,8 @@ class Subgroups:
 
 
 def _register_size(recipe: Recipe) -> int | None:
-    return None if recipe.is_cohort or recipe.census is None else len(recipe.census.follow_up)
+    census = recipe.given_census
+    return None if recipe.is_cohort or census is None else len(census.follow_up)
 
 
 def _matching_variables(recipe: Recipe) -> list[Any]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 from itertools import combinations, product
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -133,7 +134,33 @@ def drop_unmeasured(recipe: Recipe, subjects: Any, by_stratum: bool) -> Recipe:
     return replace(recipe, unmeasured=unmeasured, unmeasured_by_stratum=bool(by_stratum))
 
 
+def with_lag(recipe: Recipe, time: Any) -> Recipe:
+    if isinstance(time, bool) or not isinstance(time, Real) or not 0 <= float(time) < np.inf:
+        raise ValueError(
+            f"`time` must be a number of at least 0, in the unit of the outcome, not {time!r}."
+        )
+    if not recipe.has_weights or recipe.records is None:
+        raise ValueError(
+            "`with_lag` needs everyone's follow-up, which this design lacks. Describe matched sets "
+            "with `NCCDesign.from_sets`; give combined studies an outcome with `with_outcome`."
+        )
+    lagged = replace(recipe, lag=((recipe.lag or 0.0) + float(time)) or None)
+    assert lagged.records is not None
+    if not np.isin(lagged.records.owner[lagged.records.follow_up.event], lagged.subjects).any():
+        raise ValueError(
+            f"No subject has an event after a lag of {lagged.lag}. `time` is in the unit of the "
+            "outcome, and counts from each person's entry."
+        )
+    return lagged
+
+
+def _refuse_lag(recipe: Recipe, method: str) -> None:
+    if recipe.lag is not None:
+        raise ValueError(f"The design has a lag. Call `{method}` first, and then `with_lag`.")
+
+
 def with_outcome(recipe: Recipe, y: Array, subject: Any) -> Recipe:
+    _refuse_lag(recipe, "with_outcome")
     follow_up, n = _read_follow_up(y), len(recipe.labels)
     if subject is not None:
         person = locate(subject, recipe.labels, name="`subject`", within="the design")
@@ -172,7 +199,7 @@ def with_outcome(recipe: Recipe, y: Array, subject: Any) -> Recipe:
     )
     if reused:
         census = joined if recipe.is_cohort and covered.all() else None
-    return replace(recipe, records=records, census=census, reused=reused)
+    return replace(recipe, given_records=records, given_census=census, reused=reused)
 
 
 def _original_outcome(recipe: Recipe) -> tuple[FollowUp | None, Records | None]:
@@ -196,6 +223,7 @@ def _read_follow_up(y: Array) -> FollowUp:
 
 
 def add_cases(recipe: Recipe, mask: Any, y: Array | None, drop_duplicates: bool) -> Recipe:
+    _refuse_lag(recipe, "add_cases")
     labels, added = _read_added(recipe, mask)
     records = recipe.records
     if y is not None:
@@ -209,7 +237,7 @@ def add_cases(recipe: Recipe, mask: Any, y: Array | None, drop_duplicates: bool)
                 "whole cohort's."
             )
     changed = replace(
-        recipe, labels=labels, records=records, certain=np.union1d(recipe.certain, added)
+        recipe, labels=labels, given_records=records, certain=np.union1d(recipe.certain, added)
     )
     if len(labels) == len(recipe.labels):
         return changed
@@ -395,6 +423,7 @@ def _are_unrelated(a: Floats, b: Floats) -> bool:
 def _check_combinable(recipes: list[Recipe]) -> None:
     for recipe in recipes:
         require_cohort(recipe, "`combine_designs` needs each study to have")
+        _refuse_lag(recipe, "combine_designs")
         adjusted = {
             "reweight": (recipe.method, recipe.events) != ("km", "horvitz-thompson"),
             "drop_unmeasured": len(recipe.unmeasured) > 0,

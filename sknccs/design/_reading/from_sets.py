@@ -253,7 +253,8 @@ def _is_cohort(counted: Ints, stated: Ints, all_sampled: bool, labels: pd.Index,
             f"have {counted[k]:,}. It counts the case and everyone eligible. Check `match`, "
             "`caliper`, `tied_cases`, `entry_ties`, `reuse_controls` and `later_cases`, and pass "
             "either the whole cohort or only the sampled people. With the whole cohort, the "
-            "column is not needed."
+            "column is not needed. If the register was updated after the draw, describe the study "
+            "with the old one, and extend it with `NCCSampler.fit(X, y, keep=design)`."
         )
     return bool((stated == counted).all())
 

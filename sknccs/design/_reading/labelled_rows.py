@@ -90,7 +90,13 @@ def align(
         positions = column_positions(table.columns, subject, "subject")
         table = table.set_index(list(table.columns[positions]))
     people = recipe.subjects[row_subject]
-    frame, rows = people_rows(table, recipe, people, "table")
+    if recipe.lag is None or recipe.given_records is None:
+        frame, rows = people_rows(table, recipe, people, "table")
+    else:
+        # A table with several rows for each person also has those that lie within the lag.
+        given, owner = recipe.given_records.rows_of(recipe.subjects)
+        frame, rows = people_rows(table, recipe, recipe.subjects[owner], "table")
+        rows = rows[np.isin(given, recipe.given_records.after(recipe.lag)[0])]
     if isinstance(table, np.ndarray) or nw.dependencies.is_polars_dataframe(table):
         X = table[rows]
     else:
@@ -107,7 +113,7 @@ def _warn_if_periods_moved(X: pd.DataFrame, y: Array, given: pd.Index, recipe: R
     `given` is the index of the whole table that `X` was taken from.
     """
     found = compare_columns(X, follow_up=FollowUp(y["entry"], y["time"], y["cause"]))
-    contradiction, records = found.contradiction, recipe.records
+    contradiction, records = found.contradiction, recipe.given_records
     if not found and records is not None and len(given) == len(records.owner):
         # Sorting by time is harmless only if the outcome was in order of time.
         goes_back = (y["subject"][1:] == y["subject"][:-1]) & (np.diff(y["time"]) < 0)
@@ -134,6 +140,14 @@ def people_rows(
     rows = _table_rows(frame, recipe.labels, people, name, whole_cohort=whole_cohort)[1]
     _warn_if_mispaired(frame, rows, recipe, people, name)
     return frame, rows
+
+
+def find_people(frame: pd.DataFrame, recipe: Recipe, name: str) -> Ints:
+    """The row of each of the design's people in a table with one row for each person, or -1."""
+    labelled = _label_rows(frame, recipe, name)
+    if labelled is None:
+        return find_labels(recipe.labels, frame.index, name="the design", within=name)
+    return np.append(labelled.to_numpy(), -1)[find_labels(recipe.labels, labelled.index)]
 
 
 def _table_rows(
@@ -207,14 +221,14 @@ def source_of(recipe: Recipe) -> SourceTable | None:
     """What the design remembers of the table that it was made from. Version 1 files keep none."""
     if len(recipe.parts) > 1:
         return None
-    in_records = None if recipe.records is None else recipe.records.follow_up.source
+    in_records = None if recipe.given_records is None else recipe.given_records.follow_up.source
     return recipe.study.follow_up.source or in_records
 
 
 def with_matched_file(recipe: Recipe, file: pd.DataFrame, person: Ints) -> Recipe:
     """The recipe of a `from_matched` design, remembering whose each row of its file is."""
     follow_up = replace(recipe.study.follow_up, source=SourceTable.of_matched_file(file, person))
-    return replace(recipe, records=Records(follow_up))
+    return replace(recipe, given_records=Records(follow_up))
 
 
 def matching_columns(recipe: Recipe, people: Ints) -> list[MatchingColumn]:
@@ -222,8 +236,8 @@ def matching_columns(recipe: Recipe, people: Ints) -> list[MatchingColumn]:
     study = recipe.study
     # A person with several rows may have other values in each.
     if (
-        recipe.records is None
-        or recipe.records.person is not None
+        recipe.given_records is None
+        or recipe.given_records.person is not None
         or (people[1:] <= people[:-1]).any()
     ):
         return []
@@ -304,7 +318,9 @@ def _owners_by_inferred_key(
     table can be numbered afresh.
     """
     shared = {key: known for key, known in source.identifiers.items() if key in frame.columns}
-    if not shared:
+    if frame.index.equals(recipe.labels) and all(
+        known.equals(pd.Index(frame[key])) for key, known in shared.items()
+    ):
         return None
     by_index, moves = recipe.labels.get_indexer(frame.index), {}
     for column, known in shared.items():
@@ -489,6 +505,8 @@ def _compare_with_design(
     earlier = matching = None
     if is_whole and source and (source.person is None or source.person.index.equals(labels)):
         earlier = partial(source.checksums.compare, when="when the design was made")
+        if (found := earlier(frame)).confirms:  # the usual case: the cohort's own table
+            return found
     if people is not None and rows is not None:
         matching = rows, lambda part: matching_columns(recipe, people[part])
     follow_up = recipe.study.follow_up

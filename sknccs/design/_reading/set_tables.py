@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sknccs._numerics.indexing import order_by
+from sknccs._numerics.indexing import mask_of, order_by
+from sknccs._numerics.ties import just_after
 from sknccs._tables import (
     as_column,
     as_frame,
@@ -191,18 +193,21 @@ class UserSetTable:
 
     def with_lone_cases(self, n: int) -> UserSetTable:
         """These sets and `n` more, of one case each. `frame` does not get their rows."""
-        labels = self.set_labels
-        if labels.dtype.kind in "iuf":
-            added = pd.Index(int(labels.max()) + 1 + np.arange(n))
-        else:
-            labels = labels.to_flat_index().map(str).astype(object)
-            added = pd.Index([f"unmatched {k + 1}" for k in range(n)], dtype=object)
         return replace(
             self,
-            member_set=np.r_[self.member_set, len(labels) + np.arange(n)],
-            set_labels=labels.append(added),
+            member_set=np.r_[self.member_set, len(self.set_labels) + np.arange(n)],
+            set_labels=with_more_labels(self.set_labels, n, "unmatched"),
             is_case=np.r_[self.is_case, np.ones(n, dtype=bool)],
         )
+
+
+def with_more_labels(labels: pd.Index, n: int, word: str) -> pd.Index:
+    """These labels of sets and `n` new ones: the next numbers or, beside text, `word` and one."""
+    if labels.dtype.kind in "iuf":
+        return labels.append(pd.Index(int(labels.max()) + 1 + np.arange(n)))
+    labels = labels.to_flat_index().map(str).astype(object) if n else labels
+    unused = (label for k in count(1) if (label := f"{word} {k}") not in labels)
+    return labels.append(pd.Index(list(islice(unused, n)), dtype=object)) if n else labels
 
 
 def _column(frame: pd.DataFrame, name: Any, argument: str) -> pd.Series:
@@ -212,8 +217,8 @@ def _column(frame: pd.DataFrame, name: Any, argument: str) -> pd.Series:
     return frame.iloc[:, positions[0]]
 
 
-def write_sets(study: Study, labels: pd.Index) -> pd.DataFrame:
-    """The study's sets in order of label, each with its cases first."""
+def write_sets(study: Study, labels: pd.Index, lag: float | None) -> pd.DataFrame:
+    """The study's sets in order of label, with their cases first, less members within the `lag`."""
     try:
         sets = study.set_members()
     except UnsupportedError:
@@ -224,6 +229,10 @@ def write_sets(study: Study, labels: pd.Index) -> pd.DataFrame:
     person, member_set = np.r_[study.case, study.control], np.r_[sets.case_set, sets.control_set]
     rank = np.argsort(sets.labels.argsort())
     order = order_by(rank[member_set], len(rank))
+    if lag is not None:
+        stays = sets.columns["time"][member_set] > just_after(study.follow_up.start[person] + lag)
+        stays &= mask_of(sets.case_set[stays[: len(sets.case_set)]], len(rank))[member_set]
+        order = order[stays[order]]
     person, member_set = person[order], member_set[order]
     columns = {
         "set": sets.labels[member_set].to_flat_index(),

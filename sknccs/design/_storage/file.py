@@ -18,7 +18,7 @@ from sknccs.design._studies.recipe import Recipe
 from sknccs.design._weights.chain import WeightChain
 
 FORMAT = "sknccs-design"
-VERSION = 2
+VERSION = 3
 # Above what iterative fits differ by between platforms, below anything that shows in a result.
 _WEIGHT_TOLERANCE = 1e-6
 # What entries of the wrong type, shape or value make Python, NumPy and pandas raise.

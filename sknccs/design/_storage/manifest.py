@@ -35,8 +35,9 @@ from sknccs.design._studies.stratified import SubcohortStudy, TwoPhaseStudy
 from sknccs.design._studies.study import Study
 from sknccs.outcome._api import FollowUp
 
-# The keys that version 2 added, with the values that every study of version 1 has for them.
-_IMPLIED_BY_VERSION_1: Entry = {
+# The keys that later versions added, with the values that every earlier file has for them.
+_IMPLIED_BY_VERSION_2: Entry = {"lag": None, "known_until": None}
+_IMPLIED_BY_VERSION_1: Entry = _IMPLIED_BY_VERSION_2 | {
     "source": None,
     "unit": None,
     "is_age": False,
@@ -59,8 +60,9 @@ def write_recipe(out: ArchiveWriter, recipe: Recipe) -> Entry:
         },
         "studies": [_study(out, part) for part in recipe.parts],
         "outcome": {
-            "rows": _rows(out, recipe.records),
-            "cohort_rows": _rows(out, recipe.census),
+            "rows": _rows(out, recipe.given_records),
+            "cohort_rows": _rows(out, recipe.given_census),
+            "lag": recipe.lag,
             "is_reused": bool(recipe.reused),
         },
         "weighting": {
@@ -101,7 +103,11 @@ def _rows(out: ArchiveWriter, records: Records | None) -> Entry | None:
 
 def _roster(out: ArchiveWriter, roster: Roster) -> Entry:
     matched_on = _arrays(
-        out, stratum=roster.stratum, caliper_values=roster.measures, person=roster.person
+        out,
+        stratum=roster.stratum,
+        caliper_values=roster.measures,
+        person=roster.person,
+        known_until=roster.known_until,
     )
     return _follow_up(out, roster.follow_up) | matched_on
 
@@ -248,7 +254,9 @@ class RecipeReader:
         self._source = source
         self._follow_ups: dict[tuple[Any, ...], FollowUp] = {}
         self._table: SourceTable | None = None
-        self._implied = _IMPLIED_BY_VERSION_1 if source.manifest["version"] == 1 else {}
+        self._implied = {1: _IMPLIED_BY_VERSION_1, 2: _IMPLIED_BY_VERSION_2}.get(
+            source.manifest["version"], {}
+        )
         self._has_times = source.manifest["studies"][0]["type"] != "sets-only"
 
     def recipe(self) -> Recipe:
@@ -262,12 +270,15 @@ class RecipeReader:
         parts = tuple(self._part(study, n) for study in studies)
         bare = [isinstance(part.study, SetsOnlyStudy) for part in parts]
         _require(len(parts) == 1 or not any(bare), "it combines sets that have no follow-up")
+        lag = (self._implied | outcome)["lag"]
+        is_lag = type(lag) is float and 0 < lag < np.inf and not any(bare)
+        _require(lag is None or is_lag, "its lag is impossible")
         return Recipe(
             labels=labels,
             is_cohort=is_cohort,
             parts=parts,
-            records=self._rows(outcome["rows"], n),
-            census=self._rows(outcome["cohort_rows"], n if is_cohort else None),
+            given_records=self._rows(outcome["rows"], n),
+            given_census=self._rows(outcome["cohort_rows"], n if is_cohort else None),
             reused=_flag(outcome, "is_reused"),
             method=_choice(weighting, "method", "km", "glm", "gam", "local"),
             events=_choice(weighting, "events", "horvitz-thompson", "case-fraction", "samuelsen"),
@@ -277,6 +288,7 @@ class RecipeReader:
             unmeasured=self.integers(weighting, "unmeasured", below=n),
             unmeasured_by_stratum=_flag(weighting, "unmeasured_by_stratum"),
             raking_variables=self._matrix(weighting, "calibration", n),
+            lag=lag,
         )
 
     def integers(
@@ -351,11 +363,16 @@ class RecipeReader:
         if (self._implied | entry)["person"] is not None:
             person = self.integers(entry, "person", len(follow_up), below=len(follow_up))
             _require(np.bincount(person).all(), "some of a study's people have no follow-up")
+        known_until = None
+        if (self._implied | entry)["known_until"] is not None:
+            known_until = self._array(entry, "known_until", np.float64, (len(follow_up), None))
+            _require(not np.isnan(known_until).any(), "'known_until' has missing values")
         roster = Roster(
             follow_up,
             self.integers(entry, "stratum", len(follow_up), below=n_strata),
             self.floats(entry, "caliper_values", len(follow_up), n_calipers),
             person,
+            known_until,
         )
         _require(not len(roster.overlapping()), "some people's rows of follow-up overlap")
         return roster

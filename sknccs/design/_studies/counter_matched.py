@@ -13,7 +13,7 @@ from sknccs._numerics.indexing import order_by
 from sknccs._numerics.risk_sets import SetTimes
 from sknccs._typing import Bools, Ints
 from sknccs.design._studies.draws import CaseSelection
-from sknccs.design._studies.matching import CasePools, Eligibility
+from sknccs.design._studies.matching import CasePools, Eligibility, KeptControls
 from sknccs.design._studies.nested import NestedStudy, labels_by_time
 from sknccs.design._studies.study import SetMembers
 
@@ -84,7 +84,11 @@ class LevelDraws(Frozen):
         )
 
     def draw(
-        self, n_controls: Ints, selection: CaseSelection, rng: np.random.Generator
+        self,
+        n_controls: Ints,
+        selection: CaseSelection,
+        rng: np.random.Generator,
+        kept: KeptControls | None = None,
     ) -> CounterMatchedStudy:
         """Draw each set's controls so that, with the case, each level has equally many."""
         sets, n_levels = self.sets, len(self.levels)
@@ -96,7 +100,11 @@ class LevelDraws(Frozen):
                 "continuous variable into a few groups first."
             )
         wanted = ((n_controls + 1) // n_levels)[self.draw_set] - self.n_cases
-        row, draw = self.eligibility.draw(wanted, rng)
+        if kept is None:
+            row, draw = self.eligibility.draw(wanted, rng)
+        else:
+            kept_draw = self.draw_of(kept.row, kept.control_set)
+            row, draw = self.eligibility.top_up(wanted, kept.row, kept_draw, kept.unavailable, rng)
         n_eligible, n_drawn = self.eligibility.n_eligible(row, draw), self.by_set(self.count(draw))
         order = order_by(self.draw_set[draw], len(sets))
         return CounterMatchedStudy(
@@ -107,7 +115,7 @@ class LevelDraws(Frozen):
             selection,
             sets.roster.owner(row[order]),
             self.draw_set[draw[order]],
-            labels_by_time(sets),
+            labels_by_time(sets) if kept is None else kept.set_labels,
             draws=self,
             n_eligible_by_draw=n_eligible,
         )

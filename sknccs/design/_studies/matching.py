@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +10,15 @@ import numpy as np
 import pandas as pd
 
 from sknccs._frozen import Frozen
-from sknccs._numerics.drawing import draw_from_pools, draw_without_reuse
-from sknccs._numerics.indexing import expand_ranges, group_sum, mask_of, positions_in, run_starts
+from sknccs._numerics.drawing import draw_from_groups, draw_from_pools, draw_without_reuse
+from sknccs._numerics.indexing import (
+    expand_ranges,
+    group_sum,
+    mask_of,
+    order_by,
+    positions_in,
+    run_starts,
+)
 from sknccs._numerics.pools import Caliper, Pools
 from sknccs._numerics.risk_sets import RiskSets, SetTimes
 from sknccs._typing import Array, Bools, Floats, Ints
@@ -76,12 +83,18 @@ class Roster(Frozen):
 
     With no `person`, row i is person i's. Otherwise `person` numbers the rows' owners from 0. One
     person's rows do not overlap, and only the last can end in an event.
+
+    `known_until` is for a study that was extended from newer registers. It has a column for each
+    earlier register, with the time up to which that one had followed the row's person. A set's pool
+    holds only people whose being at risk at its time was first shown by the same register as its
+    case's. The earlier sets could not have been drawn from anyone else.
     """
 
     follow_up: FollowUp
     stratum: Ints
     measures: Floats
     person: Ints | None = None
+    known_until: Floats | None = field(default=None, metadata={"optional": True})
 
     @classmethod
     def unmatched(cls, rows: FollowUp, person: Ints | None) -> Roster:
@@ -92,7 +105,9 @@ class Roster(Frozen):
         return len(self.stratum)
 
     def take(self, rows: Array, person: Ints | None = None) -> Roster:
-        return Roster(self.follow_up.take(rows), self.stratum[rows], self.measures[rows], person)
+        known = None if self.known_until is None else self.known_until[rows]
+        follow_up = self.follow_up.take(rows)
+        return Roster(follow_up, self.stratum[rows], self.measures[rows], person, known)
 
     def owner(self, rows: Ints) -> Ints:
         """The person of each of these rows."""
@@ -136,7 +151,7 @@ class Roster(Frozen):
         rows = self.take(row[begun])
         own = rows.follow_up
         cut = own.with_rows(own.entry, np.minimum(own.time, end[begun]), np.zeros_like(own.cause))
-        return Roster(cut, rows.stratum, rows.measures), position[begun]
+        return replace(rows, follow_up=cut), position[begun]
 
     @property
     def neighbours(self) -> tuple[Ints, Ints]:
@@ -220,11 +235,13 @@ class CasePools(Frozen):
     @cached_property
     def eligibility(self) -> Eligibility:
         """The pools when each set is one draw."""
+        cases = self.roster.take(self.first_case)
+        known = () if cases.known_until is None else (cases.known_until,)
         return Eligibility(
             self.matching,
             self.roster,
             self.times,
-            self.roster.measures[self.first_case],
+            np.hstack([cases.measures, *known]),
             np.unique(self.roster.follow_up.cause[self.case]),
             self.case,
             self.case_set,
@@ -263,12 +280,14 @@ class Eligibility:
     roster : Roster
     times : SetTimes
         The stratum and time of each draw. Draws with the same time are made in this order.
-    centre : array of shape (n_draws, n_calipers)
-        The values on which each draw's calipers are centred.
+    centre : array of shape (n_draws, n_calipers + n_earlier_registers)
+        The values on which each draw's calipers are centred, and then its case's `known_until`.
     causes : array of int
         The causes of the cases' events.
     case, case_draw : arrays of int
         The cases' rows, each of which is left out of that draw.
+    unavailable : array of bool or None
+        The people who are in no pool, whatever the rule says.
     """
 
     matching: Matching
@@ -278,6 +297,7 @@ class Eligibility:
     causes: Ints
     case: Ints
     case_draw: Ints
+    unavailable: Bools | None = None
 
     @cached_property
     def is_barred(self) -> Bools:
@@ -296,17 +316,22 @@ class Eligibility:
         if matching.entry_ties == "include":
             entry = np.where(roster.continues, entry, np.nextafter(entry, -np.inf))
         at_risk = self.times.risk_sets(roster.stratum, entry, rows.time, leaves_early)
-        if matching.later_cases == "eligible":
+        if matching.later_cases == "eligible" and self.unavailable is None:
             return at_risk
-        barred = self.is_barred[roster.owner(np.arange(len(roster)))]
+        barred = self.is_barred if self.unavailable is None else self.is_barred | self.unavailable
+        barred = barred[roster.owner(np.arange(len(roster)))]
         return RiskSets(at_risk.first, at_risk.stop * ~barred, at_risk.n_sets)
 
     @cached_property
     def _calipers(self) -> list[Caliper]:
-        return [
-            Caliper.around(self.centre[:, j], width, self.roster.measures[:, j])
+        roster, n = self.roster, len(self.matching.widths)
+        calipers = [
+            Caliper.around(self.centre[:, j], width, roster.measures[:, j])
             for j, width in enumerate(self.matching.widths)
         ]
+        for j, known in enumerate(() if roster.known_until is None else roster.known_until.T):
+            calipers.append(Caliper.on_same_side(self.times.time, self.centre[:, n + j], known))
+        return calipers
 
     def _pools(self, at_risk: RiskSets) -> Pools:
         return Pools(at_risk, self.times.stratum, self._calipers, self.case, self.case_draw)
@@ -375,3 +400,42 @@ class Eligibility:
         return draw_without_reuse(
             self._at_risk, self.times, self._calipers, person, own_row, wanted, rng
         )
+
+    def top_up(
+        self,
+        wanted: Ints,
+        kept_row: Ints,
+        kept_draw: Ints,
+        unavailable: Bools,
+        rng: np.random.Generator,
+    ) -> tuple[Ints, Ints]:
+        """As `draw`, when some controls are there already and some people cannot be drawn."""
+        n_kept = np.bincount(kept_draw, minlength=len(wanted))
+        needed = np.maximum(wanted - n_kept, 0)
+        if self.matching.reuse_controls:
+            # The kept controls may come up again, so as many spare ones are drawn.
+            spare = n_kept * (needed > 0)
+        else:
+            spare = np.zeros_like(needed)
+            unavailable = unavailable | mask_of(self.roster.owner(kept_row), len(unavailable))
+        row, draw = replace(self, unavailable=unavailable).draw(needed + spare, rng)
+        n = len(self.roster)
+        fresh = np.flatnonzero(~np.isin(draw * n + row, kept_draw * n + kept_row))
+        fresh = fresh[draw_from_groups(draw[fresh], needed, rng)]
+        row, draw = np.r_[kept_row, row[fresh]], np.r_[kept_draw, draw[fresh]]
+        order = order_by(draw, len(wanted))
+        return row[order], draw[order]
+
+
+@dataclass(frozen=True, eq=False)
+class KeptControls:
+    """What a draw must respect: controls who stay in their sets, and people who cannot be drawn.
+
+    `row` holds the kept controls' rows of the roster, `control_set` their sets, `unavailable` a
+    flag for each person, and `set_labels` a label for every set, old or new.
+    """
+
+    row: Ints
+    control_set: Ints
+    unavailable: Bools
+    set_labels: pd.Index

@@ -12,7 +12,7 @@ from sknccs._frozen import Frozen
 from sknccs._numerics.risk_sets import SetTimes
 from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs.design._studies.draws import CaseSelection, Draws
-from sknccs.design._studies.matching import CasePools, Eligibility, Roster
+from sknccs.design._studies.matching import CasePools, Eligibility, KeptControls, Roster
 from sknccs.design._studies.study import SetMembers, UnsupportedError
 from sknccs.outcome._api import FollowUp
 
@@ -64,10 +64,19 @@ class NestedStudy(Frozen):
 
     @staticmethod
     def draw(
-        sets: CasePools, wanted: Ints, selection: CaseSelection, rng: np.random.Generator
+        sets: CasePools,
+        wanted: Ints,
+        selection: CaseSelection,
+        rng: np.random.Generator,
+        kept: KeptControls | None = None,
     ) -> NestedStudy:
-        """Draw up to `wanted` controls for each set."""
-        row, control_set = sets.eligibility.draw(wanted, rng)
+        """Draw controls until each set has as many as are `wanted`, or its pool is empty."""
+        if kept is None:
+            row, control_set = sets.eligibility.draw(wanted, rng)
+        else:
+            row, control_set = sets.eligibility.top_up(
+                wanted, kept.row, kept.control_set, kept.unavailable, rng
+            )
         n_drawn = np.bincount(control_set, minlength=len(sets))
         return NestedStudy(
             sets,
@@ -77,7 +86,7 @@ class NestedStudy(Frozen):
             selection,
             sets.roster.owner(row),
             control_set,
-            labels_by_time(sets),
+            labels_by_time(sets) if kept is None else kept.set_labels,
         )
 
     @cached_property
@@ -234,7 +243,9 @@ class NestedStudy(Frozen):
 
     def stratum_at_risk(self, pooled: bool, has_cohort: bool) -> Floats | None:
         sets, roster, pooled = self.sets, self.sets.roster, pooled and len(self.levels) > 1
-        pool_is_stratum = not pooled and sets.matching.pool_is_risk_set
+        pool_is_stratum = (
+            not pooled and sets.matching.pool_is_risk_set and roster.known_until is None
+        )
         if pool_is_stratum and sets.matching.tied_cases == "eligible":
             return (self.n_eligible + sets.n_cases).astype(float)
         steps, step = SetTimes.of_events(sets.times.stratum * (not pooled), sets.times.time)
@@ -262,6 +273,7 @@ class NestedStudy(Frozen):
         return (
             f"{len(self.case):,} cases with {controls} control{'s' * (high != 1)} in a set, "
             + self.sets.matching.describe()
+            + ", drawn in waves" * (self.sets.roster.known_until is not None)
         )
 
 

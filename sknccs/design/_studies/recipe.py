@@ -10,6 +10,7 @@ import pandas as pd
 
 from sknccs._frozen import Frozen
 from sknccs._numerics.indexing import mask_of, order_by, places
+from sknccs._numerics.ties import just_after
 from sknccs._typing import Floats, Ints
 from sknccs.design._studies.study import Study
 from sknccs.outcome._api import FollowUp
@@ -38,6 +39,19 @@ class Records(Frozen):
         rows = np.flatnonzero(owner >= 0)
         rows = rows[order_by(owner[rows], len(people))]
         return rows, owner[rows]
+
+    def after(self, lag: float | None) -> tuple[Ints, FollowUp]:
+        """The rows that last beyond the first `lag` of their person's follow-up, and that part."""
+        rows, owner = self.follow_up, self.owner
+        if lag is None:
+            return np.arange(len(rows)), rows
+        begins = np.full(owner.max() + 1, np.inf)
+        np.minimum.at(begins, owner, rows.start)
+        entry = np.maximum(rows.entry, begins[owner] + lag)
+        kept = np.flatnonzero(rows.time > just_after(begins[owner] + lag))
+        return kept, FollowUp.checked(
+            entry[kept], rows.time[kept], rows.cause[kept], rows.unit, rows.is_age
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +90,9 @@ class Recipe(Frozen):
     is_cohort : bool
         Whether they are the whole cohort, rather than only people who were measured.
     parts : tuple of StudyInDesign
-    records : Records or None
+    given_records : Records or None
         The outcome under analysis. None while combined studies have no common one.
-    census : Records or None
+    given_census : Records or None
         That outcome for the whole cohort, one row per stretch of follow-up. Unless `is_cohort`,
         its rows are a register's and are not linked to `labels`.
     reused : bool
@@ -96,13 +110,15 @@ class Recipe(Frozen):
     unmeasured_by_stratum : bool
     raking_variables : array of shape (n_people, n_columns) or None
         The variables whose cohort totals the weights reproduce.
+    lag : float or None
+        How much of the start of everyone's follow-up `records` and `census` leave out.
     """
 
     labels: pd.Index
     is_cohort: bool
     parts: tuple[StudyInDesign, ...]
-    records: Records | None
-    census: Records | None
+    given_records: Records | None
+    given_census: Records | None
     reused: bool = False
     method: str = "km"
     events: str = "horvitz-thompson"
@@ -112,6 +128,7 @@ class Recipe(Frozen):
     unmeasured: Ints = field(default_factory=_nobody)
     unmeasured_by_stratum: bool = True
     raking_variables: Floats | None = None
+    lag: float | None = field(default=None, metadata={"optional": True})
 
     @classmethod
     def of_study(
@@ -132,9 +149,27 @@ class Recipe(Frozen):
     def has_weights(self) -> bool:
         return self.study.has_weights
 
+    @cached_property
+    def records(self) -> Records | None:
+        """`given_records` after the lag."""
+        return self._after_lag(self.given_records, is_linked=True)
+
+    @cached_property
+    def census(self) -> Records | None:
+        """`given_census` after the lag."""
+        return self._after_lag(self.given_census, is_linked=self.is_cohort)
+
+    def _after_lag(self, given: Records | None, *, is_linked: bool) -> Records | None:
+        if given is None or self.lag is None:
+            return given
+        kept, follow_up = given.after(self.lag)
+        return Records(follow_up, given.owner[kept] if is_linked else None)
+
     @property
     def cohort_size(self) -> int | None:
-        """The number of people in the cohort, if that is known."""
+        """The number of people in the cohort who outlast any lag, if that is known."""
+        if self.lag is not None:
+            return None if self.census is None else len(np.unique(self.census.owner))
         return len(self.labels) if self.is_cohort else self.study.cohort_size
 
     @cached_property
@@ -147,8 +182,11 @@ class Recipe(Frozen):
 
     @cached_property
     def measured(self) -> Ints:
-        """The positions in `sampled` of those whose assay did not fail: the subjects."""
-        return np.flatnonzero(~np.isin(self.sampled, self.unmeasured))
+        """The positions in `sampled` of the subjects: those assayed, who outlast any lag."""
+        is_subject = ~np.isin(self.sampled, self.unmeasured)
+        if self.lag is not None and self.records is not None:
+            is_subject &= mask_of(self.records.owner, len(self.labels))[self.sampled]
+        return np.flatnonzero(is_subject)
 
     @cached_property
     def subjects(self) -> Ints:

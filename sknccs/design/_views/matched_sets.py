@@ -242,6 +242,9 @@ class MatchedSetsView:
     def _is_whole(self, pooled: bool) -> Bools:
         """Whether each set's stratum has all its rows, at risk at its sets' times as drawn."""
         design, outcome, recipe = self._design, self.outcome, self._design._recipe
+        if recipe.lag is not None and np.ptp(self._study.follow_up.start) > 0:
+            # The numbers at risk as drawn include people who were still within the lag.
+            return np.zeros(len(self), dtype=bool)
         if self.has_every_row and outcome.is_as_designed and not recipe.reused:
             return np.ones(len(self), dtype=bool)
         roster, designed = self._members.roster, design._row_follow_up

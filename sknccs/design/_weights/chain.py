@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sknccs._frozen import Frozen
-from sknccs._numerics.indexing import by_row, group_sum, mask_of
+from sknccs._numerics.indexing import by_row, group_sum
 from sknccs._numerics.raking import independent_basis, rake
 from sknccs._tables import examples
 from sknccs._typing import Bools, Floats, Ints
@@ -45,6 +45,15 @@ class WeightChain:
 
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
+
+    @classmethod
+    def sharing_draws(cls, recipe: Recipe, other: WeightChain) -> WeightChain:
+        """The computed chain of a recipe that differs from the other's only after the sampling."""
+        chain = cls(recipe)
+        if recipe.has_weights:
+            chain.drawn = other.drawn
+        chain.weights  # noqa: B018
+        return chain
 
     @cached_property
     def drawn(self) -> ProtocolWeights | EstimatedWeights:
@@ -88,7 +97,7 @@ class WeightChain:
 
     def covariance(self, contributions: Floats) -> Floats:
         sampled = contributions
-        if len(self.recipe.unmeasured):
+        if len(self.recipe.measured) < len(self.recipe.sampled):
             sampled = np.zeros((len(self.recipe.sampled), contributions.shape[1]))
             sampled[self.recipe.measured] = contributions
         return self.weighting.covariance(sampled)
@@ -110,12 +119,16 @@ class WeightChain:
         return Perturbation(multiplier, census_multiplier, weights)
 
 
+class EmptyCellError(ValueError):
+    """Every assay failed in some combination of case status and matching stratum."""
+
+
 class MeasuredWeights:
     """Weights divided by the share measured, within case status and matching stratum."""
 
     def __init__(self, parent: Weighting, recipe: Recipe) -> None:
         self._parent, self._sampled = parent, recipe.sampled
-        self._measured = mask_of(recipe.measured, len(recipe.sampled))
+        self._measured = ~np.isin(recipe.sampled, recipe.unmeasured)
         self._cell = _response_cells(recipe)
         self._n_measured = np.bincount(self._cell, self._measured)
         if (empty := self._n_measured[self._cell] == 0).any():
@@ -124,7 +137,7 @@ class MeasuredWeights:
                 if recipe.unmeasured_by_stratum
                 else "Measure some of them."
             )
-            raise ValueError(
+            raise EmptyCellError(
                 "No measured subject has the case status and matching stratum of "
                 f"{examples(recipe.labels[recipe.sampled[empty]])}, so nobody can stand for "
                 f"them. {way_out}"
@@ -160,7 +173,10 @@ def _response_cells(recipe: Recipe) -> Ints:
         keys.append(status * (1 - keys[0]))
         if recipe.unmeasured_by_stratum:
             keys.append(stratum * (1 - keys[0]))
-    return pd.MultiIndex.from_arrays(keys).factorize()[0]
+    cell = keys[0]
+    for key in keys[1:]:
+        cell = pd.factorize(cell * (key.max() + 1) + key)[0]
+    return cell
 
 
 class RakedWeights:
@@ -228,10 +244,7 @@ def raked_chain(unraked: WeightChain, variables: Floats) -> WeightChain:
     """
 
     def raked_on(columns: Floats) -> WeightChain:
-        chain = WeightChain(replace(unraked.recipe, raking_variables=columns))
-        chain.drawn = unraked.drawn
-        chain.weights  # noqa: B018
-        return chain
+        return WeightChain.sharing_draws(replace(unraked.recipe, raking_variables=columns), unraked)
 
     try:
         return raked_on(variables)
@@ -253,5 +266,5 @@ def _largest_gap(chain: WeightChain, variables: Floats) -> float:
     """The largest difference between a weighted total and the cohort's, in standard errors."""
     chance = chain.protocol.inclusion_probability()
     odds = np.divide(1 - chance, chance, out=np.zeros(len(chance)), where=chance > 0)
-    gap = chain.weights @ variables[chain.recipe.subjects] - (chance > 0) @ variables
+    gap = chain.weighting.weights @ variables[chain.recipe.sampled] - (chance > 0) @ variables
     return float(np.max(np.abs(gap) / np.sqrt(odds @ variables**2 + 1e-300)))
