@@ -10,7 +10,7 @@ import os
 import re
 import unicodedata
 from base64 import b64encode
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from html import escape
 from io import BytesIO
 from textwrap import fill
@@ -132,7 +132,7 @@ class Page:
             The page, if there is no `path`.
         """
         figure = _figure_as_html(self._draw, self._figure_text) if self._figure_text else ""
-        return deliver(as_page(self._sections(), figure), path)
+        return deliver(as_page(self._sections(), figure, self._appendix()), path)
 
     def __repr__(self) -> str:
         return as_text(self._sections())
@@ -142,6 +142,10 @@ class Page:
 
     def _sections(self) -> Sections:
         raise NotImplementedError
+
+    def _appendix(self) -> Sections:
+        """Sections that are too long to print. The saved page has them after the figure."""
+        return {}
 
     def _draw(self, new_figure: Callable[..., Any]) -> Any:
         """The figure. `new_figure` makes an empty one, from the arguments of `plt.figure`."""
@@ -222,20 +226,25 @@ def _element_as_text(element: Element) -> str:
     return "\n".join("  ".join(line).rstrip() for line in [titles, *lines] if line)
 
 
-def as_page(sections: Sections, closing: str = "") -> str:
-    """A whole HTML document."""
+def as_page(sections: Sections, figure: str = "", appendix: Sections | None = None) -> str:
+    """A whole HTML document. `figure` is ready HTML, which stands before the appendix."""
+    closing = "\n".join([figure, *_sections_as_html(appendix or {}, 2, 2)])
     body = as_html(sections, level=1, closing=closing)
     return _PAGE.format(title=escape(next(iter(sections))), body=body)
 
 
 def as_html(sections: Sections, *, level: int, closing: str = "") -> str:
     """A fragment whose first heading has this level. Everything but `closing` is escaped."""
-    parts = []
-    for k, (title, elements) in enumerate(sections.items()):
-        parts += [_tagged(f"h{level + (k > 0)}", title), *map(_element_as_html, elements)]
+    parts = _sections_as_html(sections, level, level + 1)
     # Notebooks typeset whatever lies between dollar signs, unless it is in one of these classes.
     opening = '<div class="sknccs-report tex2jax_ignore mathjax_ignore">'
     return "\n".join([f"<style>\n{_STYLE}</style>", opening, *parts, closing, "</div>"])
+
+
+def _sections_as_html(sections: Sections, first_level: int, level: int) -> Iterator[str]:
+    for k, (title, elements) in enumerate(sections.items()):
+        yield _tagged(f"h{level if k else first_level}", title)
+        yield from map(_element_as_html, elements)
 
 
 def _element_as_html(element: Element) -> str:

@@ -1,6 +1,7 @@
 """Resampling, cross-validation, goodness of fit, and comparisons of models and of designs."""
 
 from sknccs.evaluation._compare_designs import DesignComparison, compare_designs
+from sknccs.evaluation._compare_models import ModelComparison, compare_models
 from sknccs.evaluation._gronnesby_borgan import GronnesbyBorganResult, gronnesby_borgan_test
 from sknccs.evaluation._incremental_value import IncrementalValueReport, incremental_value
 from sknccs.evaluation._kfold import DesignKFold
@@ -14,8 +15,10 @@ __all__ = [
     "DesignKFold",
     "GronnesbyBorganResult",
     "IncrementalValueReport",
+    "ModelComparison",
     "PerturbationResult",
     "compare_designs",
+    "compare_models",
     "cross_val_predict_risk",
     "gronnesby_borgan_test",
     "incremental_value",

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from sknccs._numerics.normal import normal_quantile
 from sknccs._typing import Floats, Ints
-from sknccs.evaluation._censoring import allow_for_censoring, check_censoring
+from sknccs.evaluation._kfold import Folds
+from sknccs.evaluation._out_of_fold import Forecast, fold_numbers
 from sknccs.metrics._api import (
     MeasureTable,
     Predictions,
@@ -20,9 +22,21 @@ from sknccs.metrics._api import (
     check_concordance_options,
     read_cutoffs,
 )
-from sknccs.outcome._api import CensoringCovariates, Horizon, Outcome, Status, format_time
+from sknccs.outcome._api import (
+    CensoringCovariates,
+    Horizon,
+    Outcome,
+    Status,
+    allow_for_censoring,
+    check_censoring,
+    format_time,
+)
 
 COLUMNS = ["estimate", "standard_error", "lower", "upper"]
+FROM_ENTRY = (
+    "Each given risk counts from the person's own entry, so it also reflects when they entered, "
+    "which blurs the C-index. The AUC compares people from entry, as most published C-indices do."
+)
 
 
 def column_names(name: str) -> list[str]:
@@ -64,6 +78,7 @@ class MeanScores:
         self.values: Floats = np.mean([scores.values for scores in repeats], axis=0)
         self.failures = {k: why for scores in repeats for k, why in scores.failures.items()}
 
+    @cached_property
     def influence(self) -> Floats:
         """As `Scores.influence`."""
         first, *others = self._repeats
@@ -76,18 +91,14 @@ class MeanScores:
         repeats = zip(self._repeats, *models, strict=True)
         return np.mean([scores.replicate(outcome, horizon, *own) for scores, *own in repeats], 0)
 
-    def to_frame(self, errors: Floats, z: float) -> pd.DataFrame:
-        """The `COLUMNS` of each measure, with limits on the measure's own scale."""
-        limits = self._repeats[0].limits(errors, z, self.values)
-        return self._frame([self.values, errors, limits])
+    def limits(self, errors: Floats, z: float) -> Floats:
+        """The confidence limits, on each measure's own scale."""
+        return self._repeats[0].limits(errors, z, self.values)
 
-    def symmetric_frame(self, values: Floats, errors: Floats, z: float) -> pd.DataFrame:
-        """Likewise for other values of these measures, such as differences, with plain limits."""
-        return self._frame([values, errors, values - z * errors, values + z * errors])
-
-    def _frame(self, columns: list[Floats]) -> pd.DataFrame:
+    def frame(self, values: Floats, errors: Floats, limits: Floats) -> pd.DataFrame:
+        """The `COLUMNS`, with a row for each of these measures."""
         keys = pd.Index([measure.key for measure in self.measures], name="measure")
-        return pd.DataFrame(np.column_stack(columns), keys, COLUMNS)
+        return pd.DataFrame(np.column_stack([values, errors, limits]), keys, COLUMNS)
 
 
 class Evaluation:
@@ -96,18 +107,21 @@ class Evaluation:
     Parameters
     ----------
     status : Status
+        That of the rows which are scored.
     settings : Settings
-    predictions : dict
-        By model: its predictions in each repeat of cross-validation.
-    folds : list
-        For each repeat: each row's test fold, or None.
+    models : dict of Forecast
+    horizon : int
+        The position of this horizon in the forecasts.
+    repeats : list of Folds
     censoring_covariates : CensoringCovariates or None
-    model_columns : list of arrays
-        The models' covariates, where known, with which censoring may go.
+    rows : array of int, optional
+        The subgroup that `status` is for. The other arguments are those of the whole study.
 
     Attributes
     ----------
     scores : dict of MeanScores
+    risks : dict of arrays
+        Each model's risks for the units of `status`, in the first repeat.
     table : MeasureTable
         That of the first repeat. The others differ only in their folds.
     """
@@ -116,32 +130,145 @@ class Evaluation:
         self,
         status: Status,
         settings: Settings,
-        predictions: dict[Any, list[Predictions]],
-        folds: Sequence[Ints | None] = (None,),
+        models: dict[Any, Forecast],
+        horizon: int = 0,
+        repeats: Sequence[Folds] = (),
         censoring_covariates: CensoringCovariates | None = None,
-        model_columns: Sequence[Floats] = (),
+        rows: Ints | slice = slice(None),
     ) -> None:
-        self.settings, self.predictions = settings, predictions
-        self.risks = {name: repeats[0].risk for name, repeats in predictions.items()}
-        self.censoring = allow_for_censoring(
-            status,
-            settings.censoring,
-            censoring_covariates,
-            [*self.risks.values()][::-1],
-            list(model_columns),
+        self.settings, self.models = settings, models
+        self._horizon, self._repeats, self._rows = horizon, repeats, rows
+        self._predictions = {
+            name: [
+                Predictions(risk[rows], None if score is None else score[rows])
+                for risk, score in model.predictions[horizon]
+            ]
+            for name, model in models.items()
+        }
+        risks = {name: each[0].risk for name, each in self._predictions.items()}
+        columns = [model.columns[rows] for model in models.values() if model.columns is not None]
+        weights, self._censoring = allow_for_censoring(
+            status, settings.censoring, censoring_covariates, list(risks.values()), columns
         )
-        horizon = self.censoring.horizon
-        self._tables = [MeasureTable(horizon, settings.tau, settings.cutoffs, f) for f in folds]
+        self.risks = {name: risk[weights.rows] for name, risk in risks.items()}
+        folds = [fold_numbers(each) for each in repeats] or [None]
+        self._tables = [
+            MeasureTable(weights, settings.tau, settings.cutoffs, None if f is None else f[rows])
+            for f in folds
+        ]
         self.table = self._tables[0]
-        self.scores = {name: self._score(repeats) for name, repeats in predictions.items()}
+        self.scores = {name: self._score(each) for name, each in self._predictions.items()}
 
     def paired_scores(self, name: Hashable, reference: Hashable) -> MeanScores:
         """The measures that exist only for a pair of models, such as the NRI."""
-        return self._score(self.predictions[name], self.predictions[reference])
+        return self._score(self._predictions[name], self._predictions[reference])
 
     def _score(self, *models: list[Predictions]) -> MeanScores:
         repeats = zip(self._tables, *models, strict=True)
         return MeanScores([table.score(*own) for table, *own in repeats])
+
+    def estimates(self, name: Hashable) -> pd.DataFrame:
+        """One model's measures, with intervals for the performance of its fits."""
+        scores = self.scores[name]
+        errors = self.table.standard_errors(scores.influence) * self._widening(name)
+        return scores.frame(scores.values, errors, scores.limits(errors, self.settings.z))
+
+    def differences(
+        self, name: Hashable, reference: Hashable, paired: MeanScores | None = None
+    ) -> pd.DataFrame:
+        """Likewise for its measures less those of the reference; or else for the `paired` ones."""
+        scores = paired or self.scores[name]
+        values, influence = scores.values, scores.influence
+        if paired is None:
+            other = self.scores[reference]
+            values, influence = values - other.values, influence - other.influence
+        errors = self.table.standard_errors(influence) * self._widening(name, reference)
+        margins = self.table.margins(influence, errors, self.settings.z)
+        return scores.frame(values, errors, values[:, None] + margins)
+
+    def _widening(self, *names: Hashable) -> float:
+        """The factor on the standard errors of a model, or of a difference, for the shared fits.
+
+        Influence values take the risks as fixed. But each fold is scored by a fit to the others, so
+        the folds' errors are correlated. For the log likelihood, the variance with fixed risks is
+        proportional to S, the variance between people of the log hazard (or of the difference of
+        two). The covariances add N, the part of it that the coefficients' error explains. The
+        other measures are taken to share the ratio ``(S + N) / S``.
+        """
+        models, signs = [self.models[name] for name in names], (1, -1)
+        sources = [(sign, m.errors) for sign, m in zip(signs, models, strict=False) if m.errors]
+        if not sources:
+            return 1.0
+        logs = [model.log_hazards(self._horizon) for model in models]
+        gap = logs[0] - sum(logs[1:])
+        # People count by their expected events. Those outside a subgroup do not count.
+        weight = np.zeros(gap.shape[1])
+        risk = np.mean([self._predictions[name][0].risk for name in names], axis=0)
+        weight[self._rows] = self.table.outcome.weight * risk
+        noise, folds = 0.0, ((r, test) for r, each in enumerate(self._repeats) for _, test in each)
+        for k, (repeat, test) in enumerate(folds):
+            own = weight[test]
+            share = own / max(own.sum(), 1e-300)
+            gap[repeat, test] -= share @ gap[repeat, test]
+            matrix = np.hstack([sign * errors[k].matrix for sign, errors in sources])
+            matrix -= share @ matrix
+            contributions = np.hstack(
+                [errors[k].contributions[self._rows] for _, errors in sources]
+            )
+            noise += np.vdot((matrix.T * own) @ matrix, contributions.T @ contributions)
+        spread = len(gap) * weight @ gap.mean(axis=0) ** 2
+        return float(np.sqrt(1 + max(noise, 0) / spread)) if spread > 0 else 1.0
+
+    def describe_validation(self, names: dict[Any, str]) -> str:
+        """How the risks were made. `names` has what to call each model in a sentence."""
+
+        def listed(condition: Callable[[Forecast], bool]) -> str:
+            return ", ".join(names[name] for name, m in self.models.items() if condition(m))
+
+        n_folds, n_repeats = len(self._repeats[0]), len(self._repeats)
+        folds = f"{n_folds} folds" + f", repeated {n_repeats} times" * (n_repeats > 1)
+        fitted = listed(lambda m: not m.is_fixed and not m.saw_test_rows)
+        parts = []
+        if fitted and n_folds == 1:
+            parts.append("none (in-sample, which favours the larger model)")
+        elif fitted:
+            is_everyone = fitted == listed(lambda _: True)
+            parts.append(f"out of fold, {folds}" + f", for {fitted}" * (not is_everyone))
+        if fixed := listed(lambda m: m.is_fixed and not m.saw_test_rows):
+            parts.append(f"not refitted, and taken as made from other people: {fixed}")
+        if seen := listed(lambda m: m.saw_test_rows):
+            parts.append(f"in-sample, being frozen after a fit to these people: {seen}")
+        return "; ".join(parts)
+
+    def describe_intervals(self, names: dict[Any, str]) -> str:
+        """What the intervals of `estimates` and `differences` cover."""
+        text = f"{100 * self.settings.confidence:g}%, from the design's variance"
+        fitted = {name: model for name, model in self.models.items() if not model.is_fixed}
+        if not fitted:
+            return f"{text}, for fixed risks"
+        text += (
+            ". They describe how well the models as fitted here predict in the population, not how "
+            "much a fit to another study would differ"
+        )
+        without = [names[name] for name, model in fitted.items() if not model.errors]
+        if without and len(self._repeats[0]) > 1:
+            text += (
+                f". For {', '.join(without)} they do not allow for the folds' sharing of training "
+                "rows, and may be a little too narrow"
+            )
+        return text
+
+    def describe_missing(self, names: dict[Any, str]) -> list[str]:
+        """Why measures are missing: a note for each measure and reason."""
+        missing: dict[tuple[str, str], list[str]] = {}
+        for name, scores in self.scores.items():
+            for label_and_reason in scores.failures.items():
+                missing.setdefault(label_and_reason, []).append(names[name])
+        is_alone = len(self.models) == 1
+        return [
+            f"{label} is missing{'' if is_alone else ' for ' + ', '.join(whose)}. {reason}"
+            for (label, reason), whose in missing.items()
+        ]
 
     def describe_study(self) -> dict[str, str]:
         """The lines of a report's heading that do not depend on its models."""
@@ -155,7 +282,7 @@ class Evaluation:
             + f"; overall risk {horizon.observed_risk:.2%}",
             "Subjects": f"{np.count_nonzero(weight):,}, standing for {weight.sum():,.0f}; "
             f"{horizon.event.sum():,} with the event by the horizon",
-            "Censoring": self.censoring.fact,
+            "Censoring": self._censoring,
         }
         about_c = []
         if follow_up.is_age:

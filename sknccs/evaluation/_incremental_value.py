@@ -13,18 +13,18 @@ from numpy.typing import ArrayLike
 from sknccs._numerics.drawing import as_generator
 from sknccs._page import Element, Sections, Table, interval_cells, p_phrase, p_text, ratio_format
 from sknccs._parallel import read_count
-from sknccs._protocol import is_fixed, predicted_cause
+from sknccs._protocol import predicted_cause
 from sknccs._typing import Array, Floats
 from sknccs._warnings import warn_once
+from sknccs.evaluation._candidates import read_candidate
 from sknccs.evaluation._evaluation import Evaluation, MeanScores, Settings, column_names
-from sknccs.evaluation._kfold import read_folds
-from sknccs.evaluation._markers import MarkerEvidence, model_columns, weigh_markers
-from sknccs.evaluation._out_of_fold import CrossFitter, fold_numbers, indexable, read_candidate
+from sknccs.evaluation._markers import MarkerEvidence, weigh_markers
+from sknccs.evaluation._out_of_fold import CrossFit, cross_fit, indexable, read_repeats
 from sknccs.evaluation._perturb import Perturber, check_responds, replicate
-from sknccs.evaluation._refitting import designed_outcome, seeded_splitter
-from sknccs.evaluation._replicators import Replicator, make_replicator
+from sknccs.evaluation._refitting import designed_outcome
+from sknccs.evaluation._replicators import Replicator, make_replicator, needs_refits
 from sknccs.evaluation._report import Curves, Report, measures_table, rows_of, set_title
-from sknccs.metrics._api import Entries, is_model, reclassify, select_columns
+from sknccs.metrics._api import is_model, reclassify, select_columns
 from sknccs.outcome._api import (
     CensoringCovariates,
     Horizon,
@@ -37,10 +37,14 @@ from sknccs.outcome._api import (
 from sknccs.plotting import ReclassificationDisplay
 
 _MODELS = ("base", "extended")
+_IN_SENTENCES = {name: f"the {name} model" for name in _MODELS}
+_IN_HEADINGS = {name: name.capitalize() for name in _MODELS}
+# Without refits, one replicate in this many is computed in full, and never fewer than the second.
+_ONE_IN, _FEWEST_IN_FULL = 7, 70
+_MOST_UNDEFINED = 0.1  # a measure that is undefined in more of the replicates gets no interval
 _CAUTION = (
-    'The Wald test is the test of "no added value". Intervals for a difference in C or AUC, and '
-    "for the NRI and IDI, are not reliable when the marker adds nothing: read them as the size of "
-    "a gain, not as tests."
+    "Intervals for a difference in C or AUC, and for the NRI and IDI, are not reliable when the "
+    "marker adds nothing: read them as the size of a gain, not as tests."
 )
 _CURVE = "A spline has no single hazard ratio: draw it with `DoseResponseDisplay`."
 _CENSORING_HINT = (
@@ -69,14 +73,15 @@ def incremental_value(
     n_jobs: int | None = None,
     random_state: Any = None,
     progress: bool = True,
+    refit: bool = True,
 ) -> IncrementalValueReport:
     """Measure how much an extended model improves on a base model.
 
-    For each model and for their paired difference it gives the C-index, AUC, Brier score,
-    calibration and net benefit, with the NRI and IDI; and the hazard ratios and Wald test of the
-    added markers. All are weighted by the design, and so describe the cohort.
+    For each model and for their paired difference it gives the measures of `validate`, with the NRI
+    and IDI; and the added markers' hazard ratios and test. All are weighted by the design, and so
+    describe the cohort.
 
-    The Wald test is the test of "no added value". The other measures say how large a gain is:
+    `score_test` is the test of "no added value". The other measures say how large a gain is:
     intervals for a difference in C or AUC, and for the NRI and IDI, are not reliable when the
     marker adds nothing, and should not be read as tests (Pepe et al. 2013).
 
@@ -94,12 +99,12 @@ def incremental_value(
     time : float
         The horizon, counted from each person's entry.
     cutoffs : array-like or None, default=(0.05, 0.20)
-        The risks at which decisions change. They bound the NRI's categories, and net benefit is
-        given at each. With None there is only the continuous NRI, and net benefit is given at the
-        cohort's overall risk.
+        The risks at which decisions change. They bound the categories of the NRI and of the
+        calibration table. Net benefit, sensitivity, specificity and the predictive values are given
+        at each; with None, at the cohort's overall risk, and there is only the continuous NRI.
     cv : int, splitter, iterable of splits or None, default=5
-        An int means `DesignKFold`. None scores the rows that the models were fitted to, which
-        favours the larger model.
+        An int means `DesignKFold`. If the folds repeat, the measures are averaged over the repeats.
+        None scores the rows that the models were fitted to, which favours the larger model.
     n_resamples : int, default=500
         The perturbed replicates behind the intervals; see `perturb`. The folds stay the same in
         all. 0 gives the estimates and the test alone.
@@ -108,18 +113,17 @@ def incremental_value(
     tau : float, optional
         The C-index counts events up to this point on the time scale; by default all of them.
     censoring : {"auto", "independent", "dependent"}, default="auto"
-        How the measures at the horizon treat people who are censored before it. "independent"
-        weights up the others by one censoring curve, as `sknccs.metrics` does. "dependent" lets
-        censoring go with the models' covariates: each such person counts as an event by their
-        chance of one in the time left. "auto" does so if a test finds such a link: at the 1%
-        level, or at 5% if that changes the overall risk by over a twentieth. The report says which
-        was used. A small study can miss a real link, so choose "dependent" if you expect one.
+        How the measures at the horizon treat people who are censored before it. "auto" and
+        "dependent" let censoring go with the models' covariates and risks: each such person counts
+        as an event by their chance of one in the time left. "independent" weights up the others
+        by one censoring curve, as `sknccs.metrics` does.
     censoring_covariates : column or list of columns, optional
         Weigh by a Cox model of censoring on these columns of `X` instead, as in the metrics. Give
         them if people leave for a reason that predicts the event and is in neither model.
     markers : column or list of columns, optional
-        What the Wald test is of, among the columns that reach the extended model's last step, or
-        among its formula's terms. By default, those that the base model lacks.
+        What is tested, among the columns that reach the extended model's last step, or among its
+        formula's terms. By default, those that the base model lacks. The cross-fitted test is of
+        the whole model, and does not use this.
     confidence : float, default=0.95
     n_jobs : int, optional
         The number of joblib workers. Neither it nor the backend changes the result.
@@ -127,6 +131,10 @@ def incremental_value(
         Seeds the replicates, and any estimator or splitter that has no seed of its own.
     progress : bool, default=True
         Whether to show a progress bar once the run has taken a few seconds.
+    refit : bool, default=True
+        With False there are no replicates, and `n_resamples` is not used. The intervals are those
+        of `compare_models`, for the performance of the models as fitted here. Use it for forests,
+        searches and other models that are slow to refit.
 
     Returns
     -------
@@ -139,8 +147,14 @@ def incremental_value(
     different fits bias them downwards. The other measures pool the out-of-fold risks.
 
     In each replicate, an `IPWCoxRegressor` without a lasso is updated from its influence values,
-    also inside `CompetingRisks` or after scikit-learn's unsupervised transformers; a formula keeps
-    its knots and groups. Any other estimator is refitted in every fold, which is far slower.
+    also inside `CompetingRisks` or after transformers that do not learn from the outcome; a formula
+    keeps its knots and groups. Any other estimator is refitted in every fold, which is far slower.
+    If neither model is refitted, a seventh of the replicates (at least 70) are computed in full.
+    The others give only the part of each measure that is linear in the weights.
+
+    If the extended model is penalised, chooses columns or settings by the outcome, or has no hazard
+    ratios, its coefficients cannot be tested. The cross-fitted test then asks whether its
+    out-of-fold risks add to the base model. It is one-sided.
 
     This is internal validation. A refitted model's observed over expected risk is near 1 by
     construction, and a slope below 1 shows overfitting; neither says how the model would fare in
@@ -156,7 +170,7 @@ def incremental_value(
     >>> cohort, y = make_zhou_cohort(random_state=0)
     >>> X, y_ncc = NCCSampler(n_controls=2, random_state=0).fit_resample(cohort, y)
     >>> report = incremental_value(["z"], ["z", "b"], X, y_ncc, time=1, n_resamples=0)
-    >>> report.wald_test.p_value < 0.001, report.hazard_ratios.index.tolist()
+    >>> report.score_test.p_value < 0.001, report.hazard_ratios.index.tolist()
     (True, ['b'])
     >>> bool(report.to_frame().loc["auc", "difference"] > 0)
     True
@@ -165,7 +179,10 @@ def incremental_value(
     settings = Settings.read(cutoffs, tau, censoring, censoring_covariates, confidence)
     if n_resamples != 0:
         n_resamples = read_count(n_resamples, "n_resamples", 2)
+    if not isinstance(refit, bool | np.bool_):
+        raise TypeError(f"`refit` must be True or False, not {refit!r}.")
     rng = as_generator(random_state)
+    options: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress}
     with warn_once():
         X = indexable(X)
         y = designed_outcome(X, y, "incremental_value")
@@ -180,57 +197,40 @@ def incremental_value(
             )
             for name, model in zip(_MODELS, (base, extended), strict=True)
         }
-        rows, entries = np.arange(len(y)), Entries.of(outcome)
-        folds = [(rows, rows)] if cv is None else read_folds(seeded_splitter(cv, rng), X, y)
-        fitters = {k: CrossFitter(c, y, entries, np.array([time])) for k, c in candidates.items()}
-        fits = {k: [fitter.fit(train) for train, _ in folds] for k, fitter in fitters.items()}
-        predictions = {k: fitter.cross_predict(folds, fits[k]) for k, fitter in fitters.items()}
-        evidence = weigh_markers(candidates["base"], candidates["extended"], y, markers, confidence)
-        for candidate in candidates.values():
-            check_responds(candidate.estimator, candidate.X, perturber)
-
-        columns = [model_columns(fits[k][0], candidate.X) for k, candidate in candidates.items()]
-        known = [matrix for matrix in columns if matrix is not None]
-        evaluation = Evaluation(status, settings, predictions, [fold_numbers(folds)], given, known)
-        scores = _PairScores(
-            *evaluation.scores.values(), evaluation.paired_scores("extended", "base")
+        repeats = read_repeats(cv, X, y, candidates, rng)
+        models = cross_fit(
+            candidates,
+            y,
+            np.array([time]),
+            repeats,
+            keep_fits=True,
+            find_errors=not refit,
+            tolerate=(),
+            **options,
         )
-        errors, n_failed, source = np.full(len(scores.values), np.nan), 0, "for hazard ratios only"
-        if n_resamples:
-            replicators = [
-                [make_replicator(fitter, outcome, folds, fits[k], predictions[k][0])]
-                for k, fitter in fitters.items()
-            ]
-            replicates, kept = replicate(
-                _Replicate(scores, evaluation.table.horizon, replicators),
-                perturber.draw_with_seed,
-                scores.values,
-                n_resamples,
-                rng,
-                n_jobs=n_jobs,
-                progress=progress,
+        evidence = weigh_markers(models["base"], models["extended"], cause, markers, confidence)
+        evaluation = Evaluation(status, settings, models, 0, repeats, given)
+        paired = evaluation.paired_scores("extended", "base")
+        if refit:
+            for candidate in candidates.values():
+                check_responds(candidate.estimator, candidate.X, perturber)
+            scores = _PairScores(evaluation.scores["base"], evaluation.scores["extended"], paired)
+            errors, n_failed = np.full(len(scores.values), np.nan), 0
+            source = "for hazard ratios only"
+            if n_resamples:
+                job = _Replicate.of(scores, evaluation.table.horizon, list(models.values()))
+                errors, n_failed = job.standard_errors(perturber, n_resamples, rng, options)
+                source = f"from {n_resamples - n_failed:,} perturbed replicates"
+                source += f" ({n_failed:,} more failed)" * bool(n_failed)
+            frames, intervals = (
+                scores.frames(errors, settings.z),
+                f"{100 * confidence:g}%, {source}",
             )
-            errors, n_failed = replicates.std(axis=0, ddof=1), n_resamples - len(kept)
-            source = f"from {len(kept):,} perturbed replicates"
-            source += f" ({n_failed:,} more failed)" * bool(n_failed)
-
-        facts = {
-            **{f"{name.capitalize()} model": c.description for name, c in candidates.items()},
-            **evaluation.describe_study(),
-            "Validation": "none (in-sample, which favours the larger model)"
-            if cv is None
-            else f"out of fold, {len(folds)} folds",
-            "Intervals": f"{100 * confidence:g}%, {source}",
-        }
-        table, notes = scores.to_frame(errors, settings.z), [*evaluation.censoring.notes]
-        for name, own in evaluation.scores.items():
-            for label, why in own.failures.items():
-                notes.append(f"{label} of the {name} model is missing. {why}")
-        fitted_here = [name for name, c in candidates.items() if not is_fixed(c.estimator)]
-        ratios = table.loc["observed_expected_ratio", fitted_here]
-        if evaluation.censoring.is_one_curve and (abs(ratios - 1) > 0.1).any():
-            notes.append(_CENSORING_HINT)
-        return IncrementalValueReport(evaluation, table, facts, notes, evidence, n_failed)
+        else:
+            frames = [evaluation.estimates(name) for name in _MODELS]
+            frames += [evaluation.differences("extended", "base", each) for each in (None, paired)]
+            n_failed, intervals = 0, evaluation.describe_intervals(_IN_SENTENCES)
+        return IncrementalValueReport(evaluation, frames, intervals, evidence, n_failed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,39 +249,83 @@ class _PairScores:
     def join(base: Floats, extended: Floats, paired: Floats) -> Floats:
         return np.concatenate([base, extended, extended - base, paired], axis=-1)
 
-    def to_frame(self, errors: Floats, z: float) -> pd.DataFrame:
-        """The table of `IncrementalValueReport.to_frame`, from the standard errors of `values`."""
-        ends = len(self.base.values) * np.arange(1, 4)
+    def frames(self, errors: Floats, z: float) -> list[pd.DataFrame]:
+        """A table for each of the four parts, from the standard errors of `values`."""
+        ends, values = len(self.base.values) * np.arange(1, 4), self.values
+        limits = np.split(values[:, None] + np.outer(errors, [-z, z]), ends)
+        by_part = np.split(errors, ends)
+        limits[:2] = self.base.limits(by_part[0], z), self.extended.limits(by_part[1], z)
         sources = (self.base, self.extended, self.base, self.paired)
-        base, extended, *differences = (
-            scores.symmetric_frame(values, error, z)
-            for scores, values, error in zip(
-                sources, np.split(self.values, ends), np.split(errors, ends), strict=True
-            )
-        )
-        parts = {"base": base, "extended": extended, "difference": pd.concat(differences)}
-        return pd.concat(
-            [part.set_axis(column_names(k), axis=1) for k, part in parts.items()], axis=1
-        )
+        parts = zip(sources, np.split(values, ends), by_part, limits, strict=True)
+        return [scores.frame(*columns) for scores, *columns in parts]
 
 
 @dataclass(frozen=True, eq=False)
 class _Replicate:
-    """Computes `_PairScores.values` in one perturbed replicate of the outcome."""
+    """Computes `_PairScores.values` in perturbed replicates of the outcome.
+
+    `slopes` holds their derivatives in the rows' weights, with the risks fixed.
+    """
 
     scores: _PairScores
     horizon: Horizon
     replicators: list[list[Replicator]]  # by model, and by repeat of cross-validation
+    slopes: Floats
+    needs_refits: bool
 
-    def __call__(self, drawn: tuple[Outcome, int]) -> Floats:
+    @classmethod
+    def of(cls, scores: _PairScores, horizon: Horizon, models: list[CrossFit]) -> _Replicate:
+        outcome = horizon.adjustment.status.outcome
+        replicators = [
+            [make_replicator(model, k, outcome) for k in range(len(model.repeats))]
+            for model in models
+        ]
+        influence = scores.join(
+            scores.base.influence, scores.extended.influence, scores.paired.influence
+        )
+        weight = np.where(outcome.weight > 0, outcome.weight, 1)
+        slopes = np.nan_to_num(influence[: len(outcome)]) / weight[:, None]
+        return cls(scores, horizon, replicators, slopes, any(map(needs_refits, models)))
+
+    def standard_errors(
+        self, perturber: Perturber, n: int, rng: np.random.Generator, options: dict[str, Any]
+    ) -> tuple[Floats, int]:
+        """The standard deviations over `n` replicates, and how many of those failed.
+
+        The replicates that are computed in full are regressed on their linear parts. The variance
+        is that of the residuals, plus that of the fitted line over all the replicates.
+        """
+        n_full = n if self.needs_refits else min(n, max(n // _ONE_IN, _FEWEST_IN_FULL))
+        both, kept = replicate(self.in_full, perturber.draw_with_seed, None, n_full, rng, **options)
+        full, linear = (np.ma.masked_invalid(part) for part in np.hsplit(both, 2))
+        variance = full.var(axis=0, ddof=1)
+        if n > n_full:
+            others, _ = replicate(
+                self.linear_part, perturber.draw_with_seed, None, n - n_full, rng, **options
+            )
+            overall = np.vstack([linear, others]).var(axis=0, ddof=1)
+            linear = np.ma.masked_where(full.mask, linear)
+            own = linear.var(axis=0, ddof=1)
+            covariance = (full.anom(axis=0) * linear.anom(axis=0)).sum(axis=0) / (full.count(0) - 1)
+            variance += ((covariance / own) ** 2 * (overall - own)).filled(0)
+        is_known = full.count(axis=0) >= (1 - _MOST_UNDEFINED) * len(full)
+        errors = np.sqrt(np.maximum(variance.filled(np.nan), 0))
+        return np.where(is_known, errors, np.nan), n_full - len(kept)
+
+    def linear_part(self, drawn: tuple[Outcome, int]) -> Floats:
+        return drawn[0].weight @ self.slopes
+
+    def in_full(self, drawn: tuple[Outcome, int]) -> Floats:
+        """The values, and then their linear parts."""
         outcome, seed = drawn
         scores, horizon = self.scores, self.horizon.adjustment.weigh(outcome)
         base, extended = ([each(outcome, seed) for each in repeats] for repeats in self.replicators)
-        return scores.join(
+        values = scores.join(
             scores.base.replicate(outcome, horizon, base),
             scores.extended.replicate(outcome, horizon, extended),
             scores.paired.replicate(outcome, horizon, extended, base),
         )
+        return np.append(values, self.linear_part(drawn))
 
 
 class IncrementalValueReport(Report):
@@ -293,8 +337,13 @@ class IncrementalValueReport(Report):
     ----------
     hazard_ratios : DataFrame or None
         The markers' rows of the extended model's `summary`.
-    wald_test : named tuple of `statistic`, `df` and `p_value`, or None
-        The joint test that the markers add nothing.
+    score_test : named tuple of `statistic`, `df` and `p_value`, or None
+        The test of added value: the design-based score test that the markers' coefficients are all
+        0. For an imputed or a full-likelihood fit it is the Wald test. If the markers were
+        penalised or selected, or the model has no hazard ratios, it is the cross-fitted test, whose
+        `statistic` is z squared (0 if z is negative) and whose `p_value` is one-sided.
+    wald_test : named tuple, or None
+        The joint Wald test of `hazard_ratios`. With many markers it has less power.
     reclassification : DataFrame
         The `table` of `sknccs.metrics.net_reclassification_improvement`.
     calibration : DataFrame
@@ -309,21 +358,28 @@ class IncrementalValueReport(Report):
     def __init__(
         self,
         _evaluation: Evaluation,
-        _table: pd.DataFrame,
-        _facts: dict[str, str],
-        _notes: list[str],
+        _frames: list[pd.DataFrame],
+        _intervals: str,
         _evidence: MarkerEvidence,
         _n_failed: int,
     ) -> None:
-        self.hazard_ratios, self.wald_test, self._why_no_test = _evidence
-        self._other_notes, self.n_failed = _notes, _n_failed
-        super().__init__(_table, _facts, [*filter(None, [self._why_no_test]), *_notes])
-        measures, horizon = _evaluation.table, _evaluation.table.horizon
+        self.hazard_ratios, self.wald_test, self.score_test, self._test_name, self._why = _evidence
+        parts = {"base": _frames[0], "extended": _frames[1], "difference": pd.concat(_frames[2:])}
+        table = pd.concat([v.set_axis(column_names(k), axis=1) for k, v in parts.items()], axis=1)
+        facts = {
+            **{f"{_IN_HEADINGS[k]} model": m.description for k, m in _evaluation.models.items()},
+            **_evaluation.describe_study(),
+            "Validation": _evaluation.describe_validation(_IN_SENTENCES),
+            "Intervals": _intervals,
+        }
+        self._other_notes = _evaluation.describe_missing(_IN_SENTENCES)
+        super().__init__(table, facts, [*filter(None, [self._why]), *self._other_notes])
+        measures, self.n_failed = _evaluation.table, _n_failed
         self._rows = rows_of([*measures.measures, *measures.paired_measures])
         self._curves = Curves.of(_evaluation)
-        self.calibration = self._curves.calibration
-        base, extended = (risk[horizon.rows] for risk in _evaluation.risks.values())
-        self.reclassification = reclassify(horizon, base, extended, measures.cutoffs).table
+        self.calibration = pd.concat(self._curves.groups, names=["model"])
+        base, extended = _evaluation.risks.values()
+        self.reclassification = reclassify(measures.horizon, base, extended, measures.cutoffs).table
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate the measures.
@@ -331,9 +387,8 @@ class IncrementalValueReport(Report):
         Returns
         -------
         DataFrame
-            The rows are `c_index`, `auc`, `brier_score`, `observed_expected_ratio`,
-            `calibration_slope`, ``net_benefit[cutoff]`` for each cutoff, `nri` and
-            `continuous_nri` with their parts (`nri_events`, `nri_non_events`), and `idi`.
+            The rows are those of `validate`; then `nri` and `continuous_nri` with their parts
+            (`nri_events`, `nri_non_events`), and `idi`.
             The columns are `base`, `extended` and `difference` (extended minus base), each also
             with the endings `_se`, `_lower` and `_upper`. The NRI and IDI have only a difference.
         """
@@ -343,8 +398,7 @@ class IncrementalValueReport(Report):
         curves, heights = self._curves, [4.0, 1.3 + 0.3 * len(self.reclassification)]
         figure = new_figure(figsize=(11.5, 0.8 + sum(heights)), layout="constrained")
         grid = figure.add_gridspec(2, 3, height_ratios=heights)
-        roc, calibration, decision = (figure.add_subplot(grid[0, k]) for k in range(3))
-        curves.draw(roc, calibration, decision, {name: name.capitalize() for name in _MODELS})
+        curves.draw([figure.add_subplot(grid[0, k]) for k in range(3)], _IN_HEADINGS)
         moves = figure.add_subplot(grid[1, :])
         ReclassificationDisplay(
             table=self.reclassification, time=curves.time, unit=curves.unit
@@ -357,12 +411,15 @@ class IncrementalValueReport(Report):
             name.capitalize(): self._table[[name, f"{name}_lower", f"{name}_upper"]]
             for name in (*_MODELS, "difference")
         }
-        return {
+        sections: Sections = {
             "Incremental value": [self._facts],
             "Does the marker add anything?": self._evidence(),
             "How much?": [measures_table(self._rows, columns), *self._other_notes, _CAUTION],
             "Reclassification": self._moves(),
         }
+        if self._curves.categories:
+            sections["Calibration"] = [self._curves.category_table(_IN_HEADINGS)]
+        return sections
 
     def _evidence(self) -> list[Element]:
         elements: list[Element] = []
@@ -373,11 +430,11 @@ class IncrementalValueReport(Report):
                 elements.append(_ratio_table(table[~in_curve]))
             if in_curve.any():
                 elements.append(_CURVE)
-        if self.wald_test is None:
-            return [*elements, self._why_no_test]
-        statistic, df, p_value = self.wald_test
-        test = f"chi-squared {statistic:.2f}, {df} df, {p_phrase(p_value)}"
-        return [*elements, f"Wald test of no added value: {test}"]
+        if self.score_test is not None:
+            statistic, df, p_value = self.score_test
+            result = f"chi-squared {statistic:.2f}, {df} df, {p_phrase(p_value)}"
+            elements.append(f"{self._test_name} of no added value: {result}")
+        return [*elements, *filter(None, [self._why])]
 
     def _moves(self) -> list[Element]:
         table = self.reclassification

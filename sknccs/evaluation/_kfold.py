@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
@@ -36,7 +37,11 @@ class DesignKFold(BaseCrossValidator):
     shuffle : bool, default=False
         Whether each round of `n_splits` people is dealt in random order.
     random_state : int, RandomState or Generator, optional
-        Needs ``shuffle=True``. With an int, every call of `split` gives the same folds.
+        Needs ``shuffle=True``, or repeats. With an int, every call of `split` gives the same folds.
+    n_repeats : int, default=1
+        How often everyone is dealt, each time to other folds. Averaging over repeats takes out
+        most of the luck of one split. Without `shuffle` or `random_state`, the repeats are the
+        same at every call, and the first is the split that one repeat gives.
 
     Examples
     --------
@@ -48,18 +53,26 @@ class DesignKFold(BaseCrossValidator):
 
     __metadata_request__split: ClassVar = {"groups": True}
 
-    def __init__(self, n_splits: int = 5, *, shuffle: bool = False, random_state: Any = None):
+    def __init__(
+        self,
+        n_splits: int = 5,
+        *,
+        shuffle: bool = False,
+        random_state: Any = None,
+        n_repeats: int = 1,
+    ):
         self.n_splits = read_count(n_splits, "n_splits", 2)
+        self.n_repeats = read_count(n_repeats, "n_repeats", 1)
         if not isinstance(shuffle, bool):
             raise TypeError(f"`shuffle` must be True or False, not {shuffle!r}.")
-        if random_state is not None and not shuffle:
+        if random_state is not None and not shuffle and n_repeats == 1:
             raise ValueError("`random_state` has no effect without `shuffle=True`. Set that too.")
         self.shuffle = shuffle
         self.random_state = random_state
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
-        """The number of folds; the arguments are not used."""
-        return self.n_splits
+        """The number of folds in all the repeats; the arguments are not used."""
+        return self.n_splits * self.n_repeats
 
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Ints, Ints]]:
         """Generate the positions of each fold's training and test rows.
@@ -82,11 +95,15 @@ class DesignKFold(BaseCrossValidator):
             raise ValueError(
                 f"`X` has {n:,} rows but `y` has {len(y):,}. Use `X, y = design.align(X)`."
             )
-        fold = self._deal(outcome, _read_groups(groups, outcome))
-        for k in range(self.n_splits):
-            yield np.flatnonzero(fold != k), np.flatnonzero(fold == k)
+        lined_up = self._line_up(outcome, _read_groups(groups, outcome))
+        is_random = self.shuffle or self.random_state is not None
+        rng = as_generator(self.random_state if is_random else 0)
+        for repeat in range(self.n_repeats):
+            fold = lined_up.deal(self.n_splits, rng if is_random or repeat else None)
+            for k in range(self.n_splits):
+                yield np.flatnonzero(fold != k), np.flatnonzero(fold == k)
 
-    def _deal(self, outcome: Outcome, group: Ints) -> Ints:
+    def _line_up(self, outcome: Outcome, group: Ints) -> Groups:
         # An event with no weight is no case. The weights' sizes are not used, so that perturbed
         # replicates get the same folds.
         rows = outcome.follow_up
@@ -100,20 +117,23 @@ class DesignKFold(BaseCrossValidator):
                 f"the {self.n_splits} test folds get none. Use fewer folds.",
                 key="folds without cases",
             )
-        return groups.deal(self.n_splits, as_generator(self.random_state) if self.shuffle else None)
+        return groups
 
 
-def read_folds(cv: Any, X: Any, y: Array) -> Folds:
-    """Folds that test every row once, and never on a model that saw its person."""
+def read_folds(cv: Any, X: Any, y: Array) -> list[Folds]:
+    """The folds of each repeat, which test every row once and never on a fit to its person."""
     if cv is None or isinstance(cv, bool | int | float | np.number):
         cv = DesignKFold(read_count(cv, "cv", 2))
     rows = np.arange(len(y))
     folds = [(rows[train], rows[test]) for train, test in check_cv(cv).split(X, y)]
-    tested = np.concatenate([rows[:0], *(test for _, test in folds)])
-    if not np.array_equal(np.sort(tested), rows):
+    n_tested = np.cumsum([len(test) for _, test in folds], dtype=np.intp)
+    ends = np.flatnonzero(n_tested % len(y) == 0) + 1
+    repeats = [folds[begin:end] for begin, end in pairwise([0, *ends])]
+    tested = (np.sort(np.concatenate([test for _, test in repeat])) for repeat in repeats)
+    if len(folds) not in ends or not all(np.array_equal(each, rows) for each in tested):
         raise ValueError(
-            "`cv` must put each row in exactly one test fold, to give it one out-of-fold risk. "
-            "Use a number of folds, or `DesignKFold`."
+            "`cv` must put each row in exactly one test fold of each repeat, to give it an "
+            "out-of-fold risk. Use a number of folds, or `DesignKFold`."
         )
     person = _people(read_outcome(y, need_weights=False))
     if any(np.isin(person[test], person[train]).any() for train, test in folds):
@@ -121,7 +141,7 @@ def read_folds(cv: Any, X: Any, y: Array) -> Folds:
             "`cv` puts some people in both the training and the test rows of a fold, which makes "
             "the risks look better than they are. Use a number of folds, or `DesignKFold`."
         )
-    return folds
+    return repeats
 
 
 def _people(outcome: Outcome) -> Ints:

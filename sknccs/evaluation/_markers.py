@@ -1,4 +1,4 @@
-"""The hazard ratios of what an extended model adds, and their Wald test."""
+"""The test that an extended model adds nothing to a base model, and its markers' hazard ratios."""
 
 from __future__ import annotations
 
@@ -6,90 +6,185 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from sknccs._protocol import cause_specific, ends_in_fixed, fitted_hazards, is_fixed, unwrap
-from sknccs._tables import Covariates, as_frame, column_positions, examples
-from sknccs._typing import Array, Bools, Floats, Ints
-from sknccs.evaluation._out_of_fold import Candidate
+from sknccs._tables import as_frame, column_positions, examples
+from sknccs._typing import Bools, Floats, Ints
+from sknccs._warnings import silenced
+from sknccs.evaluation._candidates import model_columns
+from sknccs.evaluation._kfold import Folds
+from sknccs.evaluation._out_of_fold import CrossFit
 from sknccs.evaluation._refitting import coefficients, refit
 from sknccs.evaluation._wald import WaldTest, residuals, wald_test
+from sknccs.models import IPWCoxRegressor
+from sknccs.models._api import NoScoreTestError, has_scores
+from sknccs.outcome._api import read_outcome, rewrite
+
+_NO_GAP = 1e-4  # in log hazard: two solvers of one model differ by less
 
 
 class MarkerEvidence(NamedTuple):
-    """The markers' rows of the extended model's summary, their test, and why either is absent."""
+    """What the report says of added value.
 
-    hazard_ratios: pd.DataFrame | None
-    test: WaldTest | None
+    Attributes
+    ----------
+    hazard_ratios : DataFrame or None
+        The markers' rows of the extended model's summary.
+    wald_test, test : WaldTest or None
+        The second is the report's test.
+    test_name : str
+    note : str
+        Why either test is absent.
+    """
+
+    hazard_ratios: pd.DataFrame | None = None
+    wald_test: WaldTest | None = None
+    test: WaldTest | None = None
+    test_name: str = ""
     note: str = ""
 
 
 def weigh_markers(
-    base: Candidate, extended: Candidate, y: Array, markers: Any, confidence: float
+    base: CrossFit, extended: CrossFit, cause: int, markers: Any, confidence: float
 ) -> MarkerEvidence:
-    """Fit both models to all the rows, and test the coefficients that only the extended has."""
-    if ends_in_fixed(extended.estimator):
-        return _absent("the extended model is not fitted here, so its variance is not known.")
-    fitted = refit(extended.estimator, extended.X, y)
-    model, X = cause_specific(fitted, extended.X)
-    if (hazards := fitted_hazards(model)) is None:
-        return _absent(f"the extended model, {type(model).__name__}, has no hazard ratios.")
+    """Test the coefficients that only the extended model has, or else its out-of-fold risks."""
+    if ends_in_fixed(extended.candidate.estimator):
+        return _untested("the extended model is not fitted here, so its variance is not known.")
+    if extended.saw_test_rows:
+        return _untested("a frozen part of the extended model was fitted to these people.")
+    reason = _why_no_plain_regression(extended)
+    if not reason:
+        return _test_coefficients(base, extended, markers, confidence)
+    if len(extended.repeats[0]) == 1:
+        return _untested(f"the extended model {reason}. The cross-fitted test needs `cv`.")
+    note = f"No Wald test or hazard ratios: the extended model {reason}."
+    try:
+        test = _cross_fitted_test(base, extended, cause)
+    except ValueError as error:
+        return MarkerEvidence(note=f"{note} The cross-fitted test failed. {error}")
+    return MarkerEvidence(test=test, test_name="One-sided cross-fitted test", note=note)
+
+
+def _untested(reason: str, table: pd.DataFrame | None = None) -> MarkerEvidence:
+    return MarkerEvidence(table, note=f"No test of added value: {reason}")
+
+
+def _why_no_plain_regression(model: CrossFit) -> str:
+    """What rules out the usual tests of this model's coefficients, as a phrase; or ""."""
+    final, _ = cause_specific(model.fits[0][0], model.candidate.X)
+    if (hazards := fitted_hazards(final)) is None:
+        return f"is a {type(final).__name__}, which has no hazard ratios"
     if hazards.fit.penalised:
-        return _absent("the extended model is penalised, and a test would ignore its shrinkage.")
-    matrix, nested = hazards.matrix(X), True
-    table = model.summary(confidence)
-    if model is unwrap(fitted, extended.X)[0]:
+        return "is penalised"
+    return "chooses its columns or settings by the outcome" if model.chooses_by_outcome else ""
+
+
+def _fit_to_all(model: CrossFit) -> Any:
+    return refit(model.candidate.estimator, model.candidate.X, model.fitter.y)
+
+
+def _test_coefficients(
+    base: CrossFit, extended: CrossFit, markers: Any, confidence: float
+) -> MarkerEvidence:
+    """Fit the extended model to all the rows, and test the coefficients that only it has."""
+    fitted, X = _fit_to_all(extended), extended.candidate.X
+    model, inner_X = cause_specific(fitted, X)
+    hazards, table, nested = fitted_hazards(model), model.summary(confidence), True
+    if model is unwrap(fitted, X)[0]:
         table = table.set_axis(pd.Index(list(coefficients(fitted)), name=table.index.name))
     if markers is not None:
-        added = _named(markers, table.index, model, X)
+        added = _named(markers, table.index, model, inner_X)
     else:
-        known = _base_matrix(base, y)
+        is_known = not is_fixed(base.candidate.estimator) and base.columns is not None
+        known = model_columns(_fit_to_all(base), base.candidate.X) if is_known else None
         if known is None:
-            return _absent(
+            return _untested(
                 "it is not known which columns the base model lacks. Name them in `markers`."
             )
         # Columns are compared by value, since a pipeline may rename or rescale them.
+        matrix = hazards.matrix(inner_X)
         added = np.flatnonzero(_outside_span(matrix, known))
         nested = not _outside_span(known, np.delete(matrix, added, axis=1)).any()
     if not len(added):
-        return _absent("the extended model has no column that the base model lacks.")
+        return _untested("the extended model has no column that the base model lacks.")
     table = table.iloc[added]
     if (unestimated := table["coefficient"].isna()).any():
-        return _absent(
+        return _untested(
             f"{examples(table.index[unestimated])} has no coefficient in the extended model, "
             "being matched or stratified on."
         )
     if not nested:
-        return _absent(
+        return _untested(
             "the models are not nested, since the extended model lacks some of the base model's "
             "columns. If it should have them, add them to `extended`.",
             table,
         )
     try:
-        test = wald_test(model.coef_[added], model.covariance_[np.ix_(added, added)])
+        wald, note = wald_test(model.coef_[added], model.covariance_[np.ix_(added, added)]), ""
     except ValueError as error:
-        return MarkerEvidence(table, None, f"No Wald test. {error}")
-    return MarkerEvidence(table, test)
-
-
-def _absent(reason: str, table: pd.DataFrame | None = None) -> MarkerEvidence:
-    return MarkerEvidence(table, None, f"No Wald test: {reason}")
-
-
-def model_columns(fitted: Any, X: Any) -> Floats | None:
-    """The columns that a fitted model's last step gets, if they can be read as numbers."""
-    model, X = cause_specific(fitted, X)
-    if (hazards := fitted_hazards(model)) is not None:
-        return hazards.matrix(X)
+        wald, note = None, f"No Wald test. {error}"
     try:
-        return Covariates.learn(X)[1] if hasattr(model, "coef_") else None
-    except ValueError:
-        return None
+        score = hazards.score_test(added)
+    except NoScoreTestError:
+        return MarkerEvidence(table, wald, wald, "Wald test", note)
+    test = WaldTest(score.statistic, score.df, score.p_value)
+    return MarkerEvidence(table, wald, test, "Score test", note)
 
 
-def _base_matrix(base: Candidate, y: Array) -> Floats | None:
-    if is_fixed(base.estimator):
-        return None
-    return model_columns(refit(base.estimator, base.X, y), base.X)
+def _cross_fitted_test(base: CrossFit, extended: CrossFit, cause: int) -> WaldTest:
+    """The one-sided score test of the gap between the two models' out-of-fold log hazards.
+
+    The gap is added to the regression that `_null_model` gives.
+    """
+    lower, upper = base.log_hazards(0), extended.log_hazards(0)
+    weight = read_outcome(base.fitter.y).weight * base.predictions[0][0].risk
+    with silenced():
+        null, X = _null_model(base, (lower + upper).mean(axis=0) / 2, cause)
+        hazards = fitted_hazards(null)
+        gap = _unexplained_in_folds(upper - lower, hazards.matrix(X), weight, extended.repeats)
+        score = hazards.score_test_of_added(gap[:, None]) if np.abs(gap).max() > _NO_GAP else None
+    z = float(score.z) if score and score.df else 0.0
+    # Each fold's score is computed from the others' outcomes, which doubles the variance.
+    z /= np.sqrt(2)
+    return WaldTest(float(max(z, 0.0) ** 2), 1, float(ndtr(-z)))
+
+
+def _null_model(base: CrossFit, mean_log_hazard: Floats, cause: int) -> tuple[Any, Any]:
+    """A fitted, unpenalised regression that stands for the base model, and the table that it reads.
+
+    It is the base model itself if possible; else a Cox model on its columns, or on a fixed model's
+    log hazard. A learner has errors that any second fit would average out, with no marker. It is
+    replaced by the mean of the two models, so that the extended model must be the better one.
+    """
+    X, y = base.candidate.X, base.fitter.y
+    event = y["event"] & (y["cause"] == cause)
+    columns: Floats | None = base.columns
+    if ends_in_fixed(base.candidate.estimator):
+        columns = base.log_hazards(0)[:1].T
+    elif not _why_no_plain_regression(base) and has_scores(cause_specific(base.fits[0][0], X)[0]):
+        return cause_specific(_fit_to_all(base), X)
+    elif columns is None or base.chooses_by_outcome or event.sum() < 10 * columns.shape[1]:
+        columns = mean_log_hazard[:, None]
+    return IPWCoxRegressor().fit(columns, rewrite(y, event=event, cause=event)), columns
+
+
+def _unexplained_in_folds(
+    values: Floats, matrix: Floats, weight: Floats, repeats: list[Folds]
+) -> Floats:
+    """What a weighted regression on `matrix` in each fold leaves, averaged over the repeats.
+
+    A fit errs in the direction opposite to its test rows' noise. Its error in the base model's
+    own coefficients would therefore bias the test.
+    """
+    columns = np.column_stack([np.ones(len(matrix)), matrix - matrix.mean(axis=0)])
+    columns /= np.maximum(np.abs(columns).max(axis=0), 1e-300)
+    root, left = np.sqrt(weight), values.copy()
+    for own, folds in zip(left, repeats, strict=True):
+        for _, test in folds:
+            coef = np.linalg.lstsq(root[test, None] * columns[test], (root * own)[test])[0]
+            own[test] -= columns[test] @ coef
+    return left.mean(axis=0)
 
 
 def _outside_span(columns: Floats, others: Floats) -> Bools:

@@ -4,37 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.sparse import issparse
-from sklearn.base import clone
-from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing
 
-from sknccs._parallel import run
+from sknccs._numerics.indexing import group_sum
+from sknccs._parallel import Failure, run
 from sknccs._predict import predict_score
-from sknccs._protocol import cause_models, innermost, is_fixed, is_search, layers, unwrap
+from sknccs._protocol import cause_specific, fitted_hazards, innermost, is_fixed
 from sknccs._tables import as_frame
 from sknccs._typing import Array, Floats, Ints
-from sknccs._warnings import collected, silenced, warn
-from sknccs.evaluation._kfold import Folds, read_folds
-from sknccs.evaluation._refitting import check_takes_design, refit, seeded
-from sknccs.metrics._api import Entries, Predictions, is_model, select_columns
-from sknccs.models import CompetingRisks, IPWCoxRegressor
-from sknccs.models._api import FEW_PEOPLE
-from sknccs.outcome._api import (
-    Outcome,
-    check_aligned,
-    read_horizons,
-    read_outcome,
-    rewrite,
-    training_outcome,
+from sknccs._warnings import collected, warn
+from sknccs.evaluation._candidates import (
+    Candidate,
+    chooses_by_outcome,
+    model_columns,
+    warn_if_frozen_on,
 )
+from sknccs.evaluation._kfold import Folds, read_folds
+from sknccs.evaluation._refitting import refit, seeded_splitter
+from sknccs.metrics._api import Entries, Predictions
+from sknccs.models._api import FEW_PEOPLE
+from sknccs.outcome._api import check_aligned, read_horizons, read_outcome, training_outcome
 
 HIGHEST_RISK = 1 - 1e-12  # a skewed marker can round a risk to 1, which has no log odds
+_LOWEST_SHARE = 0.01  # of the mean risk: a forest can give a risk of 0, which has no log hazard
 
 
 def cross_val_predict_risk(
@@ -79,7 +77,13 @@ def cross_val_predict_risk(
     X, y = indexable(X), training_outcome(X, y)
     outcome = read_outcome(y)
     check_aligned(X, y, outcome)
-    folds = read_folds(cv, X, y)
+    folds, *repeats = read_folds(cv, X, y)
+    if repeats:
+        raise ValueError(
+            "`cv` repeats, but each row must be in exactly one test fold to get one risk. Use "
+            "`n_repeats=1`; `compare_models` averages its measures over repeats."
+        )
+    warn_if_frozen_on(outcome, estimator, "`estimator`")
     job = CrossFitter(Candidate(estimator, X), y, Entries.of(outcome), horizons).fold_risks
     results = run(job, folds, n_jobs=n_jobs, progress=False, noun="folds", tolerate=())
     risk = _in_row_order(folds, results)
@@ -91,88 +95,22 @@ def indexable(X: Any) -> Any:
     return X if hasattr(X, "shape") else as_frame(X)
 
 
-class Candidate(NamedTuple):
-    """A model to evaluate, the columns that it gets, and a description for the report."""
-
-    estimator: Any
-    X: Any
-    description: str = ""
-
-
-def read_candidate(
-    model: Any,
-    X: Any,
-    outcome: Outcome,
-    cause: int,
-    rng: np.random.Generator,
-    *,
-    function: str,
-    argument: str,
-) -> Candidate:
-    """Read an estimator, a formula or a list of columns. Errors name the user's `argument`."""
-    if is_model(model):
-        check_takes_design(model, function, argument)
-        # A repr could hold data, such as a splitter's rows or a table of weights.
-        description = " of ".join(type(layer).__name__ for layer in layers(model))
-        return Candidate(seeded(model, rng), X, description)
-    if isinstance(model, str) and model not in as_frame(X).columns:
-        estimator: Any = IPWCoxRegressor(formula=model)
-        terms = " ".join(model.split())
-    else:
-        X = select_columns(X, [] if model is None else model, argument)
-        if not X.shape[1]:
-            raise ValueError(
-                f"`{argument}` has no columns. Give a list of at least one, a formula or an "
-                "estimator."
-            )
-        estimator = IPWCoxRegressor()
-        terms = ", ".join(f"x{c}" if isinstance(c, int) else str(c) for c in X.columns)
-    if len(outcome.causes()) > 1:
-        estimator = CompetingRisks(estimator, cause=cause)
-    return Candidate(estimator, X, f"Cox model on {terms}")
-
-
-def chooses_by_outcome(fitted: Any, X: Any, y: Array) -> bool:
-    """Whether a search, or a step before the final estimator, learns from the outcome.
-
-    The final estimator's influence values and tests do not allow for such a choice.
-    """
-    for layer in layers(fitted):
-        if is_fixed(layer):
-            return False
-        if is_search(layer):
-            return True
-        is_pipeline = isinstance(layer, Pipeline) and len(layer) > 1
-        if is_pipeline and _is_supervised(layer[:-1], unwrap(fitted, X, until=layer)[1], y):
-            return True
-    parts = cause_models(fitted).values()
-    return any(chooses_by_outcome(part, unwrap(fitted, X)[1], y) for part in parts)
-
-
-def _is_supervised(steps: Pipeline, X: Any, y: Array) -> bool:
-    """Whether transformers need the events. They may need `y` for its weights alone."""
-
-    def output(outcome: Array | None) -> pd.DataFrame | None:
-        try:
-            with silenced():
-                result = clone(steps).fit_transform(X, outcome)
-        except Exception:  # without their outcome, other libraries' steps raise all kinds
-            return None
-        return pd.DataFrame(result.toarray() if issparse(result) else result)
-
-    if (original := output(y)) is None:
-        return True
-    if (blind := output(None)) is not None and blind.shape == original.shape:
-        return False
-    alternate = np.arange(len(y)) % 2
-    return not original.equals(output(rewrite(y, event=alternate, cause=alternate)))
-
-
 class FoldPredictions(NamedTuple):
     """One fit's risks for its test rows, with a column for each horizon, and any scores."""
 
     risk: Floats
     score: Floats | None
+
+
+class CoefficientError(NamedTuple):
+    """What tells how much the predictions of one fold's regression vary with its training rows.
+
+    `matrix` encodes the test rows. `contributions` has a row for each row of `y`: in a training
+    person's first, their weight times their influence on the coefficients.
+    """
+
+    matrix: Floats
+    contributions: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,7 +123,7 @@ class CrossFitter:
     times: Floats
 
     def fit(self, train: Ints) -> Any:
-        estimator, X, _ = self.candidate
+        estimator, X, *_ = self.candidate
         with collected() as warned:
             fitted = refit(estimator, _safe_indexing(X, train), self.y[train])
         for kind, message in warned.items():
@@ -197,14 +135,32 @@ class CrossFitter:
     def predict(self, fitted: Any, test: Ints) -> FoldPredictions:
         X = self.candidate.X
         risk = np.minimum(self.entries.risk(fitted, X, test, self.times), HIGHEST_RISK)
+        if n := np.count_nonzero(~(risk >= 0).all(axis=1)):
+            raise ValueError(f"The model gives {n:,} held-out rows a missing or negative risk.")
         if not hasattr(innermost(fitted), "predict"):
             return FoldPredictions(risk, None)
         return FoldPredictions(risk, predict_score(fitted, _safe_indexing(X, test)))
 
+    def coefficient_error(self, fitted: Any, train: Ints, test: Ints) -> CoefficientError | None:
+        """None unless the model is a regression with influence values."""
+        model, X = cause_specific(fitted, _safe_indexing(self.candidate.X, test))
+        hazards = fitted_hazards(model)
+        if hazards is None or not hasattr(type(hazards.fit), "coef_contributions"):
+            return None
+        if np.isnan(hazards.fit.covariance).all():  # a lasso
+            return None
+        # A conditional fit has several blocks of contributions, each with the training rows.
+        blocks = hazards.fit.coef_contributions
+        if len(blocks) % len(train):
+            return None
+        by_row = blocks.reshape(-1, len(train), blocks.shape[1]).sum(axis=0)
+        person = self.entries.first[train]
+        return CoefficientError(hazards.matrix(X), group_sum(person, by_row, len(self.y)))
+
     def fold_risks(self, fold: tuple[Ints, Ints]) -> Floats:
         """Fit to a fold's training rows, and return only the risks of its test rows."""
         train, test = fold
-        estimator, X, _ = self.candidate
+        estimator, X, *_ = self.candidate
         fitted = refit(estimator, _safe_indexing(X, train), self.y[train])
         return self.entries.risk(fitted, X, test, self.times)
 
@@ -222,6 +178,151 @@ class CrossFitter:
         """The predictions of each fold's fit for its test rows, at each horizon."""
         parts = [self.predict(fit, test) for (_, test), fit in zip(folds, fits, strict=True)]
         return self.gather(folds, parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """One model's predictions for all the rows, and what the report knows of how they were made.
+
+    Attributes
+    ----------
+    description : str
+    predictions : list of lists of Predictions
+        By horizon, and by repeat of cross-validation.
+    is_fixed : bool
+        Whether nothing was fitted to make them.
+    saw_test_rows : bool
+        As in `Candidate`.
+    columns : array or None
+        The model's covariates, if they can be read as numbers.
+    errors : list of CoefficientError
+        One for each fold of each repeat, or none at all.
+    """
+
+    description: str
+    predictions: list[list[Predictions]]
+    is_fixed: bool = True
+    saw_test_rows: bool = False
+    columns: Floats | None = None
+    errors: Sequence[CoefficientError] = ()
+
+    def log_hazards(self, horizon: int) -> Floats:
+        """The logs of the cumulative hazards that the risks imply; shape (n_repeats, n)."""
+        risk = np.array([each.risk for each in self.predictions[horizon]])
+        lowest = max(_LOWEST_SHARE * risk.mean(), 1e-300)
+        return np.log(-np.log1p(-np.clip(risk, lowest, HIGHEST_RISK)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CrossFit(Forecast):
+    """A forecast that an estimator made. `fits` are by repeat and fold, if they were kept."""
+
+    fitter: CrossFitter
+    repeats: list[Folds]
+    fits: list[list[Any]]
+
+    @property
+    def candidate(self) -> Candidate:
+        return self.fitter.candidate
+
+    @cached_property
+    def chooses_by_outcome(self) -> bool:
+        return chooses_by_outcome(self.fits[0][0], self.candidate.X, self.fitter.y)
+
+
+def read_repeats(
+    cv: Any, X: Any, y: Array, candidates: dict[Any, Candidate], rng: np.random.Generator
+) -> list[Folds]:
+    """The folds of each repeat. With no `cv`, or nothing to fit, one fold holds all the rows."""
+    repeats = None if cv is None else read_folds(seeded_splitter(cv, rng), X, y)
+    if repeats is None or all(is_fixed(each.estimator) for each in candidates.values()):
+        return [_everyone(len(y))]
+    return repeats
+
+
+def cross_fit(
+    candidates: dict[Any, Candidate],
+    y: Array,
+    times: Floats,
+    repeats: list[Folds],
+    *,
+    keep_fits: bool,
+    find_errors: bool,
+    **options: Any,
+) -> dict[Any, Any]:
+    """Fit each model once in each fold. Each gets its `CrossFit`, or else its first `Failure`.
+
+    `options` are those of `run`.
+    """
+    entries, everyone = Entries.of(read_outcome(y)), [_everyone(len(y))]
+    fitters = {name: CrossFitter(each, y, entries, times) for name, each in candidates.items()}
+    plans = {k: everyone if is_fixed(each.estimator) else repeats for k, each in candidates.items()}
+    folds = {name: [fold for repeat in plan for fold in repeat] for name, plan in plans.items()}
+    items = [(name, not k, *fold) for name in folds for k, fold in enumerate(folds[name])]
+    job = _FoldJob(fitters, keep_fits, find_errors and len(repeats[0]) > 1)
+    results = iter(run(job, items, noun="fits", **options) if items else ())
+    return {
+        name: _assemble(fitters[name], plan, list(islice(results, len(folds[name]))), len(repeats))
+        for name, plan in plans.items()
+    }
+
+
+class _FoldResult(NamedTuple):
+    predictions: FoldPredictions
+    fitted: Any
+    columns: Floats | None
+    error: CoefficientError | None
+
+
+@dataclass(frozen=True, eq=False)
+class _FoldJob:
+    """Fits one model in one fold, and returns from the worker only what the report needs."""
+
+    fitters: dict[Any, CrossFitter]
+    keep_fits: bool
+    find_errors: bool
+
+    def __call__(self, item: tuple[Any, bool, Ints, Ints]) -> _FoldResult:
+        name, is_first_fold, train, test = item
+        fitter = self.fitters[name]
+        fitted = fitter.fit(train)
+        find_error = self.find_errors and not is_fixed(fitter.candidate.estimator)
+        return _FoldResult(
+            fitter.predict(fitted, test),
+            fitted if self.keep_fits else None,
+            model_columns(fitted, fitter.candidate.X) if is_first_fold else None,
+            fitter.coefficient_error(fitted, train, test) if find_error else None,
+        )
+
+
+def _assemble(
+    fitter: CrossFitter, repeats: list[Folds], results: list[Any], n_repeats: int
+) -> CrossFit | Failure:
+    """Join one model's results. A fixed model's single repeat stands for all `n_repeats`."""
+    if failures := [result for result in results if isinstance(result, Failure)]:
+        return failures[0]
+    remaining, copies = iter(results), n_repeats // len(repeats)
+    by_repeat = [list(islice(remaining, len(folds))) for folds in repeats]
+    predictions = [
+        fitter.gather(folds, [result.predictions for result in own])
+        for folds, own in zip(repeats, by_repeat, strict=True)
+    ]
+    candidate, errors = fitter.candidate, [result.error for result in results]
+    return CrossFit(
+        candidate.description,
+        [list(each) * copies for each in zip(*predictions, strict=True)],
+        is_fixed(candidate.estimator),
+        candidate.saw_test_rows,
+        results[0].columns,
+        errors if all(errors) else (),
+        fitter=fitter,
+        repeats=repeats * copies,
+        fits=[[result.fitted for result in own] for own in by_repeat] * copies,
+    )
+
+
+def _everyone(n: int) -> Folds:
+    return [(np.arange(n), np.arange(n))]
 
 
 def fold_numbers(folds: Folds) -> Ints | None:

@@ -14,14 +14,14 @@ from sknccs._numerics.ties import just_after
 from sknccs._protocol import (
     SmallSampleNoise,
     cause_models,
+    ends_in_fixed,
     fitted_hazards,
-    is_fixed,
     is_reweightable,
     unwrap,
 )
 from sknccs._typing import Floats, Ints
 from sknccs.evaluation._kfold import Folds
-from sknccs.evaluation._out_of_fold import HIGHEST_RISK, CrossFitter, chooses_by_outcome
+from sknccs.evaluation._out_of_fold import HIGHEST_RISK, CrossFit, CrossFitter
 from sknccs.metrics._api import Predictions
 from sknccs.outcome._api import Outcome, rewrite
 
@@ -32,16 +32,24 @@ _COMPETING_PERIODS = 4
 Replicator = Callable[[Outcome, int], Predictions]
 
 
-def make_replicator(
-    fitter: CrossFitter, outcome: Outcome, folds: Folds, fits: list[Any], original: Predictions
-) -> Replicator:
-    """The fastest way to get a model's replicates, from its `fits` to the folds of `outcome`."""
-    if is_fixed(fitter.candidate.estimator):
+def make_replicator(model: CrossFit, repeat: int, outcome: Outcome) -> Replicator:
+    """The fastest way to get a model's replicates in one repeat of cross-validation."""
+    fitter, folds, fits = model.fitter, model.repeats[repeat], model.fits[repeat]
+    original = model.predictions[0][repeat]
+    if model.is_fixed:
         return _Reweighted(original, [])
-    if not is_reweightable(fits[0]) or chooses_by_outcome(fits[0], fitter.candidate.X, fitter.y):
+    if needs_refits(model):
         return _Refitted(fitter, folds, [SmallSampleNoise(fit) for fit in fits])
     pairs = zip(folds, fits, strict=True)
     return _Reweighted(original, [_Fold(fitter, outcome, *rows, fit) for rows, fit in pairs])
+
+
+def needs_refits(model: CrossFit) -> bool:
+    """Whether the model must be refitted in every fold of every replicate."""
+    if model.is_fixed:
+        return False
+    estimator, fitted = model.candidate.estimator, model.fits[0][0]
+    return ends_in_fixed(estimator) or not is_reweightable(fitted) or model.chooses_by_outcome
 
 
 @dataclass(frozen=True, eq=False)

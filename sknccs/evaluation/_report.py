@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from itertools import groupby
+from collections.abc import Iterable, Sequence
+from itertools import groupby, islice, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,9 @@ from sknccs.metrics import _api as metric
 from sknccs.outcome._api import Horizon
 from sknccs.plotting._api import pyplot
 
+_FPR = np.linspace(0, 1, 201)
+_POINTS = ["predicted", "observed", "lower", "upper"]
+
 
 class Row(NamedTuple):
     """How a measure is printed. Unlike a `Measure`, it refers to no data."""
@@ -28,9 +31,7 @@ class Row(NamedTuple):
 
 
 def rows_of(measures: Iterable[metric.Measure]) -> list[Row]:
-    """Measures with equally many decimals stand together, so that their digits line up."""
-    rows = [Row(measure.key, measure.label, measure.decimals) for measure in measures]
-    return sorted(rows, key=lambda row: row.decimals)
+    return [Row(measure.key, measure.label, measure.decimals) for measure in measures]
 
 
 def measures_table(rows: list[Row], columns: dict[str, pd.DataFrame]) -> Table:
@@ -59,7 +60,7 @@ class Report(Page):
         """Draw the report's figure, which has the ROC, calibration and decision curves.
 
         Out of fold, the ROC curves pool the folds, so their areas can differ a little from the
-        AUCs stated.
+        AUCs stated. With repeated folds, the curves are those of the first repeat.
 
         Returns
         -------
@@ -69,70 +70,129 @@ class Report(Page):
 
 
 class Curves(NamedTuple):
-    """The numbers that the figure shows, on grids, so that nobody's own risk is kept."""
+    """The numbers behind a figure, on grids and in groups, so that nobody's own risk is kept.
+
+    `categories` is the calibration in the risk categories, if there are cutoffs. `groups` is that
+    in tenths of risk, if it was asked for.
+    """
 
     time: float
     unit: str | None
-    roc: pd.DataFrame
-    calibration: pd.DataFrame
-    net_benefit: pd.DataFrame
     auc: dict[Any, float]
+    tpr: dict[Any, Floats]
+    smooth: dict[Any, pd.DataFrame | None]
+    groups: dict[Any, pd.DataFrame]
+    categories: dict[Any, pd.DataFrame]
+    cutoffs: Floats | None
+    thresholds: Floats
+    net_benefit: dict[Any, Floats]
+    treat_all: Floats
 
     @classmethod
-    def of(cls, evaluation: Evaluation) -> Curves:
-        table, z = evaluation.table, evaluation.settings.z
-        horizon, fpr = table.horizon, np.linspace(0, 1, 201)
-        risks = {name: risk[horizon.rows] for name, risk in evaluation.risks.items()}
-        tpr, groups, benefit = {}, {}, {}
-        for name, risk in risks.items():
-            curve = metric.roc_curve(horizon, risk)
-            tpr[name] = np.append(0.0, np.interp(fpr, curve.fpr, curve.tpr))
-            groups[name] = _calibration(horizon, risk, z).drop(columns=["min_risk", "max_risk"])
-        calibration = pd.concat(groups, names=["model"])
-        highest = 1.5 * max(calibration["predicted"].max(), table.thresholds[-1])
-        thresholds = np.linspace(0, min(float(f"{highest:.2g}"), 0.99), 101)
-        for name, risk in risks.items():
-            benefit[name], benefit["treat_all"] = metric.benefit_at(horizon, risk, thresholds)
+    def of(cls, evaluation: Evaluation, *, detailed: bool = True) -> Curves:
+        """Unless `detailed`, there are no tenths of risk, and the smooth curves have no bands."""
+        table, z, risks = evaluation.table, evaluation.settings.z, evaluation.risks
+        horizon, cutoffs = table.horizon, table.cutoffs
         row = [measure.key for measure in table.measures].index("auc")
-        return cls(
-            horizon.time,
-            table.outcome.follow_up.unit,
-            pd.DataFrame(tpr, index=pd.Index(np.append(0.0, fpr), name="fpr")),
-            calibration,
-            pd.DataFrame(benefit, index=pd.Index(thresholds, name="threshold")),
-            {name: scores.values[row] for name, scores in evaluation.scores.items()},
-        )
+        rocs = {name: metric.roc_curve(horizon, risk) for name, risk in risks.items()}
+        top = max(_mean_of_top_tenth(risk, horizon.sampling_weight) for risk in risks.values())
+        highest = 1.5 * max(top, table.thresholds[-1])
+        thresholds = np.linspace(0, min(float(f"{highest:.2g}"), 0.99), 101)
+        benefit = {k: metric.benefit_at(horizon, risk, thresholds) for k, risk in risks.items()}
+        with silenced():
+            return cls(
+                horizon.time,
+                table.outcome.follow_up.unit,
+                {name: scores.values[row] for name, scores in evaluation.scores.items()},
+                {name: np.interp(_FPR, roc.fpr, roc.tpr) for name, roc in rocs.items()},
+                {k: _smooth(horizon, risk, z if detailed else None) for k, risk in risks.items()},
+                {name: _tenths(horizon, risk, z) for name, risk in risks.items() if detailed},
+                {
+                    name: _in_groups(horizon, risk, 1, z, cutoffs)
+                    for name, risk in risks.items()
+                    if cutoffs is not None
+                },
+                cutoffs,
+                thresholds,
+                {name: own for name, (own, _) in benefit.items()},
+                next(iter(benefit.values()))[1],
+            )
 
-    def draw(self, roc: Any, calibration: Any, decision: Any, names: dict[Any, str]) -> None:
+    def draw(self, axes: Sequence[Any], names: dict[Any, str]) -> None:
         """Draw on three axes. `names` has the legend's name of each model."""
+        roc, calibration, decision = axes
         for model, name in names.items():
             shared: dict[str, Any] = {"name": name, "time": self.time, "unit": self.unit}
-            groups, benefit = self.calibration.loc[model], self.net_benefit
-            plotting.ROCCurveDisplay(
-                fpr=self.roc.index, tpr=self.roc[model], auc=self.auc[model], **shared
-            ).plot(roc)
-            plotting.CalibrationDisplay(
-                **{key: groups[key] for key in ("predicted", "observed", "lower", "upper")},
-                **shared,
-            ).plot(calibration)
+            fpr, tpr = np.append(0.0, _FPR), np.append(0.0, self.tpr[model])
+            plotting.ROCCurveDisplay(fpr=fpr, tpr=tpr, auc=self.auc[model], **shared).plot(roc)
+            groups, smooth = self.groups.get(model, {}), self.smooth[model]
+            points = {key: groups[key] for key in _POINTS if key in groups}
+            if smooth is None and not points:  # an empty line keeps each model's colour
+                points = {"predicted": [np.nan], "observed": [np.nan]}
+            plotting.CalibrationDisplay(**points, smooth=smooth, **shared).plot(calibration)
             plotting.DecisionCurveDisplay(
-                thresholds=benefit.index,
-                net_benefit=benefit[model],
-                treat_all=benefit["treat_all"],
+                thresholds=self.thresholds,
+                net_benefit=self.net_benefit[model],
+                treat_all=self.treat_all,
                 **shared,
             ).plot(decision)
         decision.set_box_aspect(1)
-        set_title(roc, "Discrimination")
-        set_title(calibration, "Calibration")
-        set_title(decision, "Decision curve")
+        for ax, title in zip(
+            axes, ("Discrimination", "Calibration", "Decision curve"), strict=True
+        ):
+            set_title(ax, title)
+
+    def category_table(self, names: dict[Any, str]) -> Table:
+        """Calibration in the risk categories. Several models each get a heading."""
+        assert self.cutoffs is not None
+        limits = [f"{100 * cutoff:.10g}%" for cutoff in self.cutoffs]
+        between = (f"Over {low} to {high}" for low, high in pairwise(limits))
+        labels = [f"Up to {limits[0]}", *between, f"Over {limits[-1]}"]
+        groups = pd.concat([self.categories[name] for name in names])
+        table = calibration_rows(groups, "Risk category", [labels[k - 1] for k in groups.index])
+        if len(names) == 1:
+            return table
+        lines, rows = iter(table.rows), []
+        for model, name in names.items():
+            own = islice(lines, len(self.categories[model]))
+            rows += [[name], *([f"  {label}", *cells] for label, *cells in own)]
+        return table._replace(rows=rows)
+
+
+def calibration_rows(groups: pd.DataFrame, heading: str, labels: Iterable[str]) -> Table:
+    """A printed row for each row of a calibration table."""
+    observed = interval_cells([(100 * groups[_POINTS[1:]].to_numpy(), ".2f")])
+    rows = [
+        [label, f"{row.weight:,.0f}", f"{row.n_events:,}", f"{100 * row.predicted:.2f}", cell]
+        for label, row, cell in zip(labels, groups.itertuples(), observed, strict=True)
+    ]
+    return Table([heading, "In cohort", "Events", "Predicted, %", "Observed, %"], rows)
 
 
 def set_title(ax: Any, title: str) -> None:
     ax.set_title(title, loc="left", fontweight="bold")
 
 
-def _calibration(horizon: Horizon, risk: Floats, z: float) -> pd.DataFrame:
+def _mean_of_top_tenth(risk: Floats, weight: Floats) -> float:
+    top = risk >= np.quantile(risk, 0.9, weights=weight, method="inverted_cdf")
+    return float(np.average(risk[top], weights=weight[top]))
+
+
+def _smooth(horizon: Horizon, risk: Floats, z: float | None) -> pd.DataFrame | None:
+    try:
+        return metric.calibration_curve_at(horizon, risk, z)
+    except ValueError:  # the note on the missing calibration index says why
+        return None
+
+
+def _tenths(horizon: Horizon, risk: Floats, z: float) -> pd.DataFrame:
     """Tenths of risk, or fewer groups if some tenth has nobody whose status is known."""
-    with silenced():
-        tables = (metric.calibration_at(horizon, risk, n, z) for n in (10, 5, 2, 1))
-        return next(table for table in tables if table["observed"].notna().all())
+    tables = (_in_groups(horizon, risk, n, z) for n in (10, 5, 2, 1))
+    return next(table for table in tables if table["observed"].notna().all())
+
+
+def _in_groups(
+    horizon: Horizon, risk: Floats, n_groups: int, z: float, cutoffs: Floats | None = None
+) -> pd.DataFrame:
+    table = metric.calibration_at(horizon, risk, n_groups, z, cutoffs)
+    return table.drop(columns=["min_risk", "max_risk"])  # each is one person's risk

@@ -8,11 +8,12 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sknccs._page import Sections, Table, interval_cells
+from sknccs._page import Sections
 from sknccs._typing import Array
 from sknccs._warnings import warn_once
-from sknccs.evaluation._evaluation import Evaluation, Settings
-from sknccs.evaluation._report import Curves, Report, measures_table, rows_of
+from sknccs.evaluation._evaluation import FROM_ENTRY, Evaluation, Settings
+from sknccs.evaluation._out_of_fold import Forecast
+from sknccs.evaluation._report import Curves, Report, calibration_rows, measures_table, rows_of
 from sknccs.metrics._api import Predictions, read_risk
 from sknccs.outcome._api import (
     CensoringCovariates,
@@ -24,10 +25,7 @@ from sknccs.outcome._api import (
     warn_if_no_design,
 )
 
-_FROM_ENTRY = (
-    "Each risk counts from the person's own entry, so it also reflects when they entered, which "
-    "blurs the C-index. The AUC compares people from entry, as most published C-indices do."
-)
+_NAMES = {"score": "Score"}
 
 
 def validate(
@@ -44,13 +42,12 @@ def validate(
 ) -> ValidationReport:
     """Report how well given risks, such as a published score's, predict the outcome.
 
-    It gives the C-index, AUC, Brier score, observed over expected risk, calibration slope and net
-    benefit, weighted by the design so that they describe the cohort. The intervals come from each
-    measure's influence values and the design's variance, with no resampling. They are symmetric
-    on the log scale for observed over expected, and on the logit scale for C, AUC and Brier score.
+    It gives measures of discrimination and calibration, and of decisions at each cutoff, weighted
+    by the design so that they describe the cohort. The intervals come from each measure's
+    influence values and the design's variance, with no resampling.
 
-    The risks are taken as fixed. For a model fitted to these rows use `incremental_value` or
-    `perturb`, which allow for the fit.
+    The risks are taken as fixed. For a model fitted to these rows, or for several sets of risks,
+    use `compare_models`.
 
     Parameters
     ----------
@@ -61,13 +58,15 @@ def validate(
     time : float
         The horizon, counted from each person's entry.
     cutoffs : array-like or None, default=(0.05, 0.20)
-        The risks at which net benefit is given; with None, the cohort's overall risk.
+        The risks at which decisions change. They bound the categories of the calibration table,
+        and net benefit, sensitivity, specificity and the predictive values are given at each; with
+        None, at the cohort's overall risk.
     cause : int, optional
         The cause that `risk` predicts, if `y` has several. The others compete with it.
     tau : float, optional
         The C-index counts events up to this point on the time scale; by default all of them.
     censoring : {"auto", "independent", "dependent"}, default="auto"
-        As in `incremental_value`. The test is of whether censoring goes with `risk`.
+        As in `incremental_value`. By default censoring may go with `risk`.
     censoring_covariates : DataFrame or array of shape (n, n_columns), optional
         Weigh by a Cox model of censoring on these columns instead. Give them if people leave for
         a reason that predicts the event and is not in `risk`.
@@ -101,10 +100,8 @@ def validate(
         check_same_order(risk=risk, censoring_covariates=censoring_covariates)
         given = CensoringCovariates.read(censoring_covariates, y, outcome)
         status = Status.of(outcome, time, choose_cause(outcome, cause))
-        predictions = {"score": [Predictions(values, values)]}
-        return ValidationReport(
-            Evaluation(status, settings, predictions, censoring_covariates=given)
-        )
+        models = {"score": Forecast("given risks", [[Predictions(values, values)]])}
+        return ValidationReport(Evaluation(status, settings, models, censoring_covariates=given))
 
 
 class ValidationReport(Report):
@@ -119,19 +116,13 @@ class ValidationReport(Report):
     """
 
     def __init__(self, _evaluation: Evaluation) -> None:
-        table, settings = _evaluation.table, _evaluation.settings
-        scores, facts = _evaluation.scores["score"], _evaluation.describe_study()
-        facts["Intervals"] = (
-            f"{100 * settings.confidence:g}%, from the design's variance, for fixed risks"
-        )
-        notes = [*_evaluation.censoring.notes]
-        notes += [f"{label} is missing. {reason}" for label, reason in scores.failures.items()]
-        if table.outcome.has_delayed_entry:
-            notes.append(_FROM_ENTRY)
-        errors = table.standard_errors(scores.influence())
-        super().__init__(scores.to_frame(errors, settings.z), facts, notes)
-        self._rows, self._curves = rows_of(scores.measures), Curves.of(_evaluation)
-        self.calibration = self._curves.calibration.droplevel("model")
+        facts, notes = _evaluation.describe_study(), _evaluation.describe_missing(_NAMES)
+        facts["Intervals"] = _evaluation.describe_intervals(_NAMES)
+        if _evaluation.table.outcome.has_delayed_entry:
+            notes.append(FROM_ENTRY)
+        super().__init__(_evaluation.estimates("score"), facts, notes)
+        self._rows, self._curves = rows_of(_evaluation.table.measures), Curves.of(_evaluation)
+        self.calibration = self._curves.groups["score"]
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate the measures.
@@ -139,30 +130,26 @@ class ValidationReport(Report):
         Returns
         -------
         DataFrame
-            The rows are `c_index`, `auc`, `brier_score`, `observed_expected_ratio`,
-            `calibration_slope`, and ``net_benefit[cutoff]`` for each cutoff. The columns are
-            `estimate`, `standard_error`, `lower` and `upper`.
+            The rows are `c_index`, `auc`, `brier_score`, `scaled_brier_score`,
+            `observed_expected_ratio`, `calibration_slope` and `ici`; and for each cutoff c,
+            ``net_benefit[c]``, ``sensitivity[c]``, ``specificity[c]``, ``ppv[c]`` and ``npv[c]``.
+            The columns are `estimate`, `standard_error`, `lower` and `upper`.
         """
         return self._table.copy()
 
     def _sections(self) -> Sections:
-        groups, three = self.calibration, ["observed", "lower", "upper"]
-        observed = interval_cells([(100 * groups[three].to_numpy(), ".2f")])
-        rows = [
-            [str(number), f"{group['n_events']:,.0f}", f"{100 * group['predicted']:.2f}", cell]
-            for (number, group), cell in zip(groups.iterrows(), observed, strict=True)
-        ]
-        measures = measures_table(
-            self._rows, {"Estimate": self._table[["estimate", "lower", "upper"]]}
-        )
+        columns = {"Estimate": self._table[["estimate", "lower", "upper"]]}
+        groups, curves = self.calibration, self._curves
         return {
             "Validation": [self._facts],
-            "How well do the risks hold?": [measures, *self.notes],
-            "Calibration": [Table(["Risk group", "Events", "Predicted, %", "Observed, %"], rows)],
+            "How well do the risks hold?": [measures_table(self._rows, columns), *self.notes],
+            "Calibration": [
+                *([curves.category_table(_NAMES)] if curves.categories else []),
+                calibration_rows(groups, "Risk group", map(str, groups.index)),
+            ],
         }
 
     def _draw(self, new_figure: Callable[..., Any]) -> Any:
         figure = new_figure(figsize=(11.5, 4.2), layout="constrained")
-        roc, calibration, decision = figure.subplots(1, 3)
-        self._curves.draw(roc, calibration, decision, {"score": "Score"})
+        self._curves.draw(figure.subplots(1, 3), _NAMES)
         return figure

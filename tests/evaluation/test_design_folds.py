@@ -49,6 +49,18 @@ def test_shuffling(study):
     assert 0.1 < (a == b).mean() < 0.3
 
 
+@pytest.mark.parametrize("seed", [None, 0])
+def test_repeats_differ_and_each_is_balanced(study, seed):
+    y, cv = study[1], DesignKFold(3, n_repeats=3, random_state=seed)
+    tests = [test for _, test in cv.split(None, y)]
+    assert len({tuple(test) for test in tests}) == cv.get_n_splits() == 9
+    assert np.ptp([y["event"][test].sum() for test in tests]) <= 1
+    assert sorted(np.concatenate(tests[3:6])) == list(range(len(y)))
+    assert all(map(np.array_equal, tests, (test for _, test in cv.split(None, y))))
+    with pytest.raises(ValueError, match="`cv` repeats"):
+        cross_val_predict_risk(IPWCoxRegressor(), *study, 1, cv=cv)
+
+
 def test_people_copies_and_groups_stay_together(cohort, study, split_study):
     y = split_study[1]
     assert len(set(zip(y["subject"], fold_of(DesignKFold(), y), strict=True))) == len(study[1])

@@ -29,6 +29,7 @@ from sknccs import (
 )
 
 QUICK = {"time": 1, "n_resamples": 0, "cv": 3}
+ONE_CURVE = QUICK | {"censoring": "independent"}
 ODD_NAME = "<b>$a_1$ & \\frac</b>"
 
 
@@ -46,7 +47,7 @@ def report(study):
 @pytest.mark.parametrize("data", ["study", "aged_study"])
 def test_pooled_measures_equal_the_metrics_of_out_of_fold_risks(request, data):
     X, y = request.getfixturevalue(data)
-    report = incremental_value(["z"], ["z", "b"], X, y, **QUICK)
+    report = incremental_value(["z"], ["z", "b"], X, y, **ONE_CURVE)
     table = report.to_frame()
     risks = [cross_val_predict_risk(IPWCoxRegressor(), x, y, 1, cv=3) for x in (X[["z"]], X)]
     for name in ("brier_score", "observed_expected_ratio", "calibration_slope"):
@@ -69,7 +70,7 @@ def test_ranks_are_compared_within_folds(study):
     """Every fit ranks one binary covariate alike, so no pair may be lost to the folds' noise."""
     X, y = study
     X = X.assign(z=X["z"] > 0)
-    table = incremental_value(["z"], ["z", "b"], X, y, **QUICK).to_frame()
+    table = incremental_value(["z"], ["z", "b"], X, y, **ONE_CURVE).to_frame()
     w, time, z = y["weight"], y["time"], X["z"].to_numpy(int)
     concordant = total = 0
     for _, test in DesignKFold(3).split(X, y):
@@ -87,7 +88,16 @@ def test_in_sample_errors_are_those_of_perturb(study):
         return scorer(pair.extended_, X, y) - scorer(pair.base_, X, y)
 
     options = {"n_resamples": 40, "random_state": 0, "progress": False}
-    row = incremental_value(["z"], ["z", "b"], *study, time=1, cv=None, confidence=0.9, **options)
+    row = incremental_value(
+        ["z"],
+        ["z", "b"],
+        *study,
+        time=1,
+        cv=None,
+        confidence=0.9,
+        censoring="independent",
+        **options,
+    )
     row = row.to_frame().loc["auc"]
     expected = perturb(ModelPair(on(["z"]), IPWCoxRegressor()), *study, auc_gain, **options)
     assert row.difference == pytest.approx(expected.estimate["score"])
@@ -152,9 +162,10 @@ def test_a_missing_test_has_its_reason(study, base, extended, reason):
 def test_a_published_base_model_is_not_refitted(study):
     X, y = study
     published = IPWCoxRegressor().fit(X[["z"]][::2], y[::2])
+    X, y = X[1::2], y[1::2]
     brier = metrics.brier_score(y, published.predict_cumulative_risk(X, 1), 1)
     for base in (FrozenEstimator(published), published.to_risk_equation([1])):
-        report = incremental_value(base, ["z", "b"], X, y, **QUICK)
+        report = incremental_value(base, ["z", "b"], X, y, **ONE_CURVE)
         assert report.to_frame().base["brier_score"] == pytest.approx(brier)
         assert "`markers`" in report.notes[0]
     assert incremental_value(base, ["z", "b"], X, y, markers="b", **QUICK).wald_test.df == 1
@@ -167,8 +178,8 @@ def test_competing_risks(cohort):
     model = CompetingRisks(IPWCoxRegressor(), cause=2)
     brier = metrics.brier_score(y, cross_val_predict_risk(model, X, y, 1, cv=3), 1, cause=2)
     for report in (
-        incremental_value(["z"], ["z", "b"], X, y, cause=2, **QUICK),
-        incremental_value(["z"], model, X, y, **QUICK),
+        incremental_value(["z"], ["z", "b"], X, y, cause=2, **ONE_CURVE),
+        incremental_value(["z"], model, X, y, **ONE_CURVE),
     ):
         assert report.to_frame().extended["brier_score"] == pytest.approx(brier)
         assert report.hazard_ratios.coefficient["b"] == pytest.approx(model.fit(X, y).coef_[1])
@@ -178,17 +189,15 @@ def test_competing_risks(cohort):
         incremental_value(["z"], model, X, y, cause=1, **QUICK)
 
 
-def test_censoring_that_depends_on_risk_is_flagged_and_can_be_modelled():
+def test_censoring_that_depends_on_risk_can_be_modelled():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"old": rng.random(4000) < 0.4, "marker": rng.normal(size=4000)})
     event, censoring = rng.exponential(np.exp(3 - 2.5 * X["old"].to_numpy()), (2, 4000))
     time = np.minimum(np.minimum(event, censoring / 2), 1.5)
     y = full_cohort(make_outcome(event == time, time))
-    naive = incremental_value("old", list(X), X, y, **QUICK)
-    assert "`censoring_covariates`" in naive.notes[0]
     modelled = incremental_value("old", list(X), X, y, censoring_covariates="old", **QUICK)
     assert modelled.to_frame().base["observed_expected_ratio"] == pytest.approx(1, abs=0.02)
-    assert not modelled.notes
+    assert "Cox model on old" in repr(modelled).split("Censoring")[1]
 
 
 def test_without_cutoffs(study):
@@ -236,7 +245,8 @@ def test_every_form_keeps_names_as_text_and_gives_the_caution(report, tmp_path):
     auc = report.to_frame().loc["auc"]
     for text in (repr(report), " ".join(page.text), " ".join(notebook.text)):
         assert ODD_NAME in text
-        assert 'The Wald test is the test of "no added value"' in text
+        assert "Score test of no added value" in text
+        assert "not reliable when the" in text
         assert f"{auc.base:.3f} ({auc.base_lower:.3f}, {auc.base_upper:.3f})" in text
     assert max(map(len, repr(report).splitlines())) <= 100
 
@@ -255,7 +265,7 @@ def test_the_figure_shows_the_reports_numbers(report):
     roc, calibration, _, _ = figure.axes
     fpr, tpr = roc.lines[0].get_data()
     assert np.trapezoid(tpr, fpr) == pytest.approx(report.to_frame().base["auc"], abs=0.02)
-    assert_allclose(calibration.lines[0].get_ydata(), report.calibration.loc["base"].observed)
+    assert_allclose(calibration.lines[-1].get_ydata(), report.calibration.loc["extended"].observed)
 
 
 def test_the_report_holds_no_design(report):

@@ -41,7 +41,7 @@ def ratio(report, column="estimate"):
 
 @pytest.mark.parametrize("competing", [False, True])
 @pytest.mark.parametrize("leaving", [by_risk, by_centre, centre_closes_early])
-def test_both_reports_find_and_allow_for_a_link(leaving, competing):
+def test_both_reports_allow_for_a_link(leaving, competing):
     X, y = NCCSampler(cause=1, random_state=0).fit_resample(*cohort(leaving, competing))
     naive = metrics.observed_expected_ratio(y, X.risk, TIME, cause=1)
     assert naive < 0.93
@@ -51,19 +51,13 @@ def test_both_reports_find_and_allow_for_a_link(leaving, competing):
     fitted = incremental_value(["centre"], ["centre", "z"], X, y, **options)
     assert ratio(fitted, "extended") == pytest.approx(1, abs=(1 - naive) / 2)
     for report in (given, fitted):
-        assert "is allowed for" in repr(report)
-        assert "one censoring curve would bias" in report.notes[0]
+        assert "allowed to go with" in repr(report)
 
 
-def test_one_curve_is_kept_without_a_link_or_on_request():
-    for leaving, censoring in (
-        (lambda X, rng: rng.exponential(15, N), "auto"),
-        (by_risk, "independent"),
-    ):
-        X, y = NCCSampler(random_state=0).fit_resample(*cohort(leaving))
-        report = validate(y, X.risk, TIME, censoring=censoring)
-        assert ratio(report) == pytest.approx(metrics.observed_expected_ratio(y, X.risk, TIME))
-        assert not report.notes
+def test_one_curve_is_used_on_request():
+    X, y = NCCSampler(random_state=0).fit_resample(*cohort(by_risk))
+    report = validate(y, X.risk, TIME, censoring="independent")
+    assert ratio(report) == pytest.approx(metrics.observed_expected_ratio(y, X.risk, TIME))
 
 
 def test_circulatory_death_in_the_light_chain_cohort():
@@ -74,7 +68,6 @@ def test_circulatory_death_in_the_light_chain_cohort():
     assert ratio(default, "extended") == pytest.approx(1, abs=0.05)
     naive = incremental_value(*models, X, y, time=10, n_resamples=0, censoring="independent")
     assert ratio(naive, "extended") < 0.9
-    assert "censoring='dependent'" in naive.notes[0]
 
 
 @pytest.mark.parametrize("centre", [0, 1])
@@ -86,7 +79,8 @@ def test_a_subgroup_has_its_own_curve(sampler, centre):
     risk = X.risk.to_numpy()
     expected = metrics.observed_expected_ratio(alone, risk[rows], TIME)
     assert expected == pytest.approx(1, abs=0.1)
-    assert ratio(validate(y[rows], risk[rows], TIME)) == pytest.approx(expected)
+    report = validate(y[rows], risk[rows], TIME, censoring="independent")
+    assert ratio(report) == pytest.approx(expected)
     by_weight = metrics.observed_expected_ratio(y, risk, TIME, sample_weight=1.0 * rows)
     assert by_weight == pytest.approx(expected)
 

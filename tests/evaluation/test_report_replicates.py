@@ -15,10 +15,10 @@ from sklearn.preprocessing import StandardScaler
 import sknccs
 from sknccs import IPWCoxRegressor, incremental_value
 from sknccs.datasets import make_zhou_cohort
-from sknccs.evaluation import _replicators
+from sknccs.evaluation import _incremental_value, _replicators
+from sknccs.evaluation._candidates import Candidate, chooses_by_outcome
 from sknccs.evaluation._kfold import read_folds
-from sknccs.evaluation._out_of_fold import Candidate, CrossFitter, chooses_by_outcome
-from sknccs.metrics._api import Entries
+from sknccs.evaluation._out_of_fold import cross_fit
 from sknccs.outcome._api import read_outcome
 
 large = partial(IPWCoxRegressor, variance="large-sample")
@@ -37,17 +37,17 @@ def disagreement(monkeypatch, model, X, y, share):
 
     The weights move this share of the way to a perturbed replicate's.
     """
-    outcome, folds = read_outcome(y), read_folds(2, X, y)
-    fitter = CrossFitter(Candidate(model, X), y, Entries.of(outcome), np.array([1.0]))
-    fits = [fitter.fit(train) for train, _ in folds]
-    (original,) = fitter.cross_predict(folds, fits)
+    outcome, (folds,) = read_outcome(y), read_folds(2, X, y)
+    options = {"keep_fits": True, "find_errors": False, "n_jobs": None, "progress": False}
+    fitted = cross_fit({0: Candidate(model, X)}, y, np.array([1.0]), [folds], **options)[0]
+    original = fitted.predictions[0][0]
     change = outcome.replicate(np.random.default_rng(0)).weight - outcome.weight
     moved = replace(outcome, weight=outcome.weight + share * change)
     with monkeypatch.context() as patch:
         patch.delattr(_replicators, "_Refitted")
-        fast = _replicators.make_replicator(fitter, outcome, folds, fits, original)(moved, 0)
+        fast = _replicators.make_replicator(fitted, 0, outcome)(moved, 0)
     monkeypatch.setattr(_replicators, "is_reweightable", lambda _: False)
-    slow = _replicators.make_replicator(fitter, outcome, folds, fits, original)(moved, 0)
+    slow = _replicators.make_replicator(fitted, 0, outcome)(moved, 0)
 
     def distance(first, second):
         # Scores are compared within folds, where a constant does not matter.
@@ -88,6 +88,16 @@ def test_the_reports_errors_agree_with_refitting(monkeypatch):
     # The other measures count people across a limit, and need more replicates to agree.
     smooth = ["c_index", "auc", "brier_score", "calibration_slope", "idi"]
     assert_allclose(fast.filter(like="_se").loc[smooth], slow.filter(like="_se").loc[smooth], 0.1)
+
+
+def test_replicates_that_are_only_linear_keep_the_errors(study, monkeypatch):
+    options = {"time": 1, "cv": 2, "n_resamples": 200, "random_state": 0}
+    quick = incremental_value(["z"], ["z", "b"], *study, **options).to_frame()
+    monkeypatch.setattr(_incremental_value, "_ONE_IN", 1)
+    full = incremental_value(["z"], ["z", "b"], *study, **options).to_frame()
+    # Each has a Monte Carlo error of 5%, from different draws.
+    ratio = (quick / full).filter(like="_se").loc[["c_index", "auc", "brier_score", "idi"]]
+    assert_allclose(ratio.stack().dropna(), 1, atol=0.25)
 
 
 class CoxScore(TransformerMixin, BaseEstimator):

@@ -32,10 +32,10 @@ def test_estimates_are_the_metrics(request, data):
         "calibration_slope": metrics.calibration_slope(y, risk, 1),
         "net_benefit[0.1]": metrics.net_benefit(y, risk, 1, thresholds=[0.1])["model"][0.1],
     }
-    table = validate(y, risk, 1, cutoffs=[0.1]).to_frame()
+    table = validate(y, risk, 1, cutoffs=[0.1], censoring="independent").to_frame()
     assert list(table) == ["estimate", "standard_error", "lower", "upper"]
-    assert table.estimate.to_dict() == pytest.approx(expected)
-    assert_allclose(table.upper - table.lower, 2 * 1.96 * table.standard_error, rtol=0.02)
+    assert table.estimate[list(expected)].to_dict() == pytest.approx(expected)
+    assert ((table.lower <= table.estimate) & (table.estimate <= table.upper)).all()
 
 
 def test_the_slope_s_error_is_the_one_step_jackknife_s():
@@ -65,6 +65,8 @@ def test_errors_are_those_of_perturbation(cohort, sampler):
     options = {"cv": None, "n_resamples": 300, "random_state": 0}
     perturbed = sknccs.incremental_value(score, score, X, y, time=1, **options).to_frame()
     table = validate(y, score.predict_cumulative_risk(X, 1), 1).to_frame()
+    # A sum of absolute gaps is not linear in the weights, nor is a share of a few heavy people.
+    table = table[~table.index.str.match("ici|sensitivity|specificity|ppv|npv")]
     assert_allclose(table.standard_error, perturbed.base_se[table.index], rtol=0.15)
 
 
@@ -74,7 +76,7 @@ def test_limits_stay_in_range():
     table = validate(y, risk, 10).to_frame()
     auc, error, _, upper = table.loc["auc"]
     assert auc < upper < 1 < auc + 1.96 * error
-    assert (table.lower[:4] > 0).all()
+    assert (table.lower[["c_index", "auc", "brier_score", "observed_expected_ratio"]] > 0).all()
 
 
 def test_an_undefined_measure_leaves_the_others(study):
@@ -92,7 +94,10 @@ def test_it_prints_plots_and_saves(report, tmp_path):
         assert f"{auc:.3f} ({lower:.3f}, {upper:.3f})" in text
     figure = report.plot()
     plt.close(figure)
-    assert_allclose(figure.axes[1].lines[0].get_ydata(), report.calibration.observed)
+    assert_allclose(
+        next(line for line in figure.axes[1].lines if line.get_marker() == "o").get_ydata(),
+        report.calibration.observed,
+    )
     assert b"sknccs.design" not in pickle.dumps(report)
 
 
