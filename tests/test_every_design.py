@@ -20,7 +20,7 @@ WITH_SETS = {
     *("sampled", "calipers_and_fractions", "case_fraction_weights", "samuelsen_weights"),
     *("short_sets", "n_at_risk_only", "glm", "gam", "local", "several_rows", "unmeasured"),
     *("calibrated", "never_reused", "never_cases", "counter_matched", "changing_values"),
-    *("every_protocol", "lagged", "in_waves"),
+    "every_protocol",
 }
 HORIZON = 4
 

@@ -173,6 +173,22 @@ def write_several_rows(people, design, rng):
     write(pd.DataFrame(table), "eyes")
 
 
+def write_assay_results(people, design):
+    """Two readings of each well's sample, as a laboratory's spreadsheet saves them."""
+    rng = np.random.default_rng(1)
+    layout = design.plate_layout(48, reserved=4, random_state=0).rename(columns={"subject": "id"})
+    drift = rng.normal(0, 0.8, layout["plate"].max() + 1)[layout["plate"]]
+    level = people["marker"][layout["id"]].to_numpy() + drift
+    failed, readings = rng.random(len(layout)) < 0.02, []
+    for name in ("first", "second"):
+        value = pd.Series(np.exp(level + rng.normal(0, 0.1, len(layout))))
+        text = value.map("{:.2f}".format).mask(value < 0.3, "<0.30").mask(value > 25, ">25")
+        blank = failed | (rng.random(len(layout)) < 0.02)
+        readings.append(layout.assign(reading=name, result=text.str.replace(".", ",").mask(blank)))
+    table = pd.concat(readings).sort_values(["plate", "well"], kind="stable")
+    table.to_csv(FOLDER / "assay_results.csv", sep=";", index=False, lineterminator="\n")
+
+
 def main():
     rng = np.random.default_rng(0)
     people = simulate(rng)
@@ -183,6 +199,7 @@ def main():
     write_reuse(people, design, rng)
     write_several_rows(people, design, rng)
     write_substudy(people, rng)
+    write_assay_results(people, design)
     figure = DesignDisplay.from_design(design, by=people["smoker"]).figure_
     figure.savefig(FOLDER.parent / "images" / "diagnostics.png", dpi=90, bbox_inches="tight")
 
