@@ -14,6 +14,7 @@ from sknccs._tables._codes import column_limits, warn_if_codes, warn_if_new_code
 from sknccs._tables._containers import as_column, as_frame, is_numeric, near_miss
 from sknccs._tables._events import read_flags
 from sknccs._tables._levels import match_levels, sort_levels
+from sknccs._tables._limits import spelled_limits
 from sknccs._tables._messages import (
     EMPTY_COLUMN_HINT,
     MissingValuesError,
@@ -33,7 +34,7 @@ from sknccs.exceptions import ExtrapolationWarning
 _MAX_LEVELS = 1000
 _DASHES = re.compile("[-_*\u2010-\u2015]+")
 
-# The check of a column's scale reads this many rows, and trusts this many distinct values.
+# The rows that the check of a column's scale reads; the distinct values that show a measurement.
 _PROBES, _MANY = 100, 20
 
 
@@ -60,6 +61,8 @@ class Encoding:
         if self.kind == "binary":
             return _numbers_or_flags(column, name)[:, None]
         if self.levels is None:
+            if column.dtype.kind == "O":
+                _refuse_limits(distinct(column, name)[1], name)
             return column_numbers(column, name)[:, None]
         codes, values = distinct(column, name)
         found = match_levels(values, self.levels)
@@ -100,7 +103,11 @@ def learn_encoding(column: pd.Series, name: str, *, is_key: bool) -> Encoding:
     # A categorical that puts "yes" first asks for it as the reference.
     if flags is not None and not (categorical and flags[0]):
         return Encoding("flag")
-    if not categorical and max(numeric.mean(), numeric[codes].mean()) >= 0.5:
+    is_mostly_numbers = not categorical and max(numeric.mean(), numeric[codes].mean()) >= 0.5
+    # Groups such as "<1", "1" and ">1" have few numbers among them.
+    if is_mostly_numbers or np.count_nonzero(numeric) >= _MANY:
+        _refuse_limits(values[~numeric], name)
+    if is_mostly_numbers:
         raise ValueError(
             f"{name} is mostly numbers, but also has {examples(values[~numeric])}. Replace these "
             'with numbers or, if the values are groups, use `astype("category")`.'
@@ -116,6 +123,16 @@ def learn_encoding(column: pd.Series, name: str, *, is_key: bool) -> Encoding:
         )
     _warn_if_dash(levels, name)
     return Encoding("indicators", levels[pd.unique(rank)] if categorical else levels)
+
+
+def _refuse_limits(values: pd.Index, name: str) -> None:
+    if (flagged := spelled_limits(values)).any():
+        raise ValueError(
+            f"{name} is mostly numbers, but also has {examples(values[flagged])}, as for a result "
+            "beyond a limit of detection. Put `DetectionLimitImputer` before the model, in a "
+            "pipeline: leaving these out, or using the limit or 0, biases the estimate. If the "
+            'values are a few groups, use `astype("category")`.'
+        )
 
 
 def _is_identifier(codes: Ints, levels: pd.Index) -> bool:

@@ -8,7 +8,7 @@ from sknccs.outcome._alignment import (
     remember_table,
     warn_if_rows_were_dropped,
 )
-from sknccs.outcome._censoring.dependent import ImputedStatus, censoring_score_test
+from sknccs.outcome._censoring.dependent import ImputedStatus
 from sknccs.outcome._censoring.status import Gradient, Horizon, Status
 from sknccs.outcome._follow_up import FollowUp, Units
 from sknccs.outcome._horizon import (
@@ -50,7 +50,6 @@ __all__ = [
     "allow_for_censoring",
     "carries_design",
     "carry_design",
-    "censoring_score_test",
     "check_aligned",
     "check_censoring",
     "check_new_outcome",

@@ -266,6 +266,12 @@ class Outcome:
     def has_delayed_entry(self) -> bool:
         return bool(self.follow_up.start.any() and self.units.follow_up.start.any())
 
+    @property
+    def common_entry(self) -> float | None:
+        """The time at which everyone's follow-up starts, as after a lag; None if they differ."""
+        start = self.units.follow_up.start
+        return float(start[0]) if np.ptp(start) == 0 else None
+
     def causes(self) -> Ints:
         """The causes that occur."""
         return np.flatnonzero(np.bincount(self.follow_up.cause)[1:]) + 1

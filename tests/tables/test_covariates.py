@@ -178,3 +178,19 @@ def test_a_stratum_variable_stays_one_column():
     reader, matrix = learn(["Oslo", "Bergen", "Tromso"], keys=[0])
     assert (reader.names, matrix.tolist()) == (["x"], [[1], [0], [2]])
     assert reader.transform(pd.DataFrame({"x": ["oslo", "Bodo"]})).tolist() == [[1], [-1]]
+
+
+@pytest.mark.parametrize("flag", ["<0.05", "< 0,05", "<LOD", "BDL", "nd", ">500"])
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+@pytest.mark.parametrize("n_flagged", [1, 60])
+def test_a_result_beyond_a_limit_points_to_the_imputer(flag, dtype, n_flagged):
+    numbers = pd.DataFrame({"il6": np.arange(1, 31) / 8})
+    table = pd.DataFrame({"il6": [*map(str, numbers["il6"]), *[flag] * n_flagged]}, dtype=dtype)
+    for read in (Covariates.learn, Covariates.learn(numbers)[0].transform):
+        with pytest.raises(ValueError, match="'il6'.*DetectionLimitImputer"):
+            read(table)
+
+
+def test_groups_with_open_ends_are_not_limits():
+    table = pd.DataFrame({"drinks": ["<1", "1", ">1"] * 10})
+    assert len(Covariates.learn(table)[0].names) == 2
