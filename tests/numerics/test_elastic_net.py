@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sknccs._numerics.fitting.elastic_net import maximise_elastic_net
+from sknccs._numerics.fitting.elastic_net import ElasticNet
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 
 
@@ -16,6 +16,8 @@ from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
         (80, 400, 0.5, 3, 1),
         (80, 400, 0.5, 3, 0.2),
         (200, 30, 0.0, 1e-4, 1),
+        (80, 400, 0.5, 3, 0),
+        (200, 130, 0.999, 0.1, 1),
     ],
 )
 def test_optimality_conditions(n, p, correlation, alpha, l1_ratio):
@@ -31,13 +33,17 @@ def test_optimality_conditions(n, p, correlation, alpha, l1_ratio):
     lasso, ridge = l1_ratio * strength, (1 - l1_ratio) * strength
     likelihood, _ = PartialLikelihood.of_cox(stratum, entry, time, event_weight, weight)
 
-    coef, point = maximise_elastic_net(likelihood, X, list(map(str, range(p))), lasso, ridge)
+    coef = ElasticNet(likelihood, X, list(map(str, range(p))), lasso, ridge).solve()
 
     at_risk = (stratum[:, None] == stratum) & (entry < time[:, None]) & (time[:, None] <= time)
     risk = at_risk * weight * np.exp(X @ coef)
     score = event_weight @ (X - risk @ X / risk.sum(axis=1, keepdims=True))
-    assert_allclose(point.score, score, atol=1e-8)
+    assert_allclose(likelihood.at(X, coef).score, score, atol=1e-8)
     chosen = coef != 0
     assert chosen[:2].all() and 2 < chosen.sum() < p
-    assert_allclose((score - ridge * coef)[chosen], (lasso * np.sign(coef))[chosen], atol=1e-6)
+    assert_allclose(
+        (score - ridge * coef)[chosen],
+        (lasso * np.sign(coef))[chosen],
+        atol=1e-6 if l1_ratio else 1e-4,
+    )
     assert (np.abs(score[~chosen]) <= lasso[~chosen] + 1e-6).all()

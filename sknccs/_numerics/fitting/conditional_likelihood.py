@@ -126,43 +126,74 @@ class ExactPoint:
         return self.set_scores.sum(axis=0)
 
 
+class SubsetSums:
+    """For each set, the sum of ``exp(total predictor)`` over subsets as large as its cases.
+
+    This is the recursion of Gail, Lubin and Rubinstein (1981), one member at a time and all sets
+    at once. Each set has a *slot* for each subset size from 0 to its number of cases. It carries
+    the logs of the sums, so that nothing overflows.
+
+    Attributes
+    ----------
+    last : array of shape (n_sets,)
+        Each set's slot for its number of cases.
+    log_sum : array of shape (n_slots,)
+    steps : list
+        For each place in a set: the slots that change, the member who joins each, and the share
+        of its new sum that comes from the subsets with that member.
+    """
+
+    def __init__(self, predictor: Floats, member_set: Ints, is_case: Bools, n_sets: int) -> None:
+        self._n_members = len(predictor)
+        n_cases = np.bincount(member_set[is_case], minlength=n_sets)
+        self.last = np.cumsum(n_cases + 1) - 1
+        slot_set = np.repeat(np.arange(n_sets), n_cases + 1)
+        slot_size = place_in_run(slot_set)
+        self.log_sum = log_sum = np.where(slot_size == 0, 0.0, -np.inf)
+        self.steps: list[tuple[Ints, Ints, Floats]] = []
+        order = order_by(member_set, n_sets)
+        set_size = np.bincount(member_set, minlength=n_sets)
+        set_start = np.cumsum(set_size) - set_size
+        for place in range(set_size.max()):
+            slots = np.flatnonzero(
+                (set_size[slot_set] > place) & (slot_size >= 1) & (slot_size <= place + 1)
+            )
+            member = order[set_start[slot_set[slots]] + place]
+            with_member = log_sum[slots - 1] + predictor[member]
+            log_sum[slots] = np.logaddexp(log_sum[slots], with_member)
+            self.steps.append((slots, member, np.exp(with_member - log_sum[slots])))
+
+    def chances(self) -> Floats:
+        """Each member's chance of being among their set's cases: the recursion run backwards."""
+        chance, in_slot = np.zeros(self._n_members), np.zeros(len(self.log_sum))
+        in_slot[self.last] = 1.0
+        for slots, member, share in reversed(self.steps):
+            chosen = in_slot[slots] * share
+            np.add.at(chance, member, chosen)
+            in_slot[slots] -= chosen
+            in_slot[slots - 1] += chosen
+        return chance
+
+
 def exact_likelihood(
     X: Floats, predictor: Floats, member_set: Ints, is_case: Bools, set_weight: Floats
 ) -> ExactPoint:
     """The log probability of each set's observed cases, among all subsets of the same size.
 
-    The sum over subsets follows the recursion of Gail, Lubin and Rubinstein (1981), one member
-    at a time and all sets at once. It carries the log of the sum, and the mean and covariance of
-    a subset's covariate total, so that nothing overflows.
+    Its derivatives are the mean and the covariance of a subset's covariate total.
     """
     n_sets, p = len(set_weight), X.shape[1]
-    n_cases = np.bincount(member_set[is_case], minlength=n_sets)
-    # Each set has a slot for each subset size from 0 to its number of cases.
-    last = np.cumsum(n_cases + 1) - 1
-    slot_set = np.repeat(np.arange(n_sets), n_cases + 1)
-    slot_size = place_in_run(slot_set)
-    log_sum = np.where(slot_size == 0, 0.0, -np.inf)
-    mean, spread = np.zeros((len(slot_set), p)), np.zeros((len(slot_set), p, p))
-
-    order = order_by(member_set, n_sets)
-    set_size = np.bincount(member_set, minlength=n_sets)
-    set_start = np.cumsum(set_size) - set_size
-    for place in range(set_size.max()):
-        slots = np.flatnonzero(
-            (set_size[slot_set] > place) & (slot_size >= 1) & (slot_size <= place + 1)
-        )
-        member = order[set_start[slot_set[slots]] + place]
-        with_member = log_sum[slots - 1] + predictor[member]
-        log_sum[slots] = np.logaddexp(log_sum[slots], with_member)
-        share = np.exp(with_member - log_sum[slots])[:, None]
-        gap = mean[slots - 1] + X[member] - mean[slots]
+    sums = SubsetSums(predictor, member_set, is_case, n_sets)
+    mean, spread = np.zeros((len(sums.log_sum), p)), np.zeros((len(sums.log_sum), p, p))
+    for slots, member, shares in sums.steps:
+        share, gap = shares[:, None], mean[slots - 1] + X[member] - mean[slots]
         between = ((1 - share) * gap)[:, :, None] * gap[:, None, :]
         spread[slots] += share[:, :, None] * (spread[slots - 1] - spread[slots] + between)
         mean[slots] += share * gap
 
-    cases = member_set[is_case]
+    cases, last = member_set[is_case], sums.last
     return ExactPoint(
-        float(set_weight @ (group_sum(cases, predictor[is_case], n_sets) - log_sum[last])),
+        float(set_weight @ (group_sum(cases, predictor[is_case], n_sets) - sums.log_sum[last])),
         set_weight[:, None] * (group_sum(cases, X[is_case], n_sets) - mean[last]),
         np.tensordot(set_weight, spread[last], axes=1),
     )

@@ -208,6 +208,14 @@ class LikelihoodPoint:
     def information(self) -> Floats:
         return _gram(self.X, np.maximum(self.expected, 0)) - _gram(self._means, self._terms.weight)
 
+    def information_roots(self, X: Floats) -> tuple[Floats, Floats]:
+        """A and B for which the information of other columns, at this point, is ``A'A - B'B``."""
+        totals = self._sum(by_row(self.risk, X))
+        return (
+            by_row(np.sqrt(np.maximum(self.expected, 0)), X),
+            by_row(np.sqrt(self._terms.weight) / self._denominator, totals),
+        )
+
     @cached_property
     def event_deviations(self) -> Floats:
         """Each event's covariates, less the risk-weighted mean of its set."""

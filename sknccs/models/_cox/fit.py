@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from sknccs._numerics.fitting.elastic_net import maximise_elastic_net
+from sknccs._numerics.fitting.elastic_net import ElasticNet, suits_newton
 from sknccs._numerics.fitting.newton import Evaluation, Scaling, maximise
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 from sknccs._numerics.fitting.small_study import CaseControlSplit, ScoreTerms
@@ -95,6 +95,8 @@ class CoxFit:
     baseline_rows : LikelihoodRows, optional
         The rows that estimate the baseline, if they are not `rows`.
     penalty : Penalty, optional
+    start : array of shape (n_columns,), optional
+        Coefficients near the solution, for the solver of a lasso or of ridge on many columns.
     efron, robust : bool
     small_study : bool
         Whether the design variance allows for a small study.
@@ -125,6 +127,7 @@ class CoxFit:
         rows: LikelihoodRows | None = None,
         baseline_rows: LikelihoodRows | None = None,
         penalty: Penalty | None = None,
+        start: Floats | None = None,
         efron: bool = False,
         robust: bool = False,
         small_study: bool = True,
@@ -152,10 +155,12 @@ class CoxFit:
 
         likelihood, self._steps = rows.likelihood(self.stratum, efron, offset)
         self._free_names = free_names = [names[j] for j in free]
-        if self._selects:
-            coef, self.point = maximise_elastic_net(likelihood, Z, free_names, lasso, self._ridge)
+        if suits_newton(lasso, self._ridge):
+            coef, self.point = maximise(partial(likelihood.at, Z), free_names, self._ridge)
         else:
-            coef, self.point = maximise(lambda b: likelihood.at(Z, b), free_names, self._ridge)
+            solver = ElasticNet(likelihood, Z, free_names, lasso, self._ridge)
+            coef = solver.solve(start=None if start is None else start[free] * scale)
+            self.point = likelihood.at(Z, coef)
         self.coef[free] = coef / scale
         self.scaled_coef = coef
 

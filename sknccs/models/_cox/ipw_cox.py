@@ -2,15 +2,31 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
 from sknccs._tables import as_frame, column_positions
+from sknccs._typing import Array, Floats, Ints
 from sknccs.design._api import RakingModel
 from sknccs.models._cox.fit import CoxFit
 from sknccs.models._hazards.model import ProportionalHazardsModel
 from sknccs.models._hazards.penalty import Penalty
+from sknccs.outcome._api import Outcome
+
+
+class CoxData(NamedTuple):
+    """The arguments of `CoxFit` that do not depend on the penalty."""
+
+    matrix: Floats
+    names: list[str]
+    outcome: Outcome
+    strata_columns: Ints
+    offset_columns: Ints
+    efron: bool
+
+    def fit(self, **options: Any) -> CoxFit:
+        return CoxFit(**self._asdict(), **options)
 
 
 class IPWCoxRegressor(RakingModel, ProportionalHazardsModel):
@@ -31,7 +47,7 @@ class IPWCoxRegressor(RakingModel, ProportionalHazardsModel):
         named column, the others going unpenalised. It acts on the coefficients as they are, so
         scale the columns first. The scale is that of scikit-survival's `CoxPHSurvivalAnalysis`;
         an `alpha` of its `CoxnetSurvivalAnalysis` is this one divided by the number of rows (for
-        a sample, by the sum of the weights).
+        a sample, by the sum of the weights). `IPWCoxRegressorCV` scales and tunes by itself.
     l1_ratio : float, default=0.0
         0 is ridge, 1 is the lasso, and anything between is the elastic net.
     ties : {"breslow", "efron"}, default="breslow"
@@ -49,6 +65,10 @@ class IPWCoxRegressor(RakingModel, ProportionalHazardsModel):
         The model's terms, such as ``"spline(marker) + age * sex"``; see
         :doc:`/how_to/formulas`. Other columns of `X` are then ignored, except `strata`. By
         default each column is a term.
+    unpenalized : column name or position, or a list of them, optional
+        Columns of `X` that `alpha` leaves alone, such as the known risk factors. Every other
+        column is penalised, also those that a pipeline adds. A term of `formula` is left alone if
+        all the columns that it is made from are.
 
     Attributes
     ----------
@@ -98,6 +118,7 @@ class IPWCoxRegressor(RakingModel, ProportionalHazardsModel):
         strata: Any = None,
         variance: str = "design",
         formula: str | None = None,
+        unpenalized: Any = None,
     ) -> None:
         self.alpha = alpha
         self.l1_ratio = l1_ratio
@@ -105,6 +126,7 @@ class IPWCoxRegressor(RakingModel, ProportionalHazardsModel):
         self.strata = strata
         self.variance = variance
         self.formula = formula
+        self.unpenalized = unpenalized
 
     @property
     def _is_reweightable(self) -> bool:  # type: ignore[override]
@@ -112,24 +134,24 @@ class IPWCoxRegressor(RakingModel, ProportionalHazardsModel):
         return not self.l1_ratio and type(self).fit is IPWCoxRegressor.fit
 
     def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> CoxFit:
-        ties = self._check_option("ties", ("breslow", "efron"))
         variance = self._check_option("variance", ("design", "large-sample", "robust"))
+        _, data = self._read(X, y, sample_weight)
+        return data.fit(
+            penalty=Penalty.read(self.alpha, self.l1_ratio, self.unpenalized, self._covariates),
+            robust=variance == "robust",
+            small_study=variance == "design",
+        ).warn_if_small()
+
+    def _read(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> tuple[Array, CoxData]:
+        """The `y` that goes with the rows of `X`, and what a fit needs of both."""
+        efron = self._check_option("ties", ("breslow", "efron")) == "efron"
         X = as_frame(X)
-        _, outcome = self._read_outcome(X, y, sample_weight)
+        y, outcome = self._read_outcome(X, y, sample_weight)
         keys = column_positions(X.columns, self.strata, "strata")
-        matrix = self._read_covariates(X, keys)
+        matrix, covariates = self._read_covariates(X, keys), self._covariates
         outcome.single_event(
             type(self).__name__,
             "Wrap it in `CompetingRisks`, or make the other causes censored with `make_outcome`.",
         )
-        return CoxFit(
-            matrix,
-            self._covariates.names,
-            outcome,
-            self._covariates.key_columns(keys),
-            offset_columns=self._covariates.offset_columns,
-            penalty=Penalty.read(self.alpha, self.l1_ratio, self._covariates),
-            efron=ties == "efron",
-            robust=variance == "robust",
-            small_study=variance == "design",
-        ).warn_if_small()
+        strata, offsets = covariates.key_columns(keys), covariates.offset_columns
+        return y, CoxData(matrix, covariates.names, outcome, strata, offsets, efron)

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sknccs._numerics.normal import normal_quantile
 from sknccs._protocol import is_penalised
-from sknccs._typing import Array, Floats, Ints
+from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs.models._equation.risk_equation import RiskEquation, tabulate
 from sknccs.models._hazards.baseline import (
     Baseline,
@@ -28,6 +28,7 @@ from sknccs.models._intervals import (
     interval_from_hazard,
 )
 from sknccs.models._scores import ScoreTest, require_scores, score_test
+from sknccs.models._terms.levels import count_people
 from sknccs.models._terms.model import RegressionModel
 from sknccs.models._windows import Windows
 
@@ -47,6 +48,7 @@ class HazardFit(Protocol):
     - the members of `InfluenceFit`;
     - `likelihoods`, `likelihood_for` and `marker_scan`, if its estimator sets `_has_scores`;
     - `unseen`, `n_free` and `move`, if it allows for a small study: see `SmallSampleNoise`;
+    - `test(L)`, the statistic and p-value of ``L @ coef = 0``, if that is no plain Wald test;
     - `set_members` and `events_in_sets`, if it compares within matched sets: see `MatchedFit`.
     """
 
@@ -225,11 +227,11 @@ class ProportionalHazardsModel(RegressionModel):
         )
         return self._with_reference_levels(table) if reference_levels else table
 
-    def _with_reference_levels(self, summary: pd.DataFrame) -> pd.DataFrame:
+    def _counted_rows(self) -> tuple[Ints, Bools, Ints | None]:
         if (members := getattr(self._hazard, "set_members", None)) is None:
-            return super()._with_reference_levels(summary)
+            return super()._counted_rows()
         rows, is_case = members
-        return self._levels.add_to(summary, rows, is_case, None, in_sets=True)
+        return rows, is_case, None
 
     def predict(self, X: Any) -> Floats:
         """Predict a risk score: higher is riskier.
@@ -444,6 +446,10 @@ class FittedHazards:
     def rows(self, X: Any, *, quiet: bool = False) -> HazardRows:
         """The stratum and relative hazard of each row; `quiet` gives no warning."""
         return self._model._rows(X, quiet=quiet)
+
+    def counts(self, members: Bools) -> tuple[int, int]:
+        """The cases and the controls among these training rows, as `summary` counts a level's."""
+        return count_people(*self._model._counted_rows(), members)
 
     def score_test(self, columns: ArrayLike) -> ScoreTest:
         """The joint score test of the coefficients at these positions, or `NoScoreTestError`."""

@@ -1,29 +1,29 @@
-"""Reading `alpha` and `l1_ratio`."""
+"""Reading `alpha`, `l1_ratio` and `unpenalized`."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sknccs._tables import examples, read_numbers
+from sknccs._tables import column_positions, examples, read_numbers
 from sknccs._typing import Floats
 from sknccs.models._terms.covariates import ModelCovariates
 
 
-@dataclass(frozen=True, eq=False)
-class Penalty:
+class Penalty(NamedTuple):
     """``sum(lasso * |b|) + sum(ridge * b**2) / 2``, over the columns of the encoded matrix."""
 
     lasso: Floats
     ridge: Floats
 
     @classmethod
-    def read(cls, alpha: Any, l1_ratio: float, covariates: ModelCovariates) -> Penalty:
+    def read(
+        cls, alpha: Any, l1_ratio: float, unpenalized: Any, covariates: ModelCovariates
+    ) -> Penalty:
         """Check an estimator's parameters against the columns that it was given."""
         if not isinstance(l1_ratio, Real) or not 0 <= l1_ratio <= 1:
             raise ValueError(
@@ -32,6 +32,12 @@ class Penalty:
         strength = _per_column(alpha, covariates)
         if strength.min() < 0:
             raise ValueError(f"`alpha` must be 0 or more, but has {strength.min():g}.")
+        if unpenalized is not None:
+            is_penalised = np.ones(covariates.n_features)
+            is_penalised[
+                column_positions(pd.Index(covariates.labels), unpenalized, "unpenalized")
+            ] = 0
+            strength = strength * covariates.largest_of_sources(is_penalised)
         return cls(strength * l1_ratio, strength * (1 - l1_ratio))
 
 

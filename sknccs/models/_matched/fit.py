@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from sknccs._numerics.fitting.elastic_net import ElasticNet, suits_newton
 from sknccs._numerics.fitting.newton import Evaluation, Scaling, maximise
 from sknccs._numerics.indexing import by_row, group_sum, mask_of
 from sknccs._typing import Bools, Floats, Ints
@@ -17,7 +18,11 @@ from sknccs.models._hazards.penalty import Penalty
 from sknccs.models._hazards.strata import Strata
 from sknccs.models._matched.baseline import SetBaseline
 from sknccs.models._matched.columns import MatchingStrata, functions_of_calipers
-from sknccs.models._matched.likelihood import ConditionalLikelihood, ConditionalPoint
+from sknccs.models._matched.likelihood import (
+    ConditionalLikelihood,
+    ConditionalPoint,
+    ConditionalRows,
+)
 from sknccs.models._matched.scan import ConditionalScan
 from sknccs.models._scores import FittedLikelihood, Score
 
@@ -68,7 +73,8 @@ class MatchedFit:
         self.matching_strata, self._pooled, self._penalty = matching_strata, pooled, penalty
         self._matrix, self._offsets = matrix.copy(order="K"), offset_columns  # it may be `X` itself
         self._why_no_risks = sets.why_no_risks(pooled) or matching_strata.why_no_risks
-        self.penalised = bool(penalty.ridge[estimated].any())
+        self.penalised = bool((penalty.lasso + penalty.ridge)[estimated].any())
+        self._selects = bool(penalty.lasso[estimated].any())
         self.coef = np.full(len(names), np.nan)
         self.coef[offset_columns] = 1.0
         self._offset = matrix[:, offset_columns].sum(axis=1) if len(offset_columns) else None
@@ -95,26 +101,31 @@ class MatchedFit:
         if self._weighted is not None:
             total = self._to_total @ self._weighted.coef[: len(columns)]
             offset = Z[:, p:] @ (total * scale[p:]) + (0.0 if offset is None else offset)
-        likelihood = ConditionalLikelihood(sets, Z[:, :p], offset)
-        coef, point = maximise(likelihood.at, self._names[:p], self._ridge)
+        lasso, names = penalty.lasso[free] / scale[:p], self._names[:p]
+        if suits_newton(lasso, self._ridge):
+            likelihood = ConditionalLikelihood(sets, Z[:, :p], offset)
+            coef, point = maximise(likelihood.at, names, self._ridge)
+            if self._weighted is None:
+                self._likelihood, self._point = likelihood, point
+        else:
+            rows = ConditionalRows(sets, offset)
+            coef = ElasticNet(rows, Z[:, :p], names, lasso, self._ridge).solve()
         self.coef[free] = coef / scale[:p]
         self.coef[self.held] = total - self._to_total[:, :p] @ self.coef[free]
-        if p and sets.multiplier is not None and sets.is_tied_case.any():
+        if p and sets.multiplier is not None and sets.is_tied_case.any() and not self._selects:
             self.coef[columns] += self._tied_perturbation(sets.multiplier)[columns]
-        elif self._weighted is None:
-            self._likelihood, self._point = likelihood, point
 
     def _fit_weighted(self) -> CoxFit:
         """The same model by inverse probability weights: then any offsets, and the stratum."""
         columns, n = np.r_[self._columns, self._offsets], len(self._columns)
-        ridge = np.r_[self._penalty.ridge[columns], 0.0]
+        lasso, ridge = (np.r_[part[columns], 0.0] for part in self._penalty)
         return CoxFit(
             np.column_stack([self._matrix[:, columns], self.sets.stratum]),
             self._names + [""] * (len(self._offsets) + 1),
             self.outcome,
             (len(columns),),
             offset_columns=np.arange(n, len(columns)),
-            penalty=Penalty(np.zeros(len(ridge)), ridge),
+            penalty=Penalty(lasso, ridge),
         )
 
     def warn_if_held_are_biased(self) -> None:
@@ -176,7 +187,7 @@ class MatchedFit:
 
     @property
     def log_likelihood(self) -> float:
-        return self._likelihood.at(self.conditional_coef).value
+        return ConditionalRows(self.sets, self._offset).at(self._Z, self.conditional_coef).value
 
     @property
     def likelihoods(self) -> list[FittedLikelihood]:
@@ -232,7 +243,7 @@ class MatchedFit:
     def bias_from_no_reuse(self) -> Floats:
         """How far never reusing controls has moved each conditional coefficient, in SEs."""
         bias, p = np.zeros(len(self.coef)), self._n_free
-        if not p or (adjusted := self.sets.allowing_for_no_reuse()) is None:
+        if not p or self._selects or (adjusted := self.sets.allowing_for_no_reuse()) is None:
             return bias
         point, unbiased = self._point, ConditionalLikelihood(adjusted, self._Z, self._offset)
         change = point.score - unbiased.at(self._scaled_coef).score
@@ -329,6 +340,8 @@ class MatchedFit:
 
     @cached_property
     def covariance(self) -> Floats:
+        if self._selects:
+            return np.full((len(self.coef), len(self.coef)), np.nan)
         sources, sensitivity = self._sensitivity
         if self._weighted is not None or not self.sets.weights.are_equal:
             sources = self._joint(np.empty((3 * len(self.outcome), 0)))

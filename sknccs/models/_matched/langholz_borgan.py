@@ -52,7 +52,7 @@ class LangholzBorgan(ProportionalHazardsModel):
         "auto" gives each exact-matching stratum its own baseline. None pools them, with the whole
         cohort at risk, and warns: risks are then biased if the matching variables affect them.
     alpha : float, array-like of shape (n_features,), dict or Series, default=0.0
-        The strength of a ridge penalty, as in `IPWCoxRegressor`.
+        The strength of the penalty, as in `IPWCoxRegressor`.
     formula : str, optional
         The model's terms, as in `IPWCoxRegressor`. Exact-matching variables need not be in it:
         they are found among the columns of `X`.
@@ -60,6 +60,10 @@ class LangholzBorgan(ProportionalHazardsModel):
         Where the coefficients of caliper variables come from; see the notes. "conditional" takes
         nothing from the weighted model, and so equals R's ``clogit``. Its absolute risks are
         biased, and warn.
+    l1_ratio : float, default=0.0
+        0 is ridge, 1 is the lasso, and anything between is the elastic net.
+    unpenalized : column name or position, or a list of them, optional
+        Columns of `X` that `alpha` leaves alone, as in `IPWCoxRegressor`.
 
     Attributes
     ----------
@@ -68,11 +72,11 @@ class LangholzBorgan(ProportionalHazardsModel):
     coef_names_ : ndarray of shape (n_coefficients,)
     covariance_ : ndarray of shape (n_coefficients, n_coefficients)
         The inverse of the information, plus what caliper variables bring. Under ridge it is the
-        sampling variance of the shrunken coefficients.
+        sampling variance of the shrunken coefficients, and under the lasso NaN.
     standard_errors_ : ndarray of shape (n_coefficients,)
     log_likelihood_ : float
-        As R's ``clogit`` gives it: maximised over every column, caliper variables too. Under ridge
-        it is taken at `coef_`, without the penalty. Weighted sets have none.
+        As R's ``clogit`` gives it: maximised over every column, caliper variables too. For a
+        penalised fit it is taken at `coef_`, without the penalty. Weighted sets have none.
     reference_time_ : float
     unique_times_ : ndarray
     n_features_in_ : int
@@ -150,11 +154,15 @@ class LangholzBorgan(ProportionalHazardsModel):
         alpha: Any = 0.0,
         formula: str | None = None,
         caliper: str = "auto",
+        l1_ratio: float = 0.0,
+        unpenalized: Any = None,
     ) -> None:
         self.strata = strata
         self.alpha = alpha
         self.formula = formula
         self.caliper = caliper
+        self.l1_ratio = l1_ratio
+        self.unpenalized = unpenalized
 
     def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> MatchedFit:
         pooled, owner = self._check_option("strata", ("auto", None)) is None, type(self).__name__
@@ -200,7 +208,7 @@ class LangholzBorgan(ProportionalHazardsModel):
             offset_columns=covariates.offset_columns,
             matching_strata=strata,
             pooled=pooled,
-            penalty=Penalty.read(self.alpha, 0.0, covariates),
+            penalty=Penalty.read(self.alpha, self.l1_ratio, self.unpenalized, covariates),
         )
         if sets.multiplier is None:
             _warn_if_cases_were_excluded(sets)

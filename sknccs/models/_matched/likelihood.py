@@ -12,6 +12,7 @@ from sknccs._numerics.fitting.conditional_likelihood import (
     ControlLayout,
     ExactPoint,
     MatchedPoint,
+    SubsetSums,
     exact_likelihood,
 )
 from sknccs._numerics.indexing import by_row, group_sum
@@ -179,3 +180,62 @@ class ConditionalPoint:
     @cached_property
     def information(self) -> Floats:
         return sum((part.information for part in self._parts), np.zeros((len(self.coef),) * 2))
+
+
+class ConditionalRows:
+    """The conditional likelihood as `ElasticNet` reads it: by the rows' linear predictor.
+
+    Its cost does not grow with the square of the number of columns, as `ConditionalLikelihood`'s
+    does where cases are tied. Arrays have an entry for each member of each set, the cases first.
+    """
+
+    def __init__(self, sets: MatchedSetsView, offset: Floats | None) -> None:
+        self.sets, self.offset = sets, offset
+        self.row = np.r_[sets.case_row, sets.control_row]
+        self.owner = np.r_[sets.case_set, sets.control_set]
+        self.is_case = np.arange(len(self.row)) < len(sets.case_row)
+        self.known = np.r_[sets.case_offset, sets.control_offset]
+        if offset is not None:
+            self.known += offset[self.row]
+        self.weight = sets.weights.of_sets[self.owner]
+        self.event_weight = self.weight[self.is_case]
+
+    def at(self, X: Floats, coef: Floats) -> _RowsPoint:
+        return _RowsPoint(self, X, coef)
+
+
+class _RowsPoint:
+    def __init__(self, rows: ConditionalRows, X: Floats, coef: Floats) -> None:
+        self._rows, self._X, self._coef = rows, X, coef
+        predictor = (X @ coef)[rows.row] + rows.known
+        self._sums = sums = SubsetSums(predictor, rows.owner, rows.is_case, len(rows.sets))
+        of_cases = rows.event_weight @ predictor[rows.is_case]
+        self.value = float(of_cases - rows.sets.weights.of_sets @ sums.log_sum[sums.last])
+
+    @cached_property
+    def _chance(self) -> Floats:
+        return self._sums.chances()
+
+    @cached_property
+    def residuals(self) -> Floats:
+        rows = self._rows
+        return group_sum(rows.row, rows.weight * (rows.is_case - self._chance), len(self._X))
+
+    @property
+    def score(self) -> Floats:
+        return self.residuals @ self._X
+
+    @cached_property
+    def information(self) -> Floats:
+        rows = self._rows
+        return ConditionalLikelihood(rows.sets, self._X, rows.offset).at(self._coef).information
+
+    def information_roots(self, X: Floats) -> tuple[Floats, Floats]:
+        """Exact for a set with one case; for one with several, those of a logistic regression."""
+        rows, sets, chance, owner = self._rows, self._rows.sets, self._chance, self._rows.owner
+        size = sets.n_cases + sets.n_controls
+        tied = chance * (1 - chance) * (size / np.maximum(size - 1, 1))[owner]
+        spread = np.maximum(np.where(sets.n_cases[owner] == 1, chance, tied), 1e-300)
+        share, members = spread / np.bincount(owner, spread)[owner], X[rows.row]
+        members -= group_sum(owner, by_row(share, members), len(sets))[owner]
+        return by_row(np.sqrt(rows.weight * spread), members), members[:0]

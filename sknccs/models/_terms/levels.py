@@ -2,11 +2,32 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from sknccs._typing import Bools, Floats, Ints
 from sknccs.models._terms.covariates import Term
+
+
+def count_people(rows: Ints, event: Bools, person: Ints | None, members: Bools) -> tuple[int, int]:
+    """The numbers of cases and of controls among the training rows that are `members`.
+
+    Parameters
+    ----------
+    rows : array of int
+        The training rows to count.
+    event : array of bool
+        Whether each of those has the event.
+    person : array of int, or None
+        The person of every training row. A control is a person who has no event. With None, each
+        entry of `rows` counts, even if it is there twice.
+    """
+    person = np.arange(len(rows)) if person is None else person[rows]
+    is_control = np.bincount(person, event)[person] == 0
+    cases, controls = (len(np.unique(person[members[rows] & kind])) for kind in (event, is_control))
+    return cases, controls
 
 
 class Levels:
@@ -21,36 +42,14 @@ class Levels:
         self._width = matrix.shape[1]
 
     def add_to(
-        self,
-        table: pd.DataFrame,
-        rows: Ints,
-        event: Bools,
-        person: Ints | None,
-        *,
-        in_sets: bool = False,
+        self, table: pd.DataFrame, rows: Ints, event: Bools, person: Ints | None
     ) -> pd.DataFrame:
         """A summary with the counts, and each reference level's row ahead of its term.
 
-        Parameters
-        ----------
-        table : DataFrame
-            Its last rows are those of the matrix's columns.
-        rows : array of int
-            The training rows to count.
-        event : array of bool
-            Whether each of those rows has the event.
-        person : array of int, or None
-            The person of every training row. A control is a person who has no event.
-        in_sets : bool
-            Whether `rows` are the members of matched sets. Each place in a set then counts, also
-            that of a control who is in several or becomes a case.
+        The last rows of `table` are those of the matrix's columns. The other arguments are as in
+        `count_people`.
         """
-        person = np.arange(len(rows)) if in_sets or person is None else person[rows]
-        is_control = np.bincount(person, event)[person] == 0
-
-        def counts(members: Bools) -> list[int]:
-            return [len(np.unique(person[members[rows] & kind])) for kind in (event, is_control)]
-
+        counts = partial(count_people, rows, event, person)
         first = len(table) - self._width
         records = table.to_dict("records")
         names, references = list(table.index), []

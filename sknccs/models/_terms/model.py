@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from sknccs._compat import withhold_from_selectors
 from sknccs._numerics.normal import normal_quantile
 from sknccs._tables import column_positions
-from sknccs._typing import Floats, Ints
+from sknccs._typing import Bools, Floats, Ints
 from sknccs._warnings import silenced
 from sknccs.exceptions import ExtrapolationWarning
 from sknccs.models._base import MISSING_HINT, SurvivalEstimator
@@ -42,7 +42,7 @@ class RegressionModel(SurvivalEstimator):
     _covariates: ModelCovariates
     _scale_notes: Sequence[tuple[int, str]] = ()
     # The parameters, if it has them, that list columns of `X` by name or position.
-    _column_parameters: tuple[str, ...] = ("strata", "proxies", "auxiliary")
+    _column_parameters: tuple[str, ...] = ("strata", "proxies", "auxiliary", "unpenalized")
 
     def _read_covariates(self, X: Any, keys: Sequence[int] = ()) -> Floats:
         formula = getattr(self, "formula", None)
@@ -235,9 +235,12 @@ class RegressionModel(SurvivalEstimator):
 
     def _with_reference_levels(self, summary: pd.DataFrame) -> pd.DataFrame:
         """A table of the coefficients, with the reference levels and the counts added."""
+        return self._levels.add_to(summary, *self._counted_rows())
+
+    def _counted_rows(self) -> tuple[Ints, Bools, Ints | None]:
+        """Whom a table counts as cases and controls: see `count_people`."""
         rows = np.flatnonzero(self._outcome.weight != 0)
-        event = self._outcome.follow_up.event[rows]
-        return self._levels.add_to(summary, rows, event, self._outcome.person)
+        return rows, self._outcome.follow_up.event[rows], self._outcome.person
 
 
 def _sample_scale_notes(matrix: Floats, outcome: Outcome) -> list[tuple[int, str]]:
