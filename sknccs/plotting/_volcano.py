@@ -67,8 +67,11 @@ class VolcanoDisplay:
         if not 0 < q < 1:
             raise ValueError(f"`q` must be between 0 and 1, such as 0.05, not {q!r}.")
         coef, error, ratio, q_value = table[list(_COLUMNS)].to_numpy(dtype=float).T
-        # From the Wald statistic, since the p-value of a strong marker underflows to 0.
+        # The p-value of a strong marker underflows to 0, and the Wald statistic then stands in.
         height = -(np.log(2) + log_ndtr(-np.abs(coef / error))) / np.log(10)
+        if "p_value" in table.columns:
+            p_value = table["p_value"].to_numpy(dtype=float)
+            height[p_value > 0] = -np.log10(p_value[p_value > 0])
         fitted = np.isfinite(height) & np.isfinite(ratio) & (ratio > 0)
         found, rest = fitted & (q_value < q), fitted & ~(q_value < q)
         ax = _style.axes(ax)

@@ -134,7 +134,9 @@ def test_a_marker_that_cannot_be_fitted_gets_a_note_and_leaves_the_others_alone(
     good = panel(y).set_axis(X.index)
     bad = {
         "constant": 3.0,
-        "missing or infinite in 2 of": np.r_[np.nan, np.inf, good["normal"][2:]],
+        "infinite in 1 of": np.r_[np.nan, np.inf, good["normal"][2:]],
+        "missing for everyone": np.nan,
+        "without them": good["normal"].mask(y["event"]),
         "separates": 1.0 * y["event"],
         "categorical": pd.Categorical(np.arange(len(y)) % 3),
         "collinear": 2 * X["age"],
@@ -147,6 +149,57 @@ def test_a_marker_that_cannot_be_fitted_gets_a_note_and_leaves_the_others_alone(
         assert table.loc[words].drop("note").isna().all()
     with pytest.warns(SknccsWarning, match="No marker could be fitted.*constant"):
         scan_markers(model, None, good.assign(**bad)[["constant"]], y)
+
+
+@pytest.mark.parametrize("test", ["wald", "score"])
+@pytest.mark.parametrize(
+    ("model", "study"),
+    [
+        (IPWCoxRegressor(formula="spline(age) + sex"), draw),
+        (LangholzBorgan(), draw),
+        (CaseCohortCox(), subcohort),
+    ],
+)
+def test_a_marker_with_gaps_is_fitted_as_after_drop_unmeasured(model, study, test):
+    design, rng = study(), np.random.default_rng(0)
+    X, y = design.align(COHORT)
+    markers = panel(y).set_axis(X.index).astype("Float64")
+    plate = rng.random(len(y)) < np.where(y["event"], 0.05, 0.2)
+    markers = markers.mask(np.tile(plate, (3, 1)).T).assign(
+        own=markers["normal"].mask(rng.random(len(y)) < 0.1), whole=markers["normal"]
+    )
+    table = scan_markers(model, X, markers, y, test=test)
+    formula = model.formula and f"{model.formula} + m"
+    for name, marker in markers.items():
+        rows, measured = design.drop_unmeasured(marker.isna()).align(X.assign(m=marker))
+        fit = clone(model).set_params(formula=formula).fit(rows, measured)
+        sd = np.sqrt(np.cov(rows["m"].astype(float), aweights=measured["weight"], ddof=0))
+        expected = [
+            *(sd * fit.summary().loc["m", ["coefficient", "standard_error"]]),
+            fit.test_terms(test).loc["m", "p_value"],
+            len(rows),
+        ]
+        found = table.loc[name, ["coefficient", "standard_error", "p_value", "n_measured"]]
+        assert_allclose(found.astype(float), expected, rtol=1e-5)
+
+
+def test_under_a_caliper_each_marker_has_its_own_score_test():
+    X, y = draw(caliper={"age": 3}).align(COHORT)
+    markers = panel(y).set_axis(X.index).assign(square=(X["age"] - X["age"].mean()) ** 2)
+    table = scan_markers(LangholzBorgan(), X[["age"]], markers, y, test="score")
+    for name, marker in markers.items():
+        tests = LangholzBorgan().fit(X[["age"]].assign(m=marker), y).test_terms("score")
+        assert_allclose(table.loc[name, "p_value"], tests.loc["m", "p_value"], rtol=1e-5)
+
+
+def test_columns_may_be_a_multiindex():
+    X, y = nested()
+    markers = panel(y).set_axis(X.index)
+    wide = pd.concat({"A": markers, "B": -1.0 * markers}, axis=1, names=["panel", "protein"])
+    for adjustment in (None, pd.concat({"clinical": X}, axis=1)):
+        table = scan_markers(IPWCoxRegressor(), adjustment, wide, y)
+        assert table.index.names == ["panel", "protein"]
+        assert_allclose(table.loc["B", "coefficient"], -table.loc["A", "coefficient"], rtol=1e-6)
 
 
 def test_a_marker_that_few_people_decide_has_numbers_and_a_note():

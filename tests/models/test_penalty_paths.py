@@ -146,7 +146,9 @@ def test_the_penalised_conditional_fit_meets_its_optimality_conditions(p, l1_rat
     sets = sets[sets.groupby("set")["is_case"].transform("any")]
     sets["set"] = np.where(sets["set"] % 2 * tied, -(sets["set"] // 6), sets["set"] + 1)
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(2000, p))).add_prefix("noise")
-    table, y = sknccs.NCCDesign.from_matched(sets).align(COHORT[["age", "m0"]].join(noise))
+    table, y = sknccs.NCCDesign.from_matched(sets.sort_values(["set", "is_case"])).align(
+        COHORT[["age", "m0"]].join(noise)
+    )
     for alpha in (20, 5):
         coef = LangholzBorgan(alpha=alpha, l1_ratio=l1_ratio, unpenalized=0).fit(table, y).coef_
         strength = alpha * np.r_[0, np.ones(p + 1)]

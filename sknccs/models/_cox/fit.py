@@ -331,7 +331,7 @@ class CoxFit:
         variance = np.diag(joint)[: len(first)] + np.einsum("mj,mj->m", added, slopes)
         return variance, joint[: len(first), len(first) :] + added
 
-    @property
+    @cached_property
     def likelihoods(self) -> list[FittedLikelihood]:
         return [CoxLikelihood(self, self.free, np.ones(self.n_free, dtype=bool))]
 
