@@ -273,3 +273,30 @@ def test_prentice_warns_of_heavy_ties(study):
     design = draw(X, make_outcome(y["event"], np.ceil(y["time"])), 300)
     with pytest.warns(DesignWarning, match="tied"):
         CaseCohortCox().fit(*design.align(X[COLUMNS]))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_strata_are_centres_whose_follow_up_never_overlaps(method):
+    X, y = make_cohort(3000, 1, delayed=True)
+    X["centre"] = np.array(["north", "south", "west"])[np.arange(len(X)) % 3]
+    shift = 100.0 * (np.arange(len(X)) % 3)
+    apart = make_outcome(y["event"], y["time"] + shift, y["entry"] + shift)
+    table, y_sample = draw(X, y, 500, strata="group").align(X[[*COLUMNS, "centre"]])
+    model = CaseCohortCox(method, strata="centre").fit(table, y_sample)
+    pooled = CaseCohortCox(method).fit(*draw(X, apart, 500, strata="group").align(X[COLUMNS]))
+    assert_allclose(model.coef_, [*pooled.coef_, np.nan])
+    assert_allclose(model.covariance_[:2, :2], pooled.covariance_, rtol=1e-6)
+    assert_allclose(
+        model.predict_risk_interval(PERSON.assign(centre="south"), 4, start=1),
+        pooled.predict_risk_interval(PERSON, 4, start=101),
+        rtol=1e-6,
+    )
+
+
+def test_only_prentices_method_bears_many_small_centres():
+    X, y = make_cohort(6000, 0)
+    table, y = draw(X, y, 600).align(X[COLUMNS].assign(centre=np.arange(len(X)) % 200))
+    model = CaseCohortCox(strata="centre").fit(table, y)
+    assert abs(model.coef_[0] - 0.4) < 2 * model.standard_errors_[0]
+    with pytest.warns(DesignWarning, match="too few sampled controls.*Prentice"):
+        assert model.set_params(method="borgan-ii").fit(table, y).coef_[0] > 0.4

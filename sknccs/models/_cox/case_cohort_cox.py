@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sknccs._numerics.risk_sets import SetTimes
-from sknccs._tables import as_frame
-from sknccs._typing import Floats
+from sknccs._tables import as_frame, column_positions
+from sknccs._typing import Floats, Ints
 from sknccs._warnings import warn
 from sknccs.design._api import RakingModel, SubcohortView, is_full_cohort, require_case_cohort
 from sknccs.exceptions import DesignWarning
 from sknccs.models._cox.fit import CoxFit, LikelihoodRows
 from sknccs.models._hazards.model import ProportionalHazardsModel
+from sknccs.models._hazards.strata import Strata
 from sknccs.outcome._api import Outcome, read_outcome, training_outcome
 
 _METHODS = ("prentice", "self-prentice", "barlow", "borgan-i", "borgan-ii")
@@ -40,7 +41,7 @@ class CaseCohortCox(RakingModel, ProportionalHazardsModel):
     If the subcohort was drawn within strata, every method weighs each person by their own
     stratum's 1 / f, so "self-prentice" is then "borgan-i". The baseline hazard is Breslow's with
     the same denominators, scaled to the cohort; "prentice" takes Barlow's. A case that fails when
-    none of the subcohort is at risk is its own denominator.
+    none of the subcohort is at risk in its stratum is its own denominator.
 
     Parameters
     ----------
@@ -56,11 +57,15 @@ class CaseCohortCox(RakingModel, ProportionalHazardsModel):
     formula : str, optional
         The right-hand side of a model formula, as in `IPWCoxRegressor`. By default every column
         of `X` is a covariate.
+    strata : column name or position, or a list of them, optional
+        Columns of `X` whose combinations, such as centres, each get a baseline hazard and no
+        coefficient. They need not be the strata in which the subcohort was drawn. With few of the
+        subcohort in each, only "prentice" stays unbiased, and the others warn.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n_coefficients,)
-        Log hazard ratios.
+        Log hazard ratios, NaN for the columns in `strata`.
     coef_names_ : ndarray of shape (n_coefficients,)
     covariance_ : ndarray of shape (n_coefficients, n_coefficients)
         R's ``survival::cch`` takes the cohort's share of the variance from the information
@@ -107,11 +112,13 @@ class CaseCohortCox(RakingModel, ProportionalHazardsModel):
         ties: str = "breslow",
         variance: str = "design",
         formula: str | None = None,
+        strata: Any = None,
     ) -> None:
         self.method = method
         self.ties = ties
         self.variance = variance
         self.formula = formula
+        self.strata = strata
 
     def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> CoxFit:
         return self._fit_by_method(X, y, sample_weight).warn_if_small()
@@ -125,11 +132,13 @@ class CaseCohortCox(RakingModel, ProportionalHazardsModel):
         if (given := training_outcome(X, y)) is not None:
             require_case_cohort(read_outcome(given, need_weights=False).design, owner)
         _, outcome = self._read_outcome(X, y, sample_weight)
-        matrix, names = self._read_covariates(X), self._covariates.names
+        keys = column_positions(X.columns, self.strata, "strata")
+        matrix, names = self._read_covariates(X, keys), self._covariates.names
         outcome.single_event(
             owner, "Wrap it in `CompetingRisks`, or make the other causes censored."
         )
         options: dict[str, Any] = {
+            "strata_columns": self._covariates.key_columns(keys),
             "offset_columns": self._covariates.offset_columns,
             "efron": efron,
             "small_study": small_study,
@@ -161,6 +170,7 @@ class _SubcohortFit(CoxFit):
         outcome: Outcome,
         subcohort: SubcohortView,
         method: str,
+        strata_columns: Ints,
         **options: Any,
     ) -> None:
         self._method = method
@@ -186,9 +196,9 @@ class _SubcohortFit(CoxFit):
                 np.r_[scaled[members], failing_weight],
             )
 
-        one_stratum = np.zeros(len(outcome), dtype=np.intp)
-        sets, own_set = SetTimes.of_events(one_stratum[cases], follow_up.time[cases])
-        at_risk = sets.risk_sets(one_stratum, follow_up.entry, follow_up.time)
+        _, stratum = Strata.learn(matrix, strata_columns, outcome.weight > 0)
+        sets, own_set = SetTimes.of_events(stratum[cases], follow_up.time[cases])
+        at_risk = sets.risk_sets(stratum, follow_up.entry, follow_up.time)
         n_members = at_risk.sum(is_member.astype(float))[own_set]
         baseline_rows = None
         if method == "prentice":
@@ -203,6 +213,7 @@ class _SubcohortFit(CoxFit):
             matrix,
             names,
             outcome,
+            strata_columns,
             rows=rows(failing_weight),
             baseline_rows=baseline_rows,
             **options,
