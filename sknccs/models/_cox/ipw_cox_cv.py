@@ -128,7 +128,8 @@ class IPWCoxRegressorCV(IPWCoxRegressor):
         rule = self._check_option("rule", ("best", "1se"))
         y, data = self._read(X, y, sample_weight)
         penalty = Penalty.read(1.0, self.l1_ratio, self.unpenalized, self._covariates)
-        problem, folds = _Problem.of(data, penalty), read_folds(self.cv, X, y)
+        problem = _Problem.of(data, penalty)
+        folds = [fold for repeat in read_folds(self.cv, X, y) for fold in repeat]
         alphas, unit = self._read_alphas(problem)
         (path, _), *in_folds = run(
             partial(problem.path, alphas),

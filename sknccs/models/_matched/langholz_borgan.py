@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from sknccs._typing import Floats, Ints
 from sknccs._warnings import warn
 from sknccs.design._api import MatchedSetsView
 from sknccs.exceptions import DesignWarning
-from sknccs.models._equation.risk_equation import RiskEquation, tabulate
+from sknccs.models._equation.risk_equation import RiskEquation
 from sknccs.models._hazards.model import HazardRows, ProportionalHazardsModel
 from sknccs.models._hazards.penalty import Penalty
 from sknccs.models._matched.columns import (
@@ -261,12 +260,8 @@ class LangholzBorgan(ProportionalHazardsModel):
         knows only the matching strata that had training rows.
         """
         check_is_fitted(self)
-        fit = self._hazard
-        baseline, n = fit.baseline, len(fit.strata)
         self._warn_of_bias()
-        span = baseline.span.of_strata(np.arange(n))
-        baseline = replace(baseline, shift=baseline.shift[:n], span=span)
-        return tabulate(self._covariates, fit.coef, fit.strata, baseline, times, interpolate)
+        return super().to_risk_equation(times, interpolate=interpolate)
 
     def _strata_of(self, matrix: Floats, X: Any) -> Ints:
         return self._hazard.matching_strata.of_rows(matrix, X, self._covariates)
