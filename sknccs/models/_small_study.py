@@ -75,7 +75,7 @@ def warn_if_biased(bias: Floats, errors: Floats, names: list[str], way_out: str)
     warn(
         f"The weighted fit is biased for {examples(flagged)}, because each case is compared with "
         f"too few sampled controls. The coefficient of {names[worst]!r} is too "
-        f"{'high' if bias[worst] > 0 else 'low'} by about {abs(bias[worst]):.2g} or more, which is "
+        f"{'high' if bias[worst] > 0 else 'low'} by roughly {abs(bias[worst]):.2g}, which is "
         f"{size[worst]:.1f} standard errors. {way_out}",
         DesignWarning,
         key=(FEW_AT_RISK, flagged),

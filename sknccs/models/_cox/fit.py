@@ -245,7 +245,12 @@ class CoxFit:
 
     def warn_if_biased(self, chosen: Bools, way_out: str) -> None:
         """Warn if `bias` is serious for any of the `chosen` among the free columns."""
-        bias = self.bias[self.free] * chosen
+        bias = self.bias[self.free]
+        if len(self.strata) > 1:
+            # That estimate needs several controls in a risk set, and fades where there is only one.
+            rough = self.point.sampling_noise(self.inclusion) * self.coef[self.free]
+            bias = np.where(np.abs(rough) > np.abs(bias), rough, bias)
+        bias = bias * chosen
         # The whole cohort's standard errors are smaller than the design's, and cost nothing.
         variance = np.diag(np.linalg.inv(self.point.information)) * self.split.unit
         if (np.abs(bias) > SERIOUS_BIAS * np.sqrt(variance) / self.scaling.scale).any():
