@@ -22,6 +22,7 @@ from sknccs.design import (
 from sknccs.evaluation import (
     DesignKFold,
     compare_designs,
+    compare_models,
     cross_val_predict_risk,
     gronnesby_borgan_test,
     incremental_value,
@@ -82,6 +83,7 @@ __all__ = [
     "baseline_table",
     "combine_designs",
     "compare_designs",
+    "compare_models",
     "cross_val_predict_risk",
     "cumulative_incidence",
     "datasets",

@@ -134,6 +134,11 @@ def report(c):
     return sknccs.incremental_value(c.base, c.model, *c.data, **options).to_frame().loc["auc"]
 
 
+def comparison(c):
+    result = sknccs.compare_models({"base": c.base, "model": c.model}, *c.data, times=TIME, cv=2)
+    return result.to_frame().loc["model", TIME, "auc"]
+
+
 def perturbed(c):
     scorers = {"auc": metrics.make_auc_scorer(TIME)}
     return sknccs.perturb(c.model, *c.data, scorers, n_resamples=3, random_state=0).to_frame()
@@ -155,6 +160,7 @@ USES = {
     "interval": lambda c: sknccs.predict_risk_interval(c.fitted, c.X[:3], TIME),
     "out of fold": lambda c: sknccs.cross_val_predict_risk(c.model, *c.data, TIME, cv=2),
     "incremental value": report,
+    "comparison": comparison,
     "perturb": perturbed,
     "goodness of fit": lambda c: sknccs.gronnesby_borgan_test(c.model, *c.data).p_value,
     "proportional hazards": lambda c: sknccs.proportional_hazards_test(c.model, *c.data).to_frame(),

@@ -20,13 +20,13 @@ from sknccs._typing import Array, Floats, Ints
 from sknccs._warnings import collected, warn, warn_once
 from sknccs.evaluation._candidates import read_candidate
 from sknccs.evaluation._evaluation import COLUMNS, FROM_ENTRY, Evaluation, Settings, column_names
-from sknccs.evaluation._kfold import Folds
 from sknccs.evaluation._out_of_fold import Forecast, cross_fit, indexable, read_repeats
 from sknccs.evaluation._refitting import designed_outcome
 from sknccs.evaluation._report import Curves, Report, Row, rows_of, set_title
 from sknccs.metrics._api import Predictions, is_model, read_risk, select_columns
 from sknccs.outcome._api import (
     CensoringCovariates,
+    Folds,
     Outcome,
     Status,
     choose_cause,

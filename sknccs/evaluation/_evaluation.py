@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 
 from sknccs._numerics.normal import normal_quantile
 from sknccs._typing import Floats, Ints
-from sknccs.evaluation._kfold import Folds
 from sknccs.evaluation._out_of_fold import Forecast, fold_numbers
 from sknccs.metrics._api import (
     MeasureTable,
@@ -24,6 +23,7 @@ from sknccs.metrics._api import (
 )
 from sknccs.outcome._api import (
     CensoringCovariates,
+    Folds,
     Horizon,
     Outcome,
     Status,

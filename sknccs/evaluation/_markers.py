@@ -13,13 +13,12 @@ from sknccs._tables import as_frame, column_positions, examples
 from sknccs._typing import Bools, Floats, Ints
 from sknccs._warnings import silenced
 from sknccs.evaluation._candidates import model_columns
-from sknccs.evaluation._kfold import Folds
 from sknccs.evaluation._out_of_fold import CrossFit
 from sknccs.evaluation._refitting import coefficients, refit
 from sknccs.evaluation._wald import WaldTest, residuals, wald_test
 from sknccs.models import IPWCoxRegressor
 from sknccs.models._api import NoScoreTestError, has_scores
-from sknccs.outcome._api import read_outcome, rewrite
+from sknccs.outcome._api import Folds, read_outcome, rewrite
 
 _NO_GAP = 1e-4  # in log hazard: two solvers of one model differ by less
 

@@ -25,11 +25,17 @@ from sknccs.evaluation._candidates import (
     model_columns,
     warn_if_frozen_on,
 )
-from sknccs.evaluation._kfold import Folds, read_folds
 from sknccs.evaluation._refitting import refit, seeded_splitter
 from sknccs.metrics._api import Entries, Predictions
 from sknccs.models._api import FEW_PEOPLE
-from sknccs.outcome._api import check_aligned, read_horizons, read_outcome, training_outcome
+from sknccs.outcome._api import (
+    Folds,
+    check_aligned,
+    read_folds,
+    read_horizons,
+    read_outcome,
+    training_outcome,
+)
 
 HIGHEST_RISK = 1 - 1e-12  # a skewed marker can round a risk to 1, which has no log odds
 _LOWEST_SHARE = 0.01  # of the mean risk: a forest can give a risk of 0, which has no log hazard

@@ -20,10 +20,9 @@ from sknccs._protocol import (
     unwrap,
 )
 from sknccs._typing import Floats, Ints
-from sknccs.evaluation._kfold import Folds
 from sknccs.evaluation._out_of_fold import HIGHEST_RISK, CrossFit, CrossFitter
 from sknccs.metrics._api import Predictions
-from sknccs.outcome._api import Outcome, rewrite
+from sknccs.outcome._api import Folds, Outcome, rewrite
 
 _COMPETING_PERIODS = 4
 

@@ -10,6 +10,7 @@ from sknccs.outcome._alignment import (
 )
 from sknccs.outcome._censoring.dependent import ImputedStatus
 from sknccs.outcome._censoring.status import Gradient, Horizon, Status
+from sknccs.outcome._folds import DesignKFold, Folds, read_folds
 from sknccs.outcome._follow_up import FollowUp, Units
 from sknccs.outcome._horizon import (
     Censoring,
@@ -40,6 +41,8 @@ __all__ = [
     "Censoring",
     "CensoringCovariates",
     "DesignBase",
+    "DesignKFold",
+    "Folds",
     "FollowUp",
     "Gradient",
     "Horizon",
@@ -59,6 +62,7 @@ __all__ = [
     "in_unit",
     "inverse_weights",
     "pack",
+    "read_folds",
     "read_horizon",
     "read_horizons",
     "read_outcome",

@@ -17,9 +17,8 @@ from sknccs import IPWCoxRegressor, incremental_value
 from sknccs.datasets import make_zhou_cohort
 from sknccs.evaluation import _incremental_value, _replicators
 from sknccs.evaluation._candidates import Candidate, chooses_by_outcome
-from sknccs.evaluation._kfold import read_folds
 from sknccs.evaluation._out_of_fold import cross_fit
-from sknccs.outcome._api import read_outcome
+from sknccs.outcome._api import read_folds, read_outcome
 
 large = partial(IPWCoxRegressor, variance="large-sample")
 

@@ -16,7 +16,8 @@ from sknccs._parallel import read_count
 from sknccs._tables import as_column, read_strata
 from sknccs._typing import Array, Ints
 from sknccs._warnings import warn
-from sknccs.outcome._api import Outcome, read_outcome
+from sknccs.outcome._outcome import Outcome
+from sknccs.outcome._read import read_outcome
 
 Folds = list[tuple[Ints, Ints]]
 
