@@ -72,6 +72,7 @@ MODELS = {
     "cox": ("nested", IPWCoxRegressor),
     "formula": ("nested", lambda: IPWCoxRegressor(formula="spline(marker) + age")),
     "ridge": ("nested", lambda: IPWCoxRegressor(alpha=5)),
+    "tuned": ("nested", lambda: sknccs.IPWCoxRegressorCV(alphas=3, cv=2)),
     "conditional": ("nested", sknccs.LangholzBorgan),
     "case-cohort": ("case-cohort", sknccs.CaseCohortCox),
     "full likelihood": ("cohort", sknccs.FullLikelihoodCox),
@@ -189,7 +190,7 @@ WITH_GAPS = {"full likelihood", "imputed", "imputed conditional"}
 TESTS = {"goodness of fit", "proportional hazards", "scan"}
 # The models, the uses that refuse them, and a part of the reason given.
 REFUSALS = [
-    ({"ridge"}, {"interval", *TESTS}, "penalised"),
+    ({"ridge", "tuned"}, {"interval", *TESTS}, "penalised"),
     ({"horizon", *LEARNERS, *FIXED, *COMPETING}, TESTS, "`estimator` must be"),
     (WITH_GAPS, {"proportional hazards", "scan"}, "`estimator` must be"),
     ({"pipeline", "search", "pair"}, {"scan"}, "give it a `formula`"),

@@ -3,6 +3,7 @@
 from sknccs.models._competing.competing_risks import CompetingRisks
 from sknccs.models._cox.case_cohort_cox import CaseCohortCox
 from sknccs.models._cox.ipw_cox import IPWCoxRegressor
+from sknccs.models._cox.ipw_cox_cv import IPWCoxRegressorCV
 from sknccs.models._equation.risk_equation import RiskEquation
 from sknccs.models._horizon.time_specific_classifier import TimeSpecificClassifier
 from sknccs.models._horizon.time_specific_glm import TimeSpecificGLM
@@ -23,6 +24,7 @@ __all__ = [
     "DetectionLimitImputer",
     "FullLikelihoodCox",
     "IPWCoxRegressor",
+    "IPWCoxRegressorCV",
     "IPWEstimator",
     "IPWTransformer",
     "LangholzBorgan",

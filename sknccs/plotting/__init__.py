@@ -14,6 +14,7 @@ from sknccs.plotting._design_comparison import DesignComparisonDisplay
 from sknccs.plotting._dose_response import DoseResponseDisplay
 from sknccs.plotting._hazard_ratios import HazardRatioDisplay
 from sknccs.plotting._incidence import IncidenceDisplay
+from sknccs.plotting._penalty_path import PenaltyPathDisplay
 from sknccs.plotting._reclassification import ReclassificationDisplay
 from sknccs.plotting._risk_curves import RiskCurveDisplay
 from sknccs.plotting._roc import ROCCurveDisplay
@@ -27,6 +28,7 @@ __all__ = [
     "DoseResponseDisplay",
     "HazardRatioDisplay",
     "IncidenceDisplay",
+    "PenaltyPathDisplay",
     "ROCCurveDisplay",
     "ReclassificationDisplay",
     "RiskCurveDisplay",
