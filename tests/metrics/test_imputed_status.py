@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from sknccs import NCCSampler, make_outcome
-from sknccs.outcome._api import Gradient, Status, read_outcome
-from sknccs.outcome._horizon import allow_for_censoring
+from sknccs.outcome._api import Gradient, Status, allow_for_censoring, read_outcome
 from tests.metrics import twins
 
 

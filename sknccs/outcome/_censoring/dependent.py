@@ -9,10 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
 
 from sknccs._numerics.fitting.newton import Scaling, maximise
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
@@ -172,46 +170,3 @@ def _orthonormal(columns: Floats, status: Status) -> Floats:
     Z = np.zeros((len(columns), np.count_nonzero(independent)))
     Z[counted] = left[:, independent] * np.sqrt(len(left))
     return Z
-
-
-class CensoringTest(NamedTuple):
-    """A p-value, and the combination of the columns that best predicts censoring."""
-
-    p_value: float
-    score: Floats
-
-
-def censoring_score_test(status: Status, columns: Floats) -> CensoringTest:
-    """The design-based score test that no column of the units affects the hazard of being lost.
-
-    It needs no fit, so it also works where one group has all the censoring.
-    """
-    Z, n = _orthonormal(columns, status), len(columns)
-    if np.count_nonzero(status.lost) < _FEWEST_LOST or not Z.shape[1]:
-        return CensoringTest(1.0, np.zeros(n))
-    lost, event_weight = _evened_weights(status), np.zeros(n)
-    event_weight[status.lost] = lost
-    stratum, entry = np.zeros(n, dtype=np.intp), np.full(n, -np.inf)
-    likelihood, _ = PartialLikelihood.of_cox(
-        stratum, entry, status.censoring_exit, event_weight, status.weight
-    )
-    point = likelihood.at(Z, np.zeros(Z.shape[1]))
-    # The robust variance is slightly too large, and unlike the design's is never indefinite.
-    variance = status.outcome.covariance(status.to_rows(point.score_contributions()), robust=True)
-    statistic = point.score @ np.linalg.pinv(variance, hermitian=True) @ point.score
-    direction = np.linalg.pinv(point.information, hermitian=True) @ point.score
-    # The robust variance is too small for a rare group with nobody lost; the model's is not.
-    statistic = min(statistic, point.score @ direction * lost.sum() / (lost @ lost))
-    return CensoringTest(float(chdtrc(Z.shape[1], statistic)), Z @ direction)
-
-
-def _evened_weights(status: Status) -> Floats:
-    """The lost units' sampling weights, each over the mean of those lost at about the same time.
-
-    A score test may weigh the times as it likes. In a nested study the people who leave first have
-    the largest weights, and at full weight a few of them would take away most of its power.
-    """
-    time, weight = status.duration[status.lost], status.weight[status.lost]
-    cuts = np.sort(time)[_LOST_PER_GROUP:-_LOST_PER_GROUP:_LOST_PER_GROUP]
-    group = np.searchsorted(cuts, time)
-    return weight * np.bincount(group)[group] / np.bincount(group, weight)[group]
