@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from inspect import signature
 from typing import Any, Self
 
@@ -91,7 +92,7 @@ class HazardRatioDisplay:
         (self.bars_,) = ax.plot(
             ends.clip(1e-30, 1e30), np.zeros(len(ends)), color=self.points_.get_color(), lw=1.4
         )
-        words = map(_in_words, ratio, lower, upper, _is_reference(table))
+        words = map(ratio_in_words, ratio, lower, upper, _is_reference(table))
         self.texts_ = [_write(ax, line) for line in words] if text else []
         self.points_._sknccs_forest = (_row_names(table.index), self.bars_, self.texts_)
         if _style.find_guide(ax, "no effect") is None:
@@ -129,7 +130,8 @@ class HazardRatioDisplay:
         covariates : list, optional
             Those to draw, by their name or position in the summary, or by the name of a
             categorical term. By default all but the coefficients of splines, which
-            `DoseResponseDisplay` draws. Levels come with their reference level.
+            `DoseResponseDisplay` draws, offsets, and the stratum or matching variables that a
+            formula does not name. Levels come with their reference level.
         confidence : float, default=0.95
         cause : int, optional
             For a model of competing risks, whose cause-specific ratios to draw. By default those
@@ -141,17 +143,70 @@ class HazardRatioDisplay:
         -------
         HazardRatioDisplay
         """
-        table, of_curves = _summary(estimator, confidence, cause, None)
+        table, hidden = _summary(estimator, confidence, cause, None)
         if covariates is None:
-            table = table[~table.index.get_level_values(-1).isin(of_curves)]
+            table = table[~table.index.get_level_values(-1).isin(hidden)]
         else:
             table = _select(table, covariates)
         if not len(table):
             raise ValueError(
-                "The model has only splines, whose coefficients mean nothing one by one. Draw them "
-                "with `DoseResponseDisplay`."
+                "The model has only splines or offsets, whose coefficients are no ratios. Draw a "
+                "spline with `DoseResponseDisplay`."
             )
         return cls(table=table, name=name_of(estimator, name)).plot(ax, **style)
+
+
+@dataclass(frozen=True, eq=False)
+class ForestRow:
+    """A row of `draw_forest`: each model's ratio, or each model's text, or else a heading.
+
+    `cells` has a row for each model, with `hazard_ratio`, `lower`, `upper` and `is_reference`.
+    """
+
+    label: str
+    cells: pd.DataFrame | None = None
+    texts: Sequence[str] = ()
+
+    def __str__(self) -> str:
+        return self.label
+
+
+def draw_forest(
+    rows: list[ForestRow],
+    models: list[str],
+    xlabel: str,
+    corner: str,
+    ax: Any,
+    new_figure: Callable[..., Any] | None,
+) -> HazardRatioDisplay:
+    """Draw several models on rows that have their own labels. `corner` stands above the labels."""
+    size = (8.0, 1.4 + len(rows) * max(0.26, 0.17 * len(models)))
+    if new_figure is not None:
+        ax = new_figure(figsize=size, layout="constrained").add_subplot()
+    ax = _style.axes(ax, size)
+    for k, name in enumerate(models):
+        records = [{} if row.cells is None else row.cells.iloc[k].to_dict() for row in rows]
+        table = pd.DataFrame(records, pd.Index(rows, dtype=object))
+        table["note"] = np.where(table["is_reference"].eq(True), "reference", "")
+        display = HazardRatioDisplay(table=table, name=name).plot(ax)
+        for row, text in zip(rows, display.texts_, strict=True):
+            if row.cells is None:
+                text.set(text=row.texts[k] if row.texts else "", style="italic")
+    for row, label in zip(rows, ax.get_yticklabels(), strict=True):
+        if row.cells is None:
+            label.set(**{"style": "italic"} if row.texts else {"weight": "bold"})
+    ax.annotate(
+        corner,
+        (0, 1),
+        (-4, 2),
+        "axes fraction",
+        "offset points",
+        ha="right",
+        va="bottom",
+        color=_style.GREY,
+    )
+    ax.set_xlabel(_style.plain(xlabel))
+    return display
 
 
 def model_of_cause(model: Any, cause: int | None) -> Any:
@@ -174,7 +229,7 @@ def model_of_cause(model: Any, cause: int | None) -> Any:
 def _summary(
     model: Any, confidence: float, cause: int | None, names: Any
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The innermost estimator's summary, and the names of the rows that are parts of curves.
+    """The innermost estimator's summary, and the names of the rows that are not drawn by default.
 
     The rows have the names that a pipeline gave the columns.
     """
@@ -196,8 +251,11 @@ def _summary(
     if names is not None and not hasattr(final, "feature_names_in_"):
         table = table.rename(index={f"x{j}": name for j, name in enumerate(names)})
     reader = fitted_covariates(final)
-    terms = [] if reader is None else reader.terms
-    return table, [reader.names[j] for term in terms if term.is_curve for j in term.columns]
+    if reader is None:
+        return table, []
+    of_curves = [j for term in reader.terms if term.is_curve for j in term.columns]
+    hidden = [*of_curves, *reader.offset_columns, *reader.implied_columns]
+    return table, [reader.names[j] for j in hidden]
 
 
 def _is_reference(table: pd.DataFrame) -> Bools:
@@ -220,7 +278,7 @@ def _select(table: pd.DataFrame, covariates: Any) -> pd.DataFrame:
     return table.iloc[list(dict.fromkeys(rows))]
 
 
-def _in_words(ratio: float, lower: float, upper: float, is_reference: bool) -> str:
+def ratio_in_words(ratio: float, lower: float, upper: float, is_reference: bool) -> str:
     """Such as "1.52 (1.20 to 1.93)". A narrow interval gets more decimals."""
     if np.isnan(ratio):
         return "not estimable"
@@ -269,8 +327,8 @@ def _readable_factor(name: str) -> str:
     if name.endswith("]") and stem != name and stem == stem.rstrip():
         level = ": " + name[len(stem) + 1 : -1].replace("<= ", "\N{LESS-THAN OR EQUAL TO} ")
         name = stem
-    functions = r"quantiles|C|pd\.cut" if level else "I|per_sd"
-    if match := re.fullmatch(rf"({functions})\((.+)\)", name):
+    functions = r"quantiles|C|factor|as\.factor|relevel|cut|pd\.cut" if level else "I|per_sd"
+    while match := re.fullmatch(rf"({functions})\((.+)\)", name):
         name = _split(match[2], ",")[0] + (", per SD" if match[1] == "per_sd" else "")
     return name.replace("`", "") + level
 

@@ -97,3 +97,30 @@ def test_the_cohort_has_its_known_size():
     assert counts["sex"].filter(like=": n").sum() == pytest.approx(len(cohort()))
     half = baseline_table(X[::2], y[::2], formatted=False)["cohort"]
     assert half["people", "n"] == pytest.approx(y["weight"][::2].sum())
+
+
+def test_standardized_differences_and_the_choice_of_statistic():
+    X, y = designs()["sampled"].align(cohort()[["age", "sex"]])
+    X["square"] = X["age"] ** 2
+    options = {"statistic": {"age": "mean", "square": "median"}, "standardized_differences": True}
+    found = baseline_table(X, y, formatted=False, **options)["standardized_difference"].dropna()
+    columns = pd.get_dummies(X, columns=["sex"], dtype=float)
+    groups = columns.groupby(y["event"])
+    variance = groups.var(ddof=0).assign(**groups[["age", "square"]].var())
+    expected = groups.mean().diff().iloc[1] / np.sqrt(variance.mean())
+    assert found.tolist() == pytest.approx(expected.iloc[[0, 2, 3, 1]].tolist())
+    rows = baseline_table(X, y, **options).index.tolist()
+    assert (rows[1], rows[-1], len(rows)) == (("age", "mean (SD)"), ("square", "median (IQR)"), 5)
+    for statistic in ("mode", {"agee": "mean"}):
+        with pytest.raises(ValueError, match="statistic"):
+            baseline_table(X, y, statistic=statistic)
+
+
+def test_exports(tmp_path):
+    X, y = designs()["sampled"].align(cohort()[["age", "sex"]])
+    table = baseline_table(X, y).rename(index={"age": "<b>age_1"})
+    table.to_latex(tmp_path / "one.tex")
+    text = (tmp_path / "one.tex").read_text()
+    assert r"age\_1" in text and r"\%)" in text and "toprule" not in text
+    assert "&lt;b&gt;age_1" in table.to_html() and "Number of people" in table.to_html()
+    assert table.to_html(border=0) == pd.DataFrame(table).to_html(border=0)

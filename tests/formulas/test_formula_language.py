@@ -394,3 +394,15 @@ def test_an_offset_is_a_column_outside_the_terms(study):
     assert covariates.names == ["age", "offset(log(marker))", "sex"]
     assert [term.name for term in covariates.terms] == ["age"]
     assert_allclose(found[:, covariates.offset_columns], np.log(X[["marker"]]))
+
+
+def test_quantiles_within_groups(study):
+    X, y = study
+    found = matrix("quantiles(marker, 3, by=sex)", X, y) @ [1, 2]
+    for _, rows in X.assign(found=found, weight=y["weight"]).groupby("sex"):
+        limits = weighted_quantiles(*rows[["marker", "weight"]].to_numpy().T, np.array([1, 2]) / 3)
+        assert_allclose(rows["found"], np.searchsorted(limits, rows["marker"]))
+    with pytest.raises(ValueError, match="Where `by` is F.*too few"):
+        matrix("quantiles(stage, by=sex)", X, y)
+    with pytest.raises(ValueError, match="without quotes"):
+        matrix("quantiles(marker, by='sex')", X, y)

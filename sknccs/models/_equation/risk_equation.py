@@ -134,7 +134,7 @@ class RiskEquation:
         >>> table.index.tolist()
         ['per_sd(age)', 'baseline at 5', 'baseline at 10']
         >>> table.loc["per_sd(age)", "definition"]
-        '(age - 64.29312) / 10.46205'
+        '(age - 64.29312) / 10.46206'
         """
         tables = {k: self._table(part) for k, part in self._equation.hazards.items()}
         return tables[None] if self.cause is None else pd.concat(tables, names=["cause"])

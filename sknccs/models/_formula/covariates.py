@@ -112,6 +112,14 @@ class FormulaCovariates(ModelCovariates):
         return self._ends[:-1][[block.is_offset for block in self.blocks]]
 
     @property
+    def implied_columns(self) -> Ints:
+        named = {j for value in self.factors.values() for j in columns_of(value.expression)}
+        implied = [
+            not b.is_offset and named.isdisjoint(columns_of(b.expression)) for b in self.blocks
+        ]
+        return self._ends[:-1][implied]
+
+    @property
     def _slices(self) -> list[slice]:
         return list(map(slice, self._ends[:-1], self._ends[1:]))
 

@@ -59,6 +59,11 @@ class ModelCovariates(Covariates):
         return np.empty(0, dtype=np.intp)
 
     @property
+    def implied_columns(self) -> Ints:
+        """The columns for stratum variables that a formula does not name."""
+        return np.empty(0, dtype=np.intp)
+
+    @property
     def inputs(self) -> Covariates:
         """The reader of the columns of `X` that the model uses."""
         return self
