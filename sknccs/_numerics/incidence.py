@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -121,7 +121,8 @@ class CauseHazards:
         fitted, checked = np.flatnonzero(point < len(_FITTED_AT)), point >= len(_FITTED_AT)
         columns, rows = _pivots(functions(candidates, fitted), _TOLERANCE / 10)
         chosen, columns = candidates[rows], fitted[columns]
-        loadings = np.linalg.inv(functions(chosen, columns)) @ functions(EVERYONE, columns)
+        inverse: Any = np.linalg.inv(functions(chosen, columns))
+        loadings = inverse @ functions(EVERYONE, columns)
         columns = np.flatnonzero(checked)
         error = functions(chosen, columns) @ loadings
         error -= functions(EVERYONE, columns)
@@ -224,16 +225,17 @@ class _Pieces(NamedTuple):
         return share
 
 
-def _pivots(matrix: Floats, tolerance: float) -> tuple[list[int], list[int]]:
+def _pivots(matrix: Floats, tolerance: float) -> tuple[Ints, Ints]:
     """Rows and columns that span a matrix, by Gaussian elimination with complete pivoting."""
-    rest, rows, columns = matrix.copy(), [], []
+    rest = matrix.copy()
+    pivots: list[tuple[int, int]] = []
     while True:
         i, j = divmod(int(np.abs(rest).argmax()), rest.shape[1])
         if abs(rest[i, j]) <= tolerance:
+            rows, columns = np.array(pivots).T
             return rows, columns
         rest -= np.outer(rest[:, j] / rest[i, j], rest[i])
-        rows.append(i)
-        columns.append(j)
+        pivots.append((i, j))
 
 
 def _weigh(relative: Floats, values: Floats) -> Floats:

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from sknccs._numerics.drawing import as_generator
 from sknccs._numerics.normal import normal_quantile
 from sknccs._parallel import read_count
-from sknccs._predict import predict_cumulative_risk
-from sknccs._protocol import imputations, is_search, predicted_cause, unwrap
-from sknccs._tables import as_frame, column_positions, examples
+from sknccs._predict import predict_cumulative_risk, predicts_risk
+from sknccs._protocol import ends_in_fixed, imputations, is_search, predicted_cause, unwrap
+from sknccs._tables import MissingCovariatesError, as_frame, column_positions, examples
 from sknccs._typing import Array, Floats
 from sknccs._warnings import warn, warn_once
 from sknccs.evaluation._perturb import perturb
@@ -116,12 +116,23 @@ def standardized_risk(
     with warn_once():
         estimator, X, y = draw_study(estimator, X, y, rng)
         check_takes_design(estimator, "standardized_risk")
+        if not predicts_risk(estimator):
+            raise TypeError(
+                "`estimator` must give absolute risks, as `IPWCoxRegressor(formula=...)` does, "
+                f"but is {estimator!r}. A classifier goes in `TimeSpecificClassifier`."
+            )
+        if ends_in_fixed(estimator):
+            warn(
+                "`estimator` is not refitted, so the intervals leave out the error of its fit, and "
+                "are too narrow to say anything of the exposure. Pass it unfitted for those."
+            )
         y, X = designed_outcome(X, y, "standardized_risk"), as_frame(X)
         outcome = read_outcome(y)
         means = _MeanRisks(*_read_exposure(exposure, X), horizons, start)
         estimator = seeded(estimator, rng)
         fitted = refit(estimator, X, y)
         fits = _completed(fitted, X)
+        means.check(*fits[0], outcome)
         results = [] if _chooses(estimator) else [means.by_influence(*fit, outcome) for fit in fits]
         if results and None not in results:
             estimates, covariances = map(np.array, zip(*results, strict=True))
@@ -175,6 +186,10 @@ def _read_exposure(exposure: Any, X: pd.DataFrame) -> tuple[Any, list[Any]]:
                 ExtrapolationWarning,
                 key=("exposure outside", name),
             )
+    elif pd.api.types.is_string_dtype(column.dtype) and pd.api.types.is_any_real_numeric_dtype(
+        values
+    ):
+        pass  # A laboratory's results, which a step of the model turns into numbers.
     elif absent := [value for value in values if value not in column.dropna().unique().tolist()]:
         raise ValueError(
             f"`exposure` has {examples(absent)}, but the values of {name!r} in `X` are "
@@ -220,6 +235,19 @@ class _MeanRisks:
             means.append((share @ risk.reshape(-1, len(rows), len(self.times))).T)
         return np.mean(means, axis=0).ravel()
 
+    def check(self, fitted: Any, X: pd.DataFrame, outcome: Outcome) -> None:
+        """Predict for the rows as they are, so that warnings count those and not their copies."""
+        rows, _, _, start = self._scenarios(X, outcome)
+        start = start[: len(rows)] if np.ndim(start) else start
+        try:
+            predict_cumulative_risk(fitted, X.take(rows), self.times, start=start)
+        except MissingCovariatesError as error:
+            raise ValueError(
+                f"A standardised risk needs everyone's risk, but {examples(error.columns)} has "
+                "gaps, for which this model predicts none. Use `IPWCoxRegressor` on the sample, "
+                "inside `MultipleImputation` if the sample has gaps too."
+            ) from None
+
     def by_influence(self, fitted: Any, X: pd.DataFrame, outcome: Outcome) -> Any:
         """The means, shape (n_times, m), and their covariances; None without influence values."""
         rows, share, scenarios, start = self._scenarios(X, outcome)
@@ -234,7 +262,7 @@ class _MeanRisks:
             contributions[rows] = share[:, None, None] * gaps
             return contributions
 
-        weight = np.kron(np.eye(len(risk)), share[:, None])
+        weight: Array = np.kron(np.eye(len(risk)), share[:, None])
         return mean, influence.covariance(weight, through_covariates)
 
     def _scenarios(self, X: pd.DataFrame, outcome: Outcome) -> tuple[Array, Floats, Any, Any]:

@@ -10,6 +10,8 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -172,3 +174,17 @@ def test_warnings(study):
         standardized_risk(IPWCoxRegressor(formula="age"), *study, SMOKER, 8)
     with pytest.warns(ExtrapolationWarning, match="runs from"):
         standardized_risk(COX, *study, {"age": [0, 5]}, 8)
+    with pytest.warns(SknccsWarning, match="is not refitted"):
+        standardized_risk(FrozenEstimator(clone(COX).fit(*study)), *study, SMOKER, 8, n_resamples=2)
+
+
+def test_models_that_cannot_give_everyones_risk_are_refused(study):
+    with pytest.raises(TypeError, match="TimeSpecificClassifier"):
+        standardized_risk(LogisticRegression(), *study, SMOKER, 8)
+
+
+def test_warnings_count_the_studys_rows():
+    X, y = simulate(300, delayed=True)
+    with pytest.warns(ExtrapolationWarning, match="of the 300 rows") as caught:
+        standardized_risk(COX, X, full_cohort(y), SMOKER, 15)
+    assert len(caught) == 1

@@ -408,3 +408,13 @@ def test_heterogeneity_compares_like_with_like(cohort, design):
         tested("quantiles(age)")
     with pytest.raises(ValueError, match="penalised"):
         tested("age", alpha=1)
+
+
+def test_an_equation_gives_the_incidence_and_refuses_a_pipeline(cohort, design, model):
+    X = cohort[0][:50]
+    equation = model.to_risk_equation([4, 8])
+    expected = model.predict_cumulative_risk(X, [4, 8])
+    assert_allclose(equation.predict_cumulative_risk(X, [4, 8]), expected, atol=5e-4)
+    piped = CompetingRisks(make_pipeline(StandardScaler(), IPWCoxRegressor()))
+    with pytest.raises(ValueError, match="is a pipeline"):
+        piped.fit(*design.align(cohort[0][["age"]])).to_risk_equation(4)

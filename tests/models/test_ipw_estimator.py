@@ -237,7 +237,7 @@ def test_bad_parameters(study, model, error, message):
 
 def test_outcomes_that_these_models_cannot_handle(cohort):
     X, y = cohort
-    delayed = make_outcome(y["event"], y["time"] + 50, np.full(len(y), 50.0))
+    delayed = make_outcome(y["event"], y["time"] + 50, np.linspace(40, 50, len(y)))
     with pytest.raises(ValueError, match="delayed entry"):
         IPWEstimator(TREE).fit(X, full_cohort(delayed))
     causes = make_outcome(y["event"] * (1 + np.arange(len(y)) % 2), y["time"])
@@ -246,3 +246,18 @@ def test_outcomes_that_these_models_cannot_handle(cohort):
     componentwise = IPWEstimator(ComponentwiseGradientBoostingSurvivalAnalysis())
     with pytest.raises(ValueError, match="repeated rows"):
         componentwise.fit(X, with_weights(y, np.where(y["event"], 1, 100)))
+
+
+@pytest.mark.parametrize(
+    "estimator", [SurvivalTree(max_depth=2), BOOSTING], ids=["tree", "boosting"]
+)
+def test_a_lag_is_a_later_origin(cohort, design, estimator):
+    X, y = design.with_lag(2).align(cohort[0])
+    shifted = with_weights(make_outcome(y["event"], y["time"] - 2), y["weight"])
+    expected = IPWEstimator(estimator, cv=2).fit(X, shifted).predict_cumulative_risk(X, 3)
+    model = IPWEstimator(estimator, cv=2).fit(X, y)
+    assert_allclose(model.predict_cumulative_risk(X, 3, start=2), expected, rtol=1e-6)
+    with pytest.raises(ValueError, match="`start` is required"):
+        model.predict_cumulative_risk(X, 3)
+    with pytest.raises(ValueError, match="nobody in the training data was at risk"):
+        model.predict_cumulative_risk(X, 3, start=0)

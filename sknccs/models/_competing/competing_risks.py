@@ -41,6 +41,7 @@ from sknccs.models._competing.joint_hazards import (
     RiskInfluence,
 )
 from sknccs.models._cox.ipw_cox import IPWCoxRegressor
+from sknccs.models._equation.risk_equation import FittedPart, RiskEquation, tabulate_causes
 from sknccs.models._hazards.baseline import as_curves
 from sknccs.models._hazards.model import refuse_if_penalised
 from sknccs.models._intervals import RiskInterval, interval_from_hazard
@@ -512,6 +513,33 @@ class CompetingRisks(SurvivalEstimator):
         """
         survival = np.exp(-self.predict_cumulative_hazard_function(X, return_array=True))
         return survival if return_array else as_curves(self.unique_times_, survival, 1.0)
+
+    def to_risk_equation(self, times: ArrayLike, *, interpolate: bool = False) -> RiskEquation:
+        """Reduce the model to an equation that can be shared without anyone's data.
+
+        The equation holds every cause's model, and predicts the cumulative incidence. Its risks
+        are the model's to about 1e-4. The equation of one of `estimators_` would ignore the other
+        causes, and so give risks that are too high.
+
+        The parameters and the result are as in `IPWCoxRegressor.to_risk_equation`.
+        """
+        own, parts = self._position(None), {}
+        for (cause, estimator), baseline in zip(
+            self.estimators_.items(), self._fits.baselines, strict=True
+        ):
+            if any(isinstance(layer, Pipeline) and len(layer) > 1 for layer in layers(estimator)):
+                raise ValueError(
+                    f"The model for cause {cause} is a pipeline, whose earlier steps an equation "
+                    "cannot hold. Write them as a `formula`, or put them before `CompetingRisks`."
+                )
+            # The model's own equation is made only for its checks, and its warnings of bias.
+            innermost(estimator).to_risk_equation(times)
+            hazards = fitted_hazards(estimator)
+            parts[cause] = FittedPart(
+                hazards.covariates, hazards.fit.coef, hazards.fit.strata, baseline
+            )
+        first = list(parts)[own]
+        return tabulate_causes({first: parts[first]} | parts, times, interpolate)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -100,8 +100,8 @@ class JointHazards:
                 -by_row(rows.relative_hazard, baseline.increase(*self._ranges(after, until)))
             )
         risk = np.empty((len(self._relative), until.shape[1]))
-        for rows, stratum in self._by_stratum(self._order):
-            members = self._order[rows]
+        for part, stratum in self._by_stratum(self._order):
+            members = self._order[part]
             risk[members] = stratum.hazards.incidence(
                 cause, self._relative[members], *stratum.ranges(members, after, until), merge=merge
             )
@@ -151,7 +151,7 @@ class JointHazards:
                 in_coef[0][:, t] = rows.centered.T @ by_row(increase, slope)
         else:
             for block in self._blocks(cause, after, until, _FEW_ROWS):
-                for t in np.flatnonzero(np.bincount(block.horizons)):
+                for t in np.flatnonzero(np.bincount(block.horizons)).tolist():
                     own = by_row(block.horizons == t, weight[block.rows])
                     mixture = own if block.loadings is None else block.loadings.T @ own
                     for k, slope in enumerate(self._slopes(block)):
@@ -370,7 +370,7 @@ class CauseFits:
         `direct`, of shape (n_training_rows, m), holds any contributions that the sampled rows make
         to the estimates other than through the fits.
         """
-        parts, added = [], 0.0
+        parts, added = [], np.zeros(2 * gradients[0][1].shape[1:])
         for k, (fit, (in_steps, in_coef)) in enumerate(zip(self.fits, gradients, strict=True)):
             if k in self.completed:
                 in_steps, of_early_steps = self.completed[k].split(in_steps)
@@ -420,7 +420,7 @@ class RiskInfluence:
         if is_penalised(model) or ends_in_fixed(fitted):
             return None
         if hasattr(model, "_risk_influence"):
-            return model._risk_influence(X, times, start)  # type: ignore[no-any-return]
+            return model._risk_influence(X, times, start)
         hazards = fitted_hazards(model)
         if hazards is None or not hasattr(hazards.fit, "step_contributions"):
             return None

@@ -32,6 +32,7 @@ from sknccs.design import with_weights
 from sknccs.models._base import SurvivalEstimator
 from sknccs.models._cox.ipw_cox import IPWCoxRegressor
 from sknccs.models._hazards.baseline import as_curves, warn_if_no_hazard
+from sknccs.models._windows import Span
 from sknccs.models._wrapped.boosting import fit_boosting
 from sknccs.models._wrapped.inputs import LearnerInputs, check_cv, deal_folds, takes_nan
 from sknccs.models._wrapped.routing import refuse_unrouted, weighting_router
@@ -101,8 +102,9 @@ class IPWEstimator(SurvivalEstimator):
 
     Notes
     -----
-    These models know one cause, no delayed entry and no time-varying covariates. There is no
-    formula for the variance of their risks: use `perturb`.
+    These models know one cause, no time-varying covariates, and no delayed entry unless it is the
+    same for everyone, as after ``design.with_lag``. There is no formula for the variance of their
+    risks: use `perturb`.
 
     `min_samples_leaf` counts sampled people, whatever they weigh. In scikit-learn 1.9 a forest
     draws each tree's rows in proportion to their weights, so with rare events a tree sees few of
@@ -168,15 +170,16 @@ class IPWEstimator(SurvivalEstimator):
             return model
 
         def held_out() -> Iterator[tuple[Any, Bools]]:
-            if self.cv is None:
+            if fold is None:
                 yield model, np.ones(len(y), dtype=bool)
                 return
-            for test in (fold == k for k in range(self.cv)):
+            for test in (fold == k for k in range(fold.max() + 1)):
                 yield fit_clone(~test), test
 
         with progress_bar("fits", 1 + (self.cv or 0)) as bar:
             model = fit_clone(np.ones(len(y), dtype=bool))
             self._recalibrate(model, held_out(), matrix, y, weight)
+        self._span = Span.of(outcome) if outcome.has_delayed_entry else None
         self.unique_times_ = np.unique(y["time"])
         self.encoded_names_ = np.array(self._inputs.names, dtype=object)
         self.estimator_ = model
@@ -235,7 +238,7 @@ class IPWEstimator(SurvivalEstimator):
         times : float or array-like of shape (n_times,)
             Horizons, counted from `start`, in the unit of `y`.
         start : float or array-like of shape (n,), optional
-            A time since the start of follow-up; by default 0.
+            A time since the start of follow-up; by default 0. It is required after a lag.
 
         Returns
         -------
@@ -243,6 +246,8 @@ class IPWEstimator(SurvivalEstimator):
         """
         matrix = self._matrix(X)
         check_same_order(X=X, start=start)
+        if self._span is not None:
+            self._span.windows(X, len(matrix), times, start)
         return self._curves.risk(matrix, times, start)
 
     @available_if(_has_curves)
@@ -352,7 +357,8 @@ def _one_row_each(matrix: Floats, outcome: Outcome) -> tuple[Ints, Array, Floats
         "Make the other causes censored with `make_outcome`, or use `CompetingRisks` with a Cox "
         "model.",
     )
-    if outcome.has_delayed_entry:
+    # If everyone enters at the same time, as after a lag, the risk sets are those without entry.
+    if outcome.has_delayed_entry and outcome.common_entry is None:
         raise ValueError(
             "`y` has delayed entry, which scikit-survival's models cannot handle. Use the time "
             "since entry as the time scale, with the entry as a covariate; or `IPWCoxRegressor`."
