@@ -1,8 +1,9 @@
 """Bias and coverage of studies that were drawn in two waves, and of estimates with a lag.
 
 Two waves: the first is drawn from a register closed early. The second adds sets for the newer
-cases, and replaces a tenth of the first's controls. People all start together, or join over five
-years while the marker's mean drifts.
+cases, and replaces a tenth of the first's controls. People all start together; or join over five
+years while the marker's mean drifts; or half of them, with higher markers, are only in the newer
+register.
 
 Lag: the marker's coefficient is three times as large in each person's first two years, which
 `with_lag(2)` leaves out.
@@ -29,17 +30,17 @@ def estimates(model, design, X, **options):
     return intervals_of(model.fit(*design.align(X)), PERSON, HORIZON, **options)[[0, -1]]
 
 
-def two_waves(seed, is_staggered):
+def two_waves(seed, joining):
     rng = np.random.default_rng(seed)
-    X, joined = cohort(rng), rng.uniform(0, 5, N) * is_staggered
-    X["marker"] += 0.1 * joined
+    X, joined = cohort(rng), rng.uniform(0, 5, N) * (joining == "staggered")
+    n_first = N // 2 if joining == "recruits" else N
+    X["marker"] += 0.1 * joined + 0.5 * (X.index >= n_first)
     onset, leaves = rng.exponential(1 / (RATE * np.exp(X @ COEF))), rng.exponential(40, N)
-    ends = (
-        np.minimum(closed - joined, leaves) for closed in ((8, 13) if is_staggered else (6, 11))
-    )
+    closing = (8, 13) if joining == "staggered" else (6, 11)
+    ends = (np.minimum(closed - joined, leaves) for closed in closing)
     early, late = (make_outcome(onset <= end, np.minimum(onset, end)) for end in ends)
     sampler = NCCSampler(2, match="sex", random_state=seed)
-    first = sampler.fit(X, early).design_
+    first = sampler.fit(X[:n_first], early[:n_first]).design_
     controls = first.subjects[~late["event"][first.subjects]]
     gone = rng.choice(controls, len(controls) // 10, replace=False)
     grown = sampler.fit(X, late, keep=first, unavailable=gone).design_
@@ -68,8 +69,9 @@ def lagged(seed, is_delayed):
 
 
 SETTINGS = {
-    "waves": (two_waves, False),
-    "waves-staggered": (two_waves, True),
+    "waves": (two_waves, "together"),
+    "waves-staggered": (two_waves, "staggered"),
+    "waves-new-recruits": (two_waves, "recruits"),
     "lag": (lagged, False),
     "lag-delayed-entry": (lagged, True),
 }
