@@ -35,7 +35,9 @@ class Failure:
 
     @classmethod
     def of(cls, error: Exception) -> Self:
-        return cls(f"{type(error).__name__}: {error}")
+        """Our own subclasses of errors are private, and go by the name of their base."""
+        kind = next(k for k in type(error).__mro__ if not k.__module__.startswith("sknccs."))
+        return cls(f"{kind.__name__}: {error}")
 
 
 def read_count(value: Any, name: str, minimum: int) -> int:

@@ -88,7 +88,7 @@ def test_a_new_batch_gets_no_shift_and_a_warning():
     with pytest.warns(sknccs.ExtrapolationWarning, match="5 rows .* did not see \\(99\\)"):
         assert corrector.transform(new)["x"].equals(new["x"])
     with pytest.warns(sknccs.ExtrapolationWarning, match="5 rows .* no batch"):
-        assert corrector.transform(new.assign(plate=np.nan))["x"].equals(new["x"])
+        assert corrector.transform(new.drop(columns="plate"))["x"].equals(new["x"])
     as_text = X.assign(plate=X["plate"].astype(str))
     assert corrector.transform(as_text).equals(corrector.transform(X))
 

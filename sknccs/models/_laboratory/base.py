@@ -77,7 +77,12 @@ class AssayTransformer(TransformerMixin, RedactedReprMixin):
 
     def _read_new(self, X: Any) -> pd.DataFrame:
         check_is_fitted(self)
-        frame = as_frame(X)
+        frame, names = as_frame(X), getattr(self, "feature_names_in_", None)
+        if names is not None:
+            # New people may come without the plate or the limits, which then count as blank.
+            absent = set(names).difference(frame.columns)
+            if absent and absent <= set(names[list(self._dropped)]):
+                frame = frame.reindex(columns=names)
         validate_data(self, frame, skip_check_array=True, reset=False)
         return frame
 

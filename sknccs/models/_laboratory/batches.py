@@ -145,7 +145,8 @@ class BatchCorrector(AssayTransformer):
     def transform(self, X: Any) -> Any:
         """Subtract the shifts, and drop the column of batches.
 
-        A batch that `fit` did not see gets no shift, and an `ExtrapolationWarning`.
+        A batch that `fit` did not see gets no shift, and an `ExtrapolationWarning`. So does a
+        table without the column of batches.
 
         Parameters
         ----------
