@@ -20,7 +20,6 @@ from sknccs.outcome._api import Gradient, Horizon, Outcome
 
 T = TypeVar("T")
 _COLUMNS_AT_ONCE = 16  # a covariance matrix costs the square of its size
-_N_HEAVIEST = 10  # the people who stand for those whom a draw is likely to miss
 
 
 class Predictions(NamedTuple):
@@ -190,15 +189,13 @@ class MeasureTable:
         A nested study rarely draws those who leave early, and then gives them large weights. A
         sample that has missed them shows neither its error nor their share of the variance. So,
         after Fay and Feuer (1997), each limit allows for one more sampled person, who moves the
-        estimate towards it as far as anyone does. The ten heaviest count with the largest weight.
-        A full cohort gets ``z * errors``.
+        estimate towards it as far as anyone does. A full cohort gets ``z * errors``.
         """
         units = self.outcome.units
         weight = self.outcome.weight[units.first]
         own = group_sum(units.of_row, influence[: len(self.outcome)], len(weight))
-        heavy = weight >= np.sort(weight)[-_N_HEAVIEST:][0]
-        unsampled = np.maximum(np.where(heavy, weight.max(), weight) - 1, 0)
-        moves = by_row(unsampled / np.maximum(weight, 1), own)
+        # Only the part of a weight above 1 stands for people who were not drawn.
+        moves = by_row(1 - 1 / np.maximum(weight, 1), own)
         shift = np.column_stack([moves.min(axis=0, initial=0), moves.max(axis=0, initial=0)])
         return shift + np.array([-z, z]) * np.hypot(errors[:, None], shift)
 

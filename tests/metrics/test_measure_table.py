@@ -174,8 +174,8 @@ def test_each_margin_allows_for_one_more_sampled_person():
     y = with_weights(make_outcome(np.arange(30) < 10, np.arange(1, 31)), weight)
     table = MeasureTable(outcomes.status_at(outcomes.read_outcome(y), 10.5))
     influence = np.zeros((30, 1))
-    # A case, who was certain to be drawn; a light control; and the lightest of the ten heaviest.
-    influence[[0, 10, 20], 0] = 100, -3 * 2, 5 * 1
-    below, above = 2 * (3 - 1), 1 * (14 - 1)
+    # A case, who was certain to be drawn; and controls of weight 3, 5 and 6.
+    influence[[0, 10, 20, 21], 0] = 100, -3 * 2, 5 * 1, 6 * 0.5
+    below, above = 2 * (3 - 1), 1 * (5 - 1)
     expected = [-below - 2 * np.hypot(3, below), above + 2 * np.hypot(3, above)]
     assert_allclose(table.margins(influence, np.array([3.0]), 2), [expected])

@@ -21,7 +21,7 @@ import sknccs
 
 WEIGHTED = [name for name, (_, model, _) in DESIGNS.items() if model is cox]
 OPTIONS = ("auto", "independent")
-SUBGROUPS = ("age >= 80", "age >= 85", "age >= 70 and sex == 1", "age < 60")
+SUBGROUPS = ("age >= 80", "age >= 70 and sex == 1", "age < 60")
 SHOWN = ["auc", "brier_score", "observed_expected_ratio", "calibration_slope", "net_benefit[0.2]"]
 
 
