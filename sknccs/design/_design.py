@@ -220,8 +220,11 @@ class Design(DesignBase):
 
         Each person enters `time` later, on the same time scale. Those who leave by then are no
         longer subjects, and the sets whose cases do are left out. The controls of those sets keep
-        their weights, and go on standing for the cohort. Horizons count from the new entry. Call
-        it after `with_outcome`, `add_cases` and `combine_designs`; a second call adds to the lag.
+        their weights, and go on standing for the cohort. Call it after `with_outcome`, `add_cases`
+        and `combine_designs`; a second call adds to the lag.
+
+        The outcome then has delayed entry, so predictions need `start`: after a lag of 2,
+        ``times=8, start=2`` is the risk from 2 to 10. Metrics count a horizon from the new entry.
 
         Parameters
         ----------
@@ -417,11 +420,14 @@ class Design(DesignBase):
             f"{recipe.method} weights": recipe.method != "km",
             f"{recipe.events} weights for events": recipe.events != "horvitz-thompson",
             f"{len(recipe.unmeasured):,} unmeasured": len(recipe.unmeasured),
-            f"lag of {recipe.lag or 0:g}": recipe.lag,
             "calibrated": recipe.raking_variables is not None,
             "perturbed": self._perturbation is not None,
         }
         terms = [sample, *studies, *(note for note, holds in notes.items() if holds)]
+        if recipe.lag is not None:
+            n_events = np.count_nonzero(self._chain.rows[0].event)
+            terms[0] += f", with {n_events:,} events after a lag of {recipe.lag:g}"
+            terms[1] = f"drawn as {terms[1]}"
         return f"<{type(self).__name__}: {'; '.join(terms)}>"
 
     @classmethod

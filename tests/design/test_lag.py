@@ -92,3 +92,8 @@ def test_an_event_at_the_very_end_of_the_lag_is_left_out():
 def test_refusals(program, message):
     with pytest.raises(ValueError, match=message):
         program(designs()["sampled"])
+
+
+def test_the_repr_counts_the_events_that_are_left():
+    lagged = designs()["sampled"].with_lag(LAG)
+    assert f"{lagged.y['event'].sum()} events after a lag of 1.5; drawn as" in repr(lagged)
