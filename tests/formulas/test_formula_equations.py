@@ -1,6 +1,7 @@
 """Risk equations of models with formulas."""
 
 import json
+import re
 import tracemalloc
 from contextlib import suppress
 from pathlib import Path
@@ -10,13 +11,20 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sknccs import IPWCoxRegressor, LangholzBorgan, RiskEquation
+from sknccs import (
+    CompetingRisks,
+    IPWCoxRegressor,
+    LangholzBorgan,
+    NCCSampler,
+    RiskEquation,
+    make_outcome,
+)
 
 FORMULA = (
     "spline(log(marker)) * sex + quantiles(noise, 3) + per_sd(age) * smoking"
     " + C(stage, contr.treatment(2)) + I((treated == 'yes') & (age > 50))"
 )
-# Written by the first release with version 2 of the format. Never regenerate these.
+# Written by the first release with each version of the format. Never regenerate these.
 FIXTURES = Path(__file__).parent / "fixtures"
 SAVED = (FIXTURES / "equation_v2.json").read_text()
 PEOPLE = pd.read_csv(FIXTURES / "equation_v2_risks.csv")
@@ -148,3 +156,71 @@ def test_any_change_gives_risks_or_a_value_error(path):
         with suppress(ValueError):
             risk = RiskEquation.from_json(json.dumps(document)).predict_cumulative_risk(PEOPLE, 10)
             assert ((risk >= 0) & (risk <= 1)).all()
+
+
+OF_VERSION_3 = (
+    "quantiles(marker, 3, by=sex) + cut(age, c(0, 55, Inf), right=FALSE) + treated:noise"
+    " + I(stage %in% 2:3) + offset(0.5 * (smoking == 'current'))"
+)
+
+
+def with_causes(cohort, age_scale=False):
+    table, y = cohort
+    cause, entry = np.where(y["event"], 1, 2 * (table["noise"] > 0.5)), table["age"].round()
+    y = (
+        make_outcome(cause, y["time"] + entry, entry)
+        if age_scale
+        else make_outcome(cause, y["time"])
+    )
+    return NCCSampler(2, cause=1, match="sex", random_state=0).fit_resample(table, y)
+
+
+@pytest.mark.parametrize("formula", [OF_VERSION_3, "offset(log(marker))"])
+def test_offsets_and_limits_by_group_are_version_3(study, formula):
+    model = IPWCoxRegressor(formula=formula).fit(*study)
+    equation = model.to_risk_equation(5)
+    assert json.loads(equation.to_json())["version"] == 3
+    expected = model.predict_cumulative_risk(study[0], 5)
+    assert_allclose(equation.predict_cumulative_risk(study[0], 5), expected, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*handful of people")
+@pytest.mark.parametrize("age_scale", [False, True])
+def test_an_equation_of_competing_risks_gives_the_models_incidence(cohort, age_scale):
+    X, y = with_causes(cohort, age_scale)
+    own = LangholzBorgan(formula="log(marker) + smoking")
+    model = CompetingRisks(own, cohort=cohort[0][["stage", "treated"]]).fit(X, y)
+    text = model.to_risk_equation(range(50, 71, 5) if age_scale else [5, 10]).to_json()
+    equation, start = RiskEquation.from_json(text), 50 + 5 * (X.index % 3) if age_scale else None
+    assert equation.to_json() == text and equation.cause == 1
+    for cause in (1, 2):
+        found, expected = (
+            each.predict_cumulative_risk(X, [5, 10], start=start, cause=cause)
+            for each in (equation, model)
+        )
+        assert_allclose(found, expected, atol=2e-4)
+    numbers = [value for item, key in places(json.loads(text)) if type(value := item[key]) is float]
+    assert not np.isin(y["time"], numbers).any()
+    assert equation.to_frame().loc[2].index[:2].tolist() == ["stage", "treated"]
+
+
+@pytest.mark.parametrize("name", ["equation_v3", "equation_v3_causes"])
+def test_the_saved_equations_of_version_3_open(name):
+    equation = RiskEquation.from_json((FIXTURES / f"{name}.json").read_text())
+    expected = pd.read_csv(FIXTURES / "equation_v3_risks.csv")[name]
+    assert_allclose(equation.predict_cumulative_risk(PEOPLE, 10), expected, rtol=1e-10)
+
+
+def test_a_reader_computes_the_risk_from_the_table(study):
+    X, y = study
+    formula = "per_sd(log(marker)) * smoking + quantiles(age, 3) + treated + offset(noise / 10)"
+    model = IPWCoxRegressor(formula=formula, strata="sex").fit(X, y)
+    table = model.to_risk_equation([5, 10]).to_frame()
+    terms, predictor = table.dropna(subset="coefficient"), 0
+    for _, term in terms.iterrows():
+        x = X.eval(re.sub(r" = (\w+)", r" == '\1'", term["definition"]), engine="python")
+        predictor += term["coefficient"] * (x - term["center"])
+    baseline = table.loc["baseline at 10, sex = " + X["sex"], "survival"].to_numpy()
+    expected = model.predict_cumulative_risk(X, 10)
+    # The limits are written to seven digits, which moves whoever lies exactly on one.
+    assert np.isclose(1 - baseline ** np.exp(predictor), expected, rtol=1e-5).sum() >= len(X) - 2

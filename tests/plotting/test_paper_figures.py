@@ -149,3 +149,10 @@ def test_a_volcano_keeps_the_strongest_marker_and_counts_failures():
     assert display.others_.get_offsets()[0, 1] == pytest.approx(-np.log10(0.05), abs=1e-3)
     assert words(display.texts_) == ["a"]
     assert words(display.ax_.get_legend().get_texts())[-1] == "No estimate (1)"
+
+
+def test_a_forest_plot_leaves_out_what_the_formula_does_not_estimate_or_name(study):
+    _, X, y = study
+    for formula, rows in (("age + offset(log_kappa)", ["age"]), ("age + sex", ["age", "sex"])):
+        model = IPWCoxRegressor(formula=formula, strata="sex").fit(X, y)
+        assert HazardRatioDisplay.from_estimator(model).table.index.tolist() == rows
