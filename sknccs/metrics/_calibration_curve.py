@@ -126,7 +126,7 @@ class ICI(Measure):
         gaps = np.outer(factors, np.abs(curve.observed - sample.risk)) / noise
         folded = np.sqrt(2 / np.pi) * np.exp(-(gaps**2) / 2) + gaps * erf(gaps / np.sqrt(2))
         factor = np.interp(value + margin[0], folded @ (curve.share * noise), factors)
-        return np.array([factor * min(value, curve.index), value + margin[1]])
+        return np.array([factor * min(value, curve.index), min(value + margin[1], 1)])
 
 
 def _fit_curve(sample: Sample) -> _Curve:

@@ -16,6 +16,7 @@ from sknccs import (
     with_weights,
 )
 from sknccs.datasets import load_flchain, make_zhou_cohort
+from sknccs.evaluation import compare_models
 from sknccs.metrics._api import MeasureTable, Predictions
 from sknccs.metrics._measure import MeanMeasure
 from sknccs.outcome import _api as outcomes
@@ -122,6 +123,8 @@ def test_a_new_measure_appears_in_every_report(monkeypatch):
     assert "Absolute error" in repr(report)
     table = incremental_value(["z"], ["z", "b"], X, y, time=1, n_resamples=10).to_frame()
     assert table.loc["absolute_error"].notna().all()
+    table = compare_models({"z": "z", "both": "z + b"}, X, y, times=1).to_frame()
+    assert table.loc["both", 1, "absolute_error"].notna().all()
 
 
 def scored(y, risk, time, cutoffs=(0.05, 0.2)):
