@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -121,7 +122,7 @@ def test_it_maximises_the_likelihood_with_strata_ties_and_delayed_entry(markers,
     table["b"] = table["b"].mask(rng.random(n) < np.where(y["event"], 0.2, 0.6))
 
     X = table[["z", *markers]].assign(site=stratum)
-    model = FullLikelihoodCox(strata="site").fit(X, y)
+    model = FullLikelihoodCox(strata="site", shrink=False).fit(X, y)
     best, covariance, steps = slow_maximum(table, markers, y, stratum)
     p = 1 + len(markers)
     # The estimator's weak ridge on the markers' models moves the third decimal.
@@ -145,7 +146,7 @@ def test_wilms_agrees_with_twophasereg(shared_reference):
     X = table[[*columns, "local_histology"]]
     blanked = X.assign(unfavourable=X["unfavourable"].where(measured))
     for name, given_X, of_se in (("full_cohort", X, 0.02), ("twophasereg", blanked, 0.25)):
-        model = FullLikelihoodCox(proxies="local_histology").fit(given_X, y)
+        model = FullLikelihoodCox(proxies="local_histology", shrink=False).fit(given_X, y)
         coef, error = (np.array(list(answers[name][key].values())) for key in ("coef", "se"))
         assert (np.abs(model.coef_ - coef) < of_se * error).all()
         assert_allclose(model.standard_errors_, error, rtol=0.1)
@@ -211,10 +212,65 @@ def test_a_proxy_with_an_effect_of_its_own_warns(study):
 
 def test_disagreement_with_a_weighted_fit_warns():
     table, y = cohort(12_000, rate=0.005)
-    leaves = np.random.default_rng(3).exponential(8 * np.exp(-1.5 * table["x"]))
+    leaves = np.random.default_rng(3).exponential(8 * np.exp(-0.8 * table["x"]))
     y = make_outcome(y["event"] & (y["time"] < leaves), np.minimum(y["time"], leaves))
-    with pytest.warns(DesignWarning, match="disagrees with a weighted fit.*censoring"):
-        FullLikelihoodCox().fit(blank(table[["z", "x"]], y), y)
+    X = blank(table[["z", "x"]], y)
+    with pytest.warns(DesignWarning, match="disagrees with a weighted fit.*censoring.*shrink=True"):
+        maximum = FullLikelihoodCox(shrink=False).fit(X, y)
+    with pytest.warns(DesignWarning, match="disagrees with a weighted fit.*was shrunk"):
+        model = FullLikelihoodCox().fit(X, y)
+    everyone = IPWCoxRegressor().fit(table[["z", "x"]], full_cohort(y))
+    assert abs(maximum.coef_[1] - everyone.coef_[1]) > 3 * maximum.standard_errors_[1]
+    assert (np.abs(model.coef_ - everyone.coef_) < 2 * model.standard_errors_).all()
+    people = pd.DataFrame({"z": 0.0, "x": [-1.0, 0.0, 1.0]})
+    risk, interval = (
+        everyone.predict_cumulative_risk(people, 4),
+        model.predict_risk_interval(people, 4),
+    )
+    assert ((interval.lower < risk) & (risk < interval.upper)).all()
+
+
+def test_one_coefficient_moves_by_the_stated_rule():
+    table, y = cohort()
+    X = blank(table[["x"]], y)
+    model, maximum = (FullLikelihoodCox(shrink=shrink).fit(X, y) for shrink in (True, False))
+    d, variance = (part.item() for part in model._hazard.disagreement[:2])
+    share = d**2 / (d**2 + variance)
+    assert model.coef_[0] == pytest.approx(maximum.coef_[0] + share * d)
+    added = variance * min(1, share * (3 - 2 * share)) ** 2
+    assert 1 - 1e-9 < (model.covariance_.item() - added) / maximum.covariance_.item() < 1.3
+
+
+def test_shrinkage_does_not_depend_on_how_the_columns_are_combined():
+    table, y = cohort()
+    X = blank(table[["z", "site", "x"]].assign(site=table["site"].map({0: "a", 1: "b"})), y)
+    other = X.assign(z=-3 * X["z"], site=pd.Categorical(X["site"], ["b", "a"]))
+    first, second = (FullLikelihoodCox().fit(each, y) for each in (X, other))
+    rows = X["x"].notna()
+    assert_allclose(
+        first.predict_risk_interval(X[rows], 5),
+        second.predict_risk_interval(other[rows], 5),
+        rtol=0.01,
+    )
+
+
+def test_small_strata_bias_the_weighted_fit_but_not_the_shrunken_one():
+    table, y = cohort(8000, rate=0.005)
+    table = table[["z", "x"]].assign(practice=np.arange(len(y)) % 400)
+    design = sknccs.NCCSampler(1, random_state=0).fit(table, y).design_
+    everyone = IPWCoxRegressor(strata="practice").fit(table, full_cohort(y)).coef_[1]
+    with warnings.catch_warnings(action="ignore"):
+        weighted = IPWCoxRegressor(strata="practice").fit(*design.align(table)).coef_[1]
+    model = FullLikelihoodCox(strata="practice").fit(table.assign(x=table["x"][design.subjects]), y)
+    assert abs(model.coef_[1] - everyone) < 2 * model.standard_errors_[1] < weighted - everyone
+
+
+def test_a_covariate_that_most_people_have_keeps_its_precision():
+    table, y = cohort(2500, rate=0.008)
+    X = blank(table[["z", "site", "x"]], y, share=0.08)
+    X["site"] = X["site"].mask(X.index % 10 == 0)
+    model, maximum = (FullLikelihoodCox(shrink=shrink).fit(X, y) for shrink in (True, False))
+    assert model.standard_errors_[1] < 1.2 * maximum.standard_errors_[1]
 
 
 def test_small_strata_warn_only_if_their_members_are_alike():

@@ -211,15 +211,61 @@ def test_in_a_pipeline_and_a_search(study):
     X, people = X[["age", "bmi"]], complete[["age", "bmi"]]
     pipeline = make_pipeline(StandardScaler(), pool()).fit(X, y)
     assert_allclose(*(m.predict_cumulative_risk(people, 5) for m in (pipeline, pool().fit(X, y))))
-    # Only rows without gaps can be scored.
-    whole = np.flatnonzero(X["bmi"].notna())
-    folds = [(np.setdiff1d(np.arange(len(y)), whole[::3]), whole[::3])]
-    search = GridSearchCV(pool(n_imputations=2), {"estimator__alpha": [1.0, 1e4]}, cv=folds)
+    search = GridSearchCV(pool(n_imputations=2), {"estimator__alpha": [1.0, 1e4]}, cv=2)
     assert search.fit(X, y).best_score_ > 0.6
-    with pytest.raises(ValueError, match=r"NaN in column 'bmi'.*in `fit` only"):
-        search.set_params(cv=2, error_score="raise").fit(X, y)
-    with pytest.raises(ValueError, match="in `fit` only"):
-        sknccs.incremental_value(["age"], pool(), X, y, time=5, cv=2, n_resamples=0)
+    report = sknccs.incremental_value(["age"], pool(None, 2), X, y, time=5, cv=2, n_resamples=0)
+    assert report.to_frame()["difference"]["c_index"] > 0
+
+
+@pytest.fixture(scope="module")
+def fitted(study):
+    return pool(IPWCoxRegressor(strata="sex")).fit(*study[1:3])
+
+
+@pytest.mark.parametrize("columns", [["bmi"], ["age"], ["smoking"], ["age", "bmi"]], ids=str)
+def test_a_row_with_gaps_gets_the_mean_risk_of_people_like_it(fitted, columns):
+    rng, n = np.random.default_rng(0), 20_000
+    # In the cohort, age is N(0, 1) and bmi is N(0.4 age, 1).
+    person = {"age": 1.0, "sex": "f", "bmi": 1.0, "smoking": "never"}
+    age = rng.normal(size=n) if len(columns) > 1 else rng.normal(0.4 / 1.16, 1.16**-0.5, n)
+    age = age if "age" in columns else 1.0
+    smoking = rng.choice(["current", "former", "never"], n)
+    drawn = {"age": age, "bmi": 0.4 * age + rng.normal(size=n), "smoking": smoking}
+    alike = pd.DataFrame(person | {name: drawn[name] for name in columns})
+    row = pd.DataFrame([person | dict.fromkeys(columns, np.nan)])
+    risk = fitted.predict_cumulative_risk(row, [5, 10])
+    assert_allclose(risk[0], fitted.predict_cumulative_risk(alike, [5, 10]).mean(axis=0), rtol=0.1)
+    interval = fitted.predict_risk_interval(row, [5, 10])
+    assert_allclose(interval.risk, risk)
+    assert (interval.lower < risk).all() and (risk < interval.upper).all()
+    assert fitted.predict_survival_function(row)[0](5) == pytest.approx(1 - risk[0, 0])
+
+
+def test_a_prediction_does_not_depend_on_the_other_rows(study, fitted):
+    complete, X, _, _ = study
+    before, score = X.copy(), fitted.predict(X)
+    pd.testing.assert_frame_equal(X, before)
+    assert_allclose(fitted.predict(X[::-7]), score[::-7])
+    assert_allclose(fitted.predict(X.astype({"smoking": "category"})[X.columns[::-1]]), score)
+    whole = X.notna().all(axis=1).to_numpy()
+    assert_allclose(fitted.predict(complete)[whole], score[whole])
+    with pytest.warns(sknccs.SknccsWarning, match="no value at all in 'bmi'"):
+        fitted.predict(X.assign(bmi=np.nan))
+    with pytest.raises(ValueError, match="never in a column that defines strata"):
+        fitted.predict(X.assign(sex=X["sex"].mask(X["bmi"].isna())))
+
+
+@pytest.mark.parametrize("kind", [IPWCoxRegressor, LangholzBorgan])
+def test_an_offset_informs_the_imputations_and_keeps_its_coefficient(study, completed, kind):
+    complete, X, y, _ = study
+    model = pool(kind(formula="age + offset(2 * bmi)"), 2).fit(X, y)
+    assert (model.coef_[1], model.standard_errors_[1]) == (1, 0)
+    assert np.isfinite(model.summary()["upper"]["age"])
+    assert np.isfinite(model.predict_risk_interval(complete[:3], 5)).all()
+    # The offset is far stronger than the true effect, so imputed cases lie above the real ones.
+    cases = y["event"] & X["bmi"].isna()
+    assert completed[-1]["bmi"][cases].mean() > complete["bmi"][cases].mean() + 0.3
+    assert pool(kind(formula="offset(bmi)"), 2).fit(X, y).coef_[0] == 1
 
 
 def test_replicates_keep_the_allowance_for_a_small_study():

@@ -18,6 +18,7 @@ import numpy as np
 from sknccs._numerics.fitting.newton import E, NewtonSearch, Scaling
 from sknccs._typing import Bools, Floats, Ints
 from sknccs.models._covariate_model.distribution import (
+    MAX_NODES,
     LogitTerms,
     Moments,
     RegressionPoint,
@@ -28,10 +29,15 @@ from sknccs.models._covariate_model.distribution import (
 
 # Weak normal priors, which keep the coefficients finite when a category predicts perfectly.
 _RIDGE_ON_NODES, _RIDGE_ON_SLOPES, _RIDGE_ON_OTHERS = 1e-5, 0.01, 0.1
+_RIDGE_ON_HAZARD = 0.1  # on standardised columns, which may separate a rare category
+_NARROW = 0.1  # a variance within risk sets, under which that ridge is scaled down
 _CHI_SQUARED_TO_ENTER = 3.0  # lenient: a needless term costs less than one that is left out
 _MAX_ADDED_TERMS = 16
 _PEOPLE_PER_TERM = 15
 _MAX_CURVED, _MAX_PAIRED = 20, 6  # predictors with non-linear terms, and with products
+# Shares of a number's variance that its predictors leave. Above the first, rounding to the nodes
+# costs under about 1% of its coefficient; below the second, it is collinear and has none.
+CLOSELY_PREDICTED, _DETERMINED = 0.2, 1e-12
 _MIN_IN_STRATUM = 5  # observed values, for a stratum to get a term of its own
 _MAX_STRATA = 100
 _NOTABLE_CORRELATION, _SIGNIFICANT_Z = 0.1, 3.3
@@ -113,6 +119,83 @@ class CovariateModel:
         return penalty
 
 
+@dataclass(frozen=True, eq=False)
+class Trend:
+    """The least-squares prediction of a number that the predictors nearly determine.
+
+    Nodes for such a number itself would be further apart than its values are for given predictors,
+    and that rounding would shrink its coefficient. So the nodes are those of its residual.
+
+    Attributes
+    ----------
+    floors : array of shape (n_predictors,)
+        Positive for the predictors whose logarithm is a predictor too: the least that is taken.
+    coef : array
+        For the constant, the predictors and those logarithms.
+    is_log : bool
+        Whether the residual is that of the number's logarithm.
+    least : float
+        A limit under which no value is drawn, for a number that is never negative.
+    """
+
+    floors: Floats
+    coef: Floats
+    is_log: bool
+    least: float
+
+    @classmethod
+    def learn(cls, values: Floats, predictors: Floats, *, may_log: bool = False) -> Trend | None:
+        """None unless `values`, of shape (n_columns, n), is one closely predicted number."""
+        x, n = values[0], values.shape[1]
+        if len(values) > 1 or not len(predictors) or len(np.unique(x)) <= MAX_NODES:
+            return None
+        floors = np.maximum(predictors.min(axis=1), 0) / 2
+        scaling, Z = Scaling.standardise(_with_logs(predictors, floors).T)
+        if n < 3 * Z.shape[1]:
+            return None
+        targets = np.column_stack([x, np.log(x)] if may_log and x.min() > 0 else [x])
+        mean = targets.mean(axis=0)
+        slopes, _, rank, _ = np.linalg.lstsq(Z, targets - mean, rcond=1e-8)
+        variance = ((targets - mean - Z @ slopes) ** 2).sum(axis=0) / (n - 1 - rank)
+        # The better normal likelihood chooses the scale; the logarithm's has a Jacobian.
+        is_log = len(mean) > 1 and bool(variance[1] * np.exp(2 * mean[1]) < variance[0])
+        k = int(is_log)
+        if not _DETERMINED < variance[k] / targets[:, k].var() < CLOSELY_PREDICTED:
+            return None
+        coef, least = slopes[:, k] / scaling.scale, x.min() / 2 if x.min() >= 0 else -np.inf
+        return cls(floors, np.r_[mean[k] - scaling.center @ coef, coef], is_log, least)
+
+    def at(self, predictors: Floats) -> Floats:
+        """The prediction for each person."""
+        return self.coef[0] + self.coef[1:] @ _with_logs(predictors, self.floors)
+
+    def residuals(self, values: Floats, predictors: Floats) -> Floats:
+        return (np.log(np.maximum(values, self.least)) if self.is_log else values) - self.at(
+            predictors
+        )
+
+    def values(self, residuals: Floats, predictors: Floats) -> Floats:
+        """The inverse of `residuals`."""
+        values = residuals + self.at(predictors)
+        return np.exp(values) if self.is_log else np.maximum(values, self.least)
+
+
+def _with_logs(predictors: Floats, floors: Floats) -> Floats:
+    has_log = floors > 0
+    return np.vstack([predictors, np.log(np.maximum(predictors[has_log], floors[has_log, None]))])
+
+
+def hazard_ridge(information: Floats) -> Floats:
+    """A weak penalty matrix for rough Cox fits, from one event's information at coefficients of 0.
+
+    It is weaker along combinations of columns that vary little within risk sets, such as the
+    difference of two close ones. Their coefficients are large, and a full ridge would shrink them.
+    """
+    variance, axes = np.linalg.eigh(information)
+    relief = (1 - variance / _NARROW).clip(0, 1 - 1e-6)
+    return _RIDGE_ON_HAZARD * (np.eye(len(variance)) - (axes * relief) @ axes.T)
+
+
 def approach(
     evaluate: Callable[[Floats], E],
     start: Floats,
@@ -155,6 +238,10 @@ def choose_model(
     factors, n, n_own = Factors.learn(predictors), predictors.shape[1], len(support.nodes)
     location = support.observed if rows is None else support.observed.take(rows)
     mass, weight = location.spread(len(support)), np.ones(n)
+    if (mass.sum(axis=1) < 0).any():
+        # A value beyond its bin's nodes weighs less than 0 on the far one. If those who make up for
+        # that are not among `rows`, the likelihood has no maximum.
+        mass = mass.clip(0, 1)
     linear = [(k, 1 + j, 0) for k in range(n_own) for j in range(len(predictors))]
     model = CovariateModel(support, factors, np.array(linear, dtype=np.intp).reshape(-1, 3))
     adjustment = np.arange(n_own), np.tile(event, (n_own, 1))
@@ -217,15 +304,17 @@ def _score_tests(
     return score**2 / (np.maximum(variance - (cross * slopes).sum(axis=0), 0) + _RIDGE_ON_OTHERS)
 
 
-def stratum_indicators(stratum: Ints, observed: Bools) -> Floats:
-    """Indicators of the strata, as predictors, shape (n_indicators, n).
-
-    Strata with few `observed` people share the reference level.
-    """
+def large_strata(stratum: Ints, observed: Bools) -> Ints:
+    """The strata that get an indicator; those with few `observed` people share the reference."""
     counts = np.bincount(stratum, observed)
     large = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts >= _MIN_IN_STRATUM)]
     large = large[:_MAX_STRATA]
-    return (large[int(len(large) == len(counts)) :, None] == stratum).astype(float)
+    return large[int(len(large) == len(counts)) :]
+
+
+def stratum_indicators(stratum: Ints, observed: Bools) -> Floats:
+    """Indicators of the `large_strata`, as predictors, shape (n_indicators, n)."""
+    return (large_strata(stratum, observed)[:, None] == stratum).astype(float)
 
 
 def is_clustered(values: Floats, predictors: Floats, stratum: Ints) -> bool:

@@ -5,7 +5,8 @@ Each round draws the hazard's coefficients, and then the missing values of each 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import permutations
 from typing import Any
@@ -16,21 +17,26 @@ from scipy.linalg import eigh
 
 from sknccs._numerics.fitting.newton import Scaling
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
+from sknccs._numerics.normal import symmetric_root
 from sknccs._protocol import fitted_hazards
 from sknccs._tables import Covariates
-from sknccs._typing import Bools, Floats, Ints
+from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs._warnings import warn
 from sknccs.design._api import MatchedSetsView
 from sknccs.exceptions import DesignWarning
-from sknccs.models._covariate_model.model import Gaps
-from sknccs.models._covariate_model.regression import approach, is_clustered, stratum_indicators
+from sknccs.models._covariate_model.gaps import Gaps
+from sknccs.models._covariate_model.regression import (
+    approach,
+    hazard_ridge,
+    is_clustered,
+    stratum_indicators,
+)
 from sknccs.models._cox.fit import CoxFit
 from sknccs.models._hazards.model import ProportionalHazardsModel
 from sknccs.models._imputation.column import ColumnImputer, CompletedTable, HazardDraw, Sample
 from sknccs.models._matched.likelihood import ConditionalLikelihood
 from sknccs.outcome._api import Outcome
 
-_RIDGE = 0.1  # on standardised columns: one round's values may separate a rare category
 _MAX_ORDERED_LEVELS = 100  # a number with more levels is an identifier, and no age or year
 _MEMORY = 0.002  # the share of the variance between imputations that their common start may hide
 _MIN_ROUNDS, _MAX_ROUNDS = 3, 100
@@ -55,10 +61,14 @@ class Breslow:
 
 
 class WeightedHazard:
-    """The weighted or case-cohort likelihood that `fit` maximised, with its robust variance."""
+    """The weighted or case-cohort likelihood that `fit` maximised, with its robust variance.
 
-    def __init__(self, fit: CoxFit, person: Ints) -> None:
-        rows = fit.rows
+    `Z` is the standardised matrix at the start. `held` has the coefficients that are fixed, and NaN
+    for the others.
+    """
+
+    def __init__(self, fit: CoxFit, Z: Floats, held: Floats, person: Ints) -> None:
+        rows, self._held, self._free = fit.rows, np.nan_to_num(held), np.isnan(held)
         self._source, self._person = rows.source, person[rows.source]
         self._n_people = person.max() + 1
         # The tolerance and the ridge assume that an event weighs about 1.
@@ -66,49 +76,51 @@ class WeightedHazard:
         rows = replace(rows, event_weight=rows.event_weight / scale)
         self._likelihood, _ = rows.likelihood(fit.stratum, efron=False)
         self._baseline = Breslow(fit.outcome, fit.stratum)
+        null = self._likelihood.at(Z[self._source][:, self._free], np.zeros(self._free.sum()))
+        self._penalty = hazard_ridge(null.information / rows.event_weight.sum())
 
     def draw(self, Z: Floats, start: Floats, rng: np.random.Generator) -> HazardDraw:
         """Fit the standardised matrix `Z` from `start`, and perturb the estimate."""
-        penalty = _RIDGE * np.eye(len(start))
-        estimate, point = approach(partial(self._likelihood.at, Z[self._source]), start, penalty)
-        noise = rng.standard_normal(self._n_people)
+        free, estimate, rows = self._free, self._held.copy(), Z[self._source]
+        likelihood = (
+            replace(self._likelihood, offset=rows @ estimate)
+            if estimate.any()
+            else self._likelihood
+        )
+        evaluate = partial(likelihood.at, rows.compress(free, axis=1))
+        estimate[free], point = approach(evaluate, start[free], self._penalty)
+        noise, coef = rng.standard_normal(self._n_people), estimate.copy()
         score = noise[self._person] @ point.score_contributions()
-        coef = estimate + np.linalg.solve(point.information + penalty, score)
+        coef[free] += np.linalg.solve(point.information + self._penalty, score)
         return HazardDraw(estimate, coef, self._baseline.log_hazard(Z, coef), noise)
 
 
-@dataclass(frozen=True, eq=False)
 class ConditionalHazard:
-    """The conditional likelihood of the matched sets.
+    """The conditional likelihood of the matched sets. The arguments are as in `WeightedHazard`.
 
-    Attributes
-    ----------
-    sets : MatchedSetsView
-    held : array of shape (n_columns,)
-        The coefficients that do not come from that likelihood, and NaN for those that do.
-    baseline : Breslow or None
-        Without it the hazard is taken to be small, as for a rare disease.
-    n_people : int
+    Where the sets give no baseline, the hazard is taken to be small, as for a rare disease.
     """
 
-    sets: MatchedSetsView
-    held: Floats
-    baseline: Breslow | None
-    n_people: int
+    def __init__(self, sets: MatchedSetsView, Z: Floats, held: Floats, person: Ints) -> None:
+        self._sets, self._held, self._free = sets, np.nan_to_num(held), np.isnan(held)
+        self._baseline = Breslow(sets.outcome, sets.stratum) if _has_baseline(sets) else None
+        self._n_people = person.max() + 1
+        likelihood = ConditionalLikelihood(sets, Z[:, self._free], np.zeros(len(Z)))
+        self._penalty = hazard_ridge(
+            likelihood.at(np.zeros(self._free.sum())).information / len(sets)
+        )
 
     def draw(self, Z: Floats, start: Floats, rng: np.random.Generator) -> HazardDraw:
-        free, estimate = np.isnan(self.held), np.nan_to_num(self.held)
-        likelihood = ConditionalLikelihood(self.sets, Z[:, free], Z @ estimate)
-        penalty = _RIDGE * np.eye(len(start[free]))
-        estimate[free], point = approach(likelihood.at, start[free], penalty)
-        values, vectors = np.linalg.eigh(point.information)
-        spread = np.sqrt(np.maximum(values, 0)) / (values + _RIDGE)
+        free, estimate = self._free, self._held.copy()
+        likelihood = ConditionalLikelihood(self._sets, Z[:, free], Z @ estimate)
+        estimate[free], point = approach(likelihood.at, start[free], self._penalty)
+        score = symmetric_root(point.information) @ rng.standard_normal(free.sum())
         coef = estimate.copy()
-        coef[free] += (vectors * spread) @ (vectors.T @ rng.standard_normal(len(values)))
-        noise = rng.standard_normal(self.n_people)
-        if self.baseline is None:
+        coef[free] += np.linalg.solve(point.information + self._penalty, score)
+        noise = rng.standard_normal(self._n_people)
+        if self._baseline is None:
             return HazardDraw(estimate, coef, np.full(len(Z), -np.inf), noise)
-        return HazardDraw(estimate, coef, self.baseline.log_hazard(Z, coef), noise)
+        return HazardDraw(estimate, coef, self._baseline.log_hazard(Z, coef), noise)
 
 
 class ChainedImputer:
@@ -117,10 +129,10 @@ class ChainedImputer:
     Parameters
     ----------
     model : ProportionalHazardsModel
-        The analysis, fitted to the columns `kept` of the table that `donor` completes.
+        The analysis, fitted to the columns `kept` of the table that `fills` completes.
     gaps : Gaps
-    donor : dict
-        For each incomplete column, the row from which every row has its value.
+    fills : dict
+        As `Gaps.filled` takes it.
     kept, auxiliary : arrays of int
         Positions in `X`.
     rng : Generator
@@ -135,14 +147,14 @@ class ChainedImputer:
         self,
         model: ProportionalHazardsModel,
         gaps: Gaps,
-        donor: dict[int, Ints],
+        fills: dict[int, Array],
         kept: Ints,
         auxiliary: Ints,
         rng: np.random.Generator,
     ) -> None:
         hazards, outcome = fitted_hazards(model), model._outcome
         covariates, fit = hazards.covariates, hazards.fit
-        frame, inputs = gaps.filled(donor), kept[covariates.input_positions]
+        frame, inputs = gaps.filled(fills), kept[covariates.input_positions]
         encoded = covariates.inputs.transform(frame.iloc[:, inputs])
         source, free = inputs[covariates.inputs.source], ~np.isnan(fit.coef)
         uses = np.zeros((np.count_nonzero(free), frame.shape[1]), dtype=bool)
@@ -153,39 +165,43 @@ class ChainedImputer:
             uses = np.vstack([uses, auxiliary[reader.source][:, None] == np.arange(frame.shape[1])])
 
         rows, complete = outcome.follow_up, ~np.any(list(gaps.missing.values()), axis=0)
+        stratum, weight = strata_and_weights(model)
         if compares_within_sets(model):
-            context, stratum = _matching_predictors(fit.sets, complete), fit.sets.stratum
-            weight = outcome.weight if _has_baseline(fit.sets) else (~rows.event).astype(float)
+            context = _matching_predictors(fit.sets, complete)
         else:
-            context, stratum = stratum_indicators(fit.stratum, complete), fit.stratum
-            weight = outcome.weight
+            context = stratum_indicators(stratum, complete)
         if outcome.has_delayed_entry:
             context = np.vstack([context, np.maximum(rows.entry, rows.start.min())])
         person = np.arange(len(outcome)) if outcome.person is None else outcome.person
         context, event = _not_among(context, encoded.T), rows.event.astype(float)
+        applies = {j: gaps.applies(j) for j in gaps.missing}
         sample = Sample(
-            gaps.missing, covariates, source, free, uses, context, person, event, weight
+            gaps.missing, applies, covariates, source, free, uses, context, person, event, weight
         )
-        self._table = table = CompletedTable.of(sample, encoded, donor)
+        self._table = table = CompletedTable.of(sample, encoded)
 
         n_extra = len(uses) - int(free.sum())
         coef = np.pad(fit.coef[free], (0, n_extra)) * table.scaling.scale
-        self._hazard: ConditionalHazard | WeightedHazard
+        is_held = np.isin(np.flatnonzero(free), covariates.offset_columns)
         if compares_within_sets(model):
-            held = np.pad(fit.held[free], (0, n_extra)) & ~uses[:, list(gaps.missing)].any(axis=1)
-            baseline = Breslow(outcome, fit.sets.stratum) if _has_baseline(fit.sets) else None
-            fixed = np.where(held, coef, np.nan)
-            self._hazard = ConditionalHazard(fit.sets, fixed, baseline, person.max() + 1)
-        else:
-            self._hazard = WeightedHazard(fit, person)
+            # A coefficient from the weighted fit is held too, unless the imputations change it.
+            is_held |= fit.held[free] & ~uses[: free.sum(), list(gaps.missing)].any(axis=1)
+        held = np.where(np.pad(is_held, (0, n_extra)), coef, np.nan)
+        self._hazard = (
+            ConditionalHazard(fit.sets, table.Z, held, person)
+            if compares_within_sets(model)
+            else WeightedHazard(fit, table.Z, held, person)
+        )
         drawn = self._hazard.draw(table.Z, coef, rng)
         self._columns = [ColumnImputer(sample, j, table, drawn) for j in gaps.missing]
         self._coef, self.n_rounds = drawn.estimate, n_rounds(table)
         _warn_if_clustered(gaps, table, stratum)
         _warn_if_derived(gaps, table)
 
-    def impute(self, rounds: int, rng: np.random.Generator) -> dict[int, Ints]:
-        """The donors after this many rounds; each draws all parameters, and then all values."""
+    def impute(
+        self, rounds: int, rng: np.random.Generator, tick: Callable[[], object] = lambda: None
+    ) -> dict[int, Array]:
+        """The fills after this many rounds; each draws all parameters, and then all values."""
         table, coef = self._table.copy(), self._coef
         estimates = [column.start for column in self._columns]
         for _ in range(rounds):
@@ -193,7 +209,20 @@ class ChainedImputer:
             coef = hazard.estimate
             for k, column in enumerate(self._columns):
                 estimates[k] = column.update(table, hazard, estimates[k], rng)
-        return table.donor
+            tick()
+        return table.fills
+
+
+def strata_and_weights(model: Any) -> tuple[Ints, Floats]:
+    """Each training row's stratum in a fitted estimator, and its weight in the covariates' models.
+
+    Sets that have no weights are modelled by their controls, as for a rare disease.
+    """
+    fit, outcome = fitted_hazards(model).fit, model._outcome
+    if not compares_within_sets(model):
+        return fit.stratum, outcome.weight
+    is_control = ~outcome.follow_up.event
+    return fit.sets.stratum, outcome.weight if _has_baseline(fit.sets) else is_control.astype(float)
 
 
 def compares_within_sets(estimator: Any) -> bool:
@@ -216,7 +245,7 @@ def _warn_if_derived(gaps: Gaps, table: CompletedTable) -> None:
 def _warn_if_clustered(gaps: Gaps, table: CompletedTable, stratum: Ints) -> None:
     sample, clustered = table.sample, []
     for j, missing in gaps.missing.items():
-        rows = np.flatnonzero(~missing)
+        rows = np.flatnonzero(~missing & sample.applies[j])
         rows = rows[np.unique(sample.person[rows], return_index=True)[1]]
         own, encoded = sample.source == j, table.encoded[rows].T
         predictors = np.vstack([encoded[~own], sample.context[:, rows], sample.event[rows]])

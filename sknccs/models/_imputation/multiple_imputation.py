@@ -2,31 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import stdtr
+from scipy.special import logsumexp, stdtr
 from sklearn.base import clone
-from sklearn.utils import get_tags
+from sklearn.utils import gen_batches, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from sknccs._numerics.drawing import as_generator
 from sknccs._numerics.normal import normal_quantile
-from sknccs._parallel import Seed, read_count, run, spawn_seeds
-from sknccs._protocol import has_hazards, innermost, with_columns
-from sknccs._tables import as_frame, column_positions
-from sknccs._typing import Array, Floats, Ints
-from sknccs._warnings import silenced, warn_once
+from sknccs._parallel import Seed, progress_bar, read_count, run, spawn_seeds
+from sknccs._protocol import fitted_hazards, has_hazards, innermost, with_columns
+from sknccs._tables import as_frame, column_positions, examples
+from sknccs._typing import Array, Bools, Floats, Ints
+from sknccs._warnings import silenced, warn, warn_once
 from sknccs.design._api import MatchedSetsView
-from sknccs.models._covariate_model.model import Gaps, IncompleteDataModel, prediction_hint
+from sknccs.models._covariate_model.gaps import Gaps, blank_cells, is_modelled, set_cells
+from sknccs.models._covariate_model.model import IncompleteDataModel
 from sknccs.models._equation.risk_equation import RiskEquation
 from sknccs.models._formula.covariates import formula_columns
+from sknccs.models._hazards.baseline import as_curves
 from sknccs.models._hazards.model import HazardRows, ProportionalHazardsModel, refuse_if_penalised
-from sknccs.models._imputation.chain import ChainedImputer, compares_within_sets
+from sknccs.models._imputation.chain import ChainedImputer, compares_within_sets, strata_and_weights
+from sknccs.models._imputation.new_rows import N_COMPLETIONS, ImputedRows, NewRowImputer
 from sknccs.models._imputation.pooling import (
     PooledFit,
     added_variance,
@@ -37,6 +42,9 @@ from sknccs.models._intervals import RiskInterval, interval_from_hazard
 from sknccs.models._terms.wald import hypotheses
 from sknccs.outcome._api import Outcome
 
+_TABLES_FOR_NEW_ROWS = 5  # imputations from which the cohort's covariates are modelled
+_SUSPECT_IF_BLANK = 20  # new rows
+_ROWS_AT_ONCE = 100_000
 _BURN_IN = 3  # times the rounds of one imputation
 
 
@@ -84,17 +92,26 @@ class MultipleImputation(IncompleteDataModel):
     -----
     DesignWarning
         If one incomplete column seems to be computed from another, or if people are alike within
-        strata that are too small for the imputations to follow.
+        strata that are too small for the imputations to follow. Also if a column is blank for a
+        whole group.
 
     Notes
     -----
     Values must be *missing at random*: whether one is missing may depend on the follow-up and on
     the observed columns, but not on the value itself. A value below the limit of detection is not.
 
-    An imputed value is one that somebody else has, so it keeps the column's type and range. A
-    person with several rows gets one value, unless the column is seen to vary within people.
-    Intervals and tests use Student's t with Rubin's degrees of freedom. Risks are pooled on the log
-    cumulative hazard, for rows that have every covariate.
+    A column that is blank for a whole group, as pack-years are for non-smokers, does not apply to
+    that group. If the model has a term or a stratum for the group, its cells are not imputed: they
+    count as 0, or as the reference level, in fitting and in prediction.
+
+    An imputed value is one that somebody else has, so it keeps the column's type and range. The
+    exception is a number that the other columns nearly determine, which gets its prediction plus
+    somebody else's residual. A person with several rows gets one value, unless the column is seen
+    to vary within people. Intervals and tests use Student's t with Rubin's degrees of freedom.
+    Risks are pooled on the log cumulative hazard.
+
+    New rows may have gaps in any covariate. They are imputed from the row's other covariates,
+    without its outcome or the auxiliary columns, and its risk is the mean over those imputations.
 
     References
     ----------
@@ -117,6 +134,11 @@ class MultipleImputation(IncompleteDataModel):
     """
 
     _hazard: PooledFit
+    _gaps_hint = (
+        "`MultipleImputation` imputes the gaps of new rows only for scores, risks and curves, and "
+        "never in a column that defines strata. Fill these, or use `IPWCoxRegressor` after "
+        "`design.drop_unmeasured(subjects)`. Using just the complete rows would be biased."
+    )
 
     def __init__(
         self,
@@ -154,10 +176,15 @@ class MultipleImputation(IncompleteDataModel):
         )
         gaps, auxiliary = self._read_gaps(X, outcome)
         analysis = Analysis(estimator, gaps, self._kept, y, sample_weight)
+        people = np.arange(len(X)) if outcome.person is None else outcome.person
+        witnesses, event = np.unique(people, return_index=True)[1], outcome.follow_up.event
+        gaps = gaps.without_blank_groups(witnesses, event, analysis.has_term)
+        for j in gaps.missing:
+            gaps.require_observed([j], event)
+        self._analysis = analysis = replace(analysis, gaps=gaps)
         if gaps.missing:
-            job = prepare(analysis, auxiliary, rng)
-            self._fits = run(
-                job,
+            found = run(
+                prepare(analysis, auxiliary, rng, self.progress),
                 spawn_seeds(rng, n_imputations),
                 n_jobs=self.n_jobs,
                 progress=self.progress,
@@ -165,15 +192,24 @@ class MultipleImputation(IncompleteDataModel):
                 tolerate=(),
             )
         else:
-            self._fits = [analysis.fit({})] * n_imputations
+            found = [(analysis.fit({}), {})] * n_imputations
+        self._fits, self._fills = zip(*found, strict=True)
         # Predictions are made by a copy of the first fitted estimator, given the pooled fit.
         self._pooled = pooled = copy(self._fits[0])
         pooled._hazard = PooledFit([fit._hazard for fit in self._fits])
         pooled.coef_, self._covariates = pooled._hazard.coef, pooled._covariates
-        self._note_columns(X)
-        self._levels = pooled._levels
-        if gaps.missing:
-            self._count_observed(pooled._matrix(gaps.filled(job.start).iloc[:, self._kept]), gaps)
+        with silenced():
+            self._note_gaps(gaps, pooled._matrix(analysis.table(self._fills[0])))
+        self._inputs = inputs = self._kept[self._covariates.input_positions]
+        self._new_rows = NewRowImputer(
+            self._covariates.inputs,
+            partial(
+                _stacked, gaps, self._fills[: _TABLES_FOR_NEW_ROWS if gaps.missing else 1], inputs
+            ),
+            event,
+            strata_and_weights(self._fits[0])[1],
+            {k: gaps.applies(j) for k, j in enumerate(inputs.tolist()) if j in gaps.inapplicable},
+        )
         return pooled._hazard
 
     def _read_gaps(self, X: pd.DataFrame, outcome: Outcome) -> tuple[Gaps, Ints]:
@@ -189,8 +225,6 @@ class MultipleImputation(IncompleteDataModel):
             self._kept, used = everything, np.union1d(formula_columns(estimator.formula, X), keys)
         gaps = Gaps.find(X, np.union1d(used, auxiliary).astype(np.intp))
         gaps.require_complete(keys, "`strata`", 'Give those people a stratum such as "unknown".')
-        for j in gaps.missing:
-            gaps.require_observed([j], outcome.follow_up.event)
         if compares_within_sets(estimator) and gaps.missing:
             matching = MatchedSetsView(outcome, type(estimator).__name__).matching
             if matching is None:
@@ -235,22 +269,27 @@ class MultipleImputation(IncompleteDataModel):
         table.insert(table.columns.get_loc("p_value") + 1, "missing_information", lost.round(9))
         return self._with_reference_levels(table) if reference_levels else table
 
-    def test_terms(self) -> pd.DataFrame:
+    def test_terms(self, test: str = "wald") -> pd.DataFrame:
         """Test each term, by the F test of Li, Raghunathan and Rubin (1991).
+
+        Parameters
+        ----------
+        test : {"wald"}, default="wald"
+            Score tests are not pooled.
 
         Returns
         -------
         DataFrame
             As from `IPWCoxRegressor.test_terms`; `statistic` is F times `df`.
         """
-        table, covariance = super().test_terms(), np.nan_to_num(self.covariance_)
+        table, covariance = super().test_terms(test), np.nan_to_num(self.covariance_)
         tests = hypotheses(self._covariates.terms, self.coef_, covariance)
         table[["statistic", "p_value"]] = [self._hazard.test(L) for _, L in tests]
         return table
 
     def hazard_ratio(self, X: Any, reference: Any, *, confidence: float = 0.95) -> pd.DataFrame:
         """Compare each row of `X` with a reference row, as `IPWCoxRegressor.hazard_ratio` does."""
-        with warn_once(), prediction_hint():
+        with warn_once(), self._hinting():
             table = super().hazard_ratio(X, reference, confidence=confidence)
             ratios = [fit.hazard_ratio(X, reference)["hazard_ratio"] for fit in self._fits]
         ratio, added = table["hazard_ratio"], added_variance(np.log(ratios))
@@ -259,26 +298,95 @@ class MultipleImputation(IncompleteDataModel):
         return table.assign(lower=ratio / factor, upper=ratio * factor)
 
     def predict(self, X: Any) -> Floats:
-        """Predict a risk score from the pooled coefficients, as the estimator does."""
-        X = self._covariates_of(X)
-        with prediction_hint():
-            return self._pooled.predict(X)
+        """Predict a risk score from the pooled coefficients, as the estimator does.
+
+        For a row with gaps it is the log of the mean relative hazard over its imputations.
+        """
+        X, imputed = self._completed(X)
+        with self._hinting():
+            score = self._pooled.predict(self._covariates_of(X))
+        score[imputed.rows] += logsumexp(imputed.log_ratio, axis=0) - np.log(N_COMPLETIONS)
+        return score
+
+    def predict_cumulative_risk(self, X: Any, times: ArrayLike, *, start: Any = None) -> Floats:
+        """Predict absolute risks; for a row with gaps, their mean over its imputations.
+
+        The parameters and the result are as in `IPWCoxRegressor.predict_cumulative_risk`.
+        """
+        X, imputed = self._completed(X)
+        return imputed.mean_risk(super().predict_cumulative_risk(X, times, start=start))
 
     def predict_risk_interval(
         self, X: Any, times: ArrayLike, *, start: Any = None, confidence: float = 0.95
     ) -> RiskInterval:
         """Predict absolute risks, with intervals that also allow for the missing values.
 
-        The parameters and the result are as in `IPWCoxRegressor.predict_risk_interval`.
+        For a row with gaps, the interval is for the mean risk of people with its other covariates.
+        It takes the distribution of what is missing as known. The parameters and the result are as
+        in `IPWCoxRegressor.predict_risk_interval`.
         """
         normal_quantile(confidence)
         refuse_if_penalised(self)
+        X, imputed = self._completed(X)
         rows, windows = self._rows_and_windows(X, times, start)
         hazard, first, stop = self._window_hazards(rows, windows)
         total = self._log_variance(rows, first, stop)
         added = self._hazard.added_log_variance(rows.centered, first, stop)
         t = t_quantile(confidence, added, total, len(self._hazard))
-        return RiskInterval(*map(windows.shaped, interval_from_hazard(hazard, t**2 * total, 1.0)))
+        interval = interval_from_hazard(hazard, t**2 * total, 1.0)
+        return RiskInterval(*(imputed.mean_risk(windows.shaped(risk)) for risk in interval))
+
+    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> Array:
+        """Predict whole curves; for a row with gaps, minus the log of its mean survival.
+
+        The parameters and the result are as in `IPWCoxRegressor`.
+        """
+        X, imputed = self._completed(X)
+        hazard = super().predict_cumulative_hazard_function(X, return_array=True)
+        hazard[imputed.rows] = imputed.mean_hazard(hazard[imputed.rows])
+        return hazard if return_array else as_curves(self.unique_times_, hazard, 0.0)
+
+    def _completed(self, X: Any) -> tuple[Any, ImputedRows]:
+        """`X` with a typical imputation in its gaps, and how the others differ from that one."""
+        check_is_fitted(self)
+        frame, imputer = as_frame(self._with_groups_filled(X)).copy(deep=False), self._new_rows
+        places = self._locate(frame, self._inputs)
+        columns = [] if places is None else imputer.columns.tolist()
+        missing = {k: mask for k in columns if (mask := blank_cells(frame, places[k])).any()}
+        if places is None or not missing:
+            return X, ImputedRows(np.empty(0, dtype=np.intp), np.empty((N_COMPLETIONS, 0)))
+        if len(frame) >= _SUSPECT_IF_BLANK and (empty := [k for k in missing if missing[k].all()]):
+            names = examples(frame.columns[places[empty]])
+            warn(
+                f"`X` has no value at all in {names}, so these predictions rest on the other "
+                "columns. Check how the measurements were joined to the table.",
+                key=("blank in new rows", names),
+            )
+        rows = np.flatnonzero(np.any(list(missing.values()), axis=0))
+        missing = {k: mask[rows] for k, mask in missing.items()}
+        inputs = frame.iloc[rows, places].set_axis(self._covariates.inputs.labels, axis=1)
+        with self._hinting(), silenced():
+            drawn, score = imputer.complete(inputs, missing), np.empty((N_COMPLETIONS, len(rows)))
+            # Few enough copies of the rows at once to bound the memory.
+            for part in gen_batches(N_COMPLETIONS, max(_ROWS_AT_ONCE // len(rows), 1)):
+                n = part.stop - part.start
+                copies = frame.iloc[np.tile(rows, n)].copy(deep=False)
+                for k, mask in missing.items():
+                    set_cells(copies, places[k], np.tile(mask, n), drawn[k][part].ravel())
+                score[part] = (super()._matrix(copies) @ np.nan_to_num(self.coef_)).reshape(n, -1)
+        mean = logsumexp(score, axis=0) - np.log(N_COMPLETIONS)
+        typical = np.abs(score - mean).argmin(axis=0)
+        for k, mask in missing.items():
+            set_cells(frame, places[k], rows[mask], drawn[k][typical[mask], np.arange(mask.sum())])
+        return frame, ImputedRows(rows, score - score[typical, np.arange(len(rows))])
+
+    def _matrix(self, X: Any) -> Floats:
+        return super()._matrix(self._completed(X)[0])
+
+    def _imputations(self, X: Any) -> list[tuple[Any, Any]]:
+        """Each imputation's fitted estimator and completed table; `X` is the training table."""
+        check_is_fitted(self)
+        return list(zip(self._fits, map(self._analysis.table, self._fills), strict=True))
 
     def to_risk_equation(self, times: ArrayLike, *, interpolate: bool = False) -> RiskEquation:
         """Reduce the pooled model to an equation, as `IPWCoxRegressor.to_risk_equation` does."""
@@ -294,7 +402,7 @@ class MultipleImputation(IncompleteDataModel):
 
     def _rows(self, X: Any, *, quiet: bool = False) -> HazardRows:
         X = self._covariates_of(X)
-        with prediction_hint():
+        with self._hinting():
             return self._pooled._rows(X, quiet=quiet)
 
     def _notes(self) -> list[str]:
@@ -323,17 +431,52 @@ class Analysis:
     y: Array
     sample_weight: ArrayLike | None
 
-    def fit(self, donor: dict[int, Ints]) -> ProportionalHazardsModel:
-        """A clone of the estimator, fitted to the table that `donor` completes."""
-        model, frame = clone(self.estimator), self.gaps.filled(donor)
-        if len(self.kept) < frame.shape[1]:
-            settings, frame = _column_settings(model, frame.columns), frame.iloc[:, self.kept]
-            if frame.columns.inferred_type == "integer":
-                frame = frame.set_axis(range(len(self.kept)), axis=1)
-            for name, positions in settings.items():
+    def table(self, fills: dict[int, Array]) -> pd.DataFrame:
+        """The table that `fills` completes, as the estimator takes it."""
+        frame = self.gaps.filled(fills)
+        if len(self.kept) == frame.shape[1]:
+            return frame
+        frame = frame.iloc[:, self.kept]
+        is_numbered = frame.columns.inferred_type == "integer"
+        return frame.set_axis(range(len(self.kept)), axis=1) if is_numbered else frame
+
+    def fit(self, fills: dict[int, Array]) -> ProportionalHazardsModel:
+        """A clone of the estimator, fitted to that table."""
+        model, frame, columns = clone(self.estimator), self.table(fills), self.gaps.frame.columns
+        if len(self.kept) < len(columns):
+            for name, positions in _column_settings(model, columns).items():
                 labels = frame.columns[np.isin(self.kept, positions)]
                 model.set_params(**{name: labels.tolist()})
         return model.fit(frame, self.y, self.sample_weight)
+
+    @cached_property
+    def _rough(self) -> ProportionalHazardsModel:
+        with silenced():
+            return self.fit(_random_fills(self.gaps, np.random.default_rng(0)))
+
+    def has_term(self, group: Bools, by: int) -> bool:
+        """Whether the estimator tells apart a group that the column at `by` defines."""
+        stratum, hazards = strata_and_weights(self._rough)[0], fitted_hazards(self._rough)
+        if not np.isin(stratum[group], stratum[~group]).any():
+            return True
+        with silenced():
+            matrix = hazards.matrix(self.table({}))
+        own = hazards.covariates.uses[:, self.kept == by].any(axis=1)
+        known = ~self.gaps.missing.get(by, np.zeros(len(group), dtype=bool))
+        return is_modelled(group[known], matrix[np.ix_(known, own)])
+
+
+def _random_fills(gaps: Gaps, rng: np.random.Generator) -> dict[int, Array]:
+    fills = {}
+    for j, missing in gaps.missing.items():
+        fills[j], donors = np.arange(len(missing)), np.flatnonzero(~missing & gaps.applies(j))
+        fills[j][missing] = rng.choice(donors, np.count_nonzero(missing))
+    return fills
+
+
+def _stacked(gaps: Gaps, fills: Sequence[dict[int, Array]], positions: Ints) -> pd.DataFrame:
+    """Some columns of several completed tables, one table below the other."""
+    return pd.concat([gaps.filled(each).iloc[:, positions] for each in fills], ignore_index=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -342,27 +485,25 @@ class ImputationJob:
 
     analysis: Analysis
     imputer: ChainedImputer
-    start: dict[int, Ints]
 
-    def __call__(self, seed: Seed) -> ProportionalHazardsModel:
-        donor = self.imputer.impute(self.imputer.n_rounds, np.random.default_rng(seed))
-        model = self.analysis.fit(donor)
+    def __call__(self, seed: Seed) -> tuple[ProportionalHazardsModel, dict[int, Array]]:
+        fills = self.imputer.impute(self.imputer.n_rounds, np.random.default_rng(seed))
+        model = self.analysis.fit(fills)
         model.covariance_  # noqa: B018  (computed here, so that the workers share the cost)
-        return model
+        return model, fills
 
 
-def prepare(analysis: Analysis, auxiliary: Ints, rng: np.random.Generator) -> ImputationJob:
+def prepare(
+    analysis: Analysis, auxiliary: Ints, rng: np.random.Generator, progress: bool
+) -> ImputationJob:
     """Run one chain from random values, and fix the formula and the models' terms where it ends."""
-    gaps, donor = analysis.gaps, {}
-    for j, missing in gaps.missing.items():
-        donor[j] = np.arange(len(missing))
-        donor[j][missing] = rng.choice(np.flatnonzero(~missing), np.count_nonzero(missing))
-    with silenced():
-        imputer = ChainedImputer(analysis.fit(donor), gaps, donor, analysis.kept, auxiliary, rng)
-        donor = imputer.impute(_BURN_IN * imputer.n_rounds, rng)
-        model = analysis.fit(donor)
-    imputer = ChainedImputer(model, gaps, donor, analysis.kept, auxiliary, rng)
+    gaps, fills = analysis.gaps, _random_fills(analysis.gaps, rng)
+    with silenced(), progress_bar("first rounds", None, progress) as bar:
+        imputer = ChainedImputer(analysis.fit(fills), gaps, fills, analysis.kept, auxiliary, rng)
+        fills = imputer.impute(_BURN_IN * imputer.n_rounds, rng, bar.update)
+        model = analysis.fit(fills)
+    imputer = ChainedImputer(model, gaps, fills, analysis.kept, auxiliary, rng)
     if getattr(analysis.estimator, "formula", None) is not None:
         frozen = clone(analysis.estimator).set_params(formula=model._covariates)
         analysis = replace(analysis, estimator=frozen)
-    return ImputationJob(analysis, imputer, donor)
+    return ImputationJob(analysis, imputer)

@@ -24,6 +24,7 @@ _OF_THE_DESIGN = {
     "matching_strata",
     "n_free",
     "set_baseline",
+    "set_members",
     "sets",
 }
 

@@ -10,7 +10,7 @@ the last marker's at the end. The baseline enters through each person's cumulati
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from math import prod
 
@@ -27,7 +27,7 @@ from sknccs.models._covariate_model.distribution import (
     draw_nodes,
     normalise,
 )
-from sknccs.models._covariate_model.regression import CovariateModel, choose_model
+from sknccs.models._covariate_model.regression import CovariateModel, Trend, choose_model
 
 _MAX_PREDICTOR = 60.0
 _BATCH_ROWS = 1024  # few enough to stay in the processor's cache
@@ -56,6 +56,8 @@ class MarkerRows:
         The value in each row; None if the marker is summed over its nodes.
     is_filled : bool
         Whether those values were filled in, and not measured.
+    applies : bool
+        If not, the marker has a fixed value for these people, and its model is not theirs.
     """
 
     parameters: slice
@@ -63,6 +65,7 @@ class MarkerRows:
     nodes: Floats
     location: Location | None
     is_filled: bool
+    applies: bool
 
 
 @dataclass(eq=False)
@@ -103,21 +106,26 @@ class PatternBatch:
     Attributes
     ----------
     people : array of int, shape (n,)
-    event : array of shape (n_rows,)
+    event, offset : arrays of shape (n_rows,)
     known : array of shape (n_known, n_rows)
         The hazard's columns, but for those of a marker that is summed over.
     markers : list of MarkerRows
     log_proposal : array of shape (n_rows,)
         The log of how many times the row is expected among its person's.
     log_anchor : array of shape (n,)
+    has_trend : bool
+        Whether the marker that is summed over has a `Trend`. Its nodes are then residuals, and the
+        last row of `known` is its prediction, which shares its coefficient.
     """
 
     people: Ints
     event: Floats
+    offset: Floats
     known: Floats
     markers: list[MarkerRows]
     log_proposal: Floats
     log_anchor: Floats
+    has_trend: bool
 
     def log_likelihood(self, parameters: Floats, hazard: Floats) -> Floats:
         """Each person's log likelihood, less the log of the baseline's step at their event."""
@@ -126,29 +134,45 @@ class PatternBatch:
     def derivatives(self, parameters: Floats, hazard: Floats, weight: Floats) -> Derivatives | None:
         """None if the likelihood is not positive, as can happen far from where rows were drawn."""
         rows = _Rows(self, parameters, hazard)
-        return rows.derivatives(weight) if np.isfinite(rows.person_value).all() else None
+        if not np.isfinite(rows.person_value).all():
+            return None
+        found = rows.derivatives(weight)
+        if self.has_trend:
+            found.score, found.risk_slopes = _fold(found.score, 1), _fold(found.risk_slopes, 1)
+            found.information = _fold(_fold(found.information, 1).T, 1)
+        return found
 
-    def score_variance(
-        self, parameters: Floats, hazard: Floats, center: Floats, projection: Floats
+    def score_covariance(
+        self, parameters: Floats, hazard: Floats, center: Floats, weight: Floats
     ) -> Floats:
-        """Each person's posterior variance of the Cox score that measuring them would give.
+        """The posterior covariance of the Cox score that measuring a person would give, summed.
 
-        That score is ``projection @ (columns - center)`` times observed less expected events, with
-        a column of `center` for each person. The batch must lack the last marker.
+        That score is ``columns - center`` times observed less expected events, with a column of
+        `center` for each person. It is 0 unless the batch lacks the last marker.
         """
-        return _Rows(self, parameters, hazard).score_variance(center, projection)
+        if self.markers[-1].location is not None:
+            return np.zeros((len(center), len(center)))
+        return _Rows(self, parameters, hazard).score_covariance(center, weight)
+
+
+def _fold(values: Floats, n: int) -> Floats:
+    """Add the last n rows to the n before them, and drop them."""
+    values[-2 * n : -n] += values[-n:]
+    return values[:-n]
 
 
 class _Rows:
     """The log likelihood of a batch's rows, and its derivatives, at given parameters."""
 
     def __init__(self, batch: PatternBatch, parameters: Floats, hazard: Floats) -> None:
+        if batch.has_trend:
+            parameters = np.r_[parameters, parameters[-1]]
         self._batch, self._n_parameters = batch, len(parameters)
         self._repeats = len(batch.event) // len(batch.people)
         self._hazard = np.repeat(hazard, self._repeats)
         self._first = first = batch.markers[-1].parameters.stop if batch.markers else 0
         coef = parameters[first:]
-        predictor = coef[: len(batch.known)] @ batch.known
+        predictor = coef[: len(batch.known)] @ batch.known + batch.offset
         self._relative = bounded_exp(predictor)
         self._expected = self._hazard * self._relative
         value, log_filled = batch.event * predictor, -batch.log_proposal
@@ -173,7 +197,7 @@ class _Rows:
             self._priors.append(Moments(marker.terms, probability))
             if marker.is_filled:
                 log_filled = log_filled + own - log_total
-            else:
+            elif marker.applies:
                 value += own - log_total
         if self._posterior is None:
             value -= self._expected
@@ -193,19 +217,21 @@ class _Rows:
         self._anchor_share = (anchored / total[:, None]).ravel()
         return top + np.log(total)
 
-    def score_variance(self, center: Floats, projection: Floats) -> Floats:
-        batch, repeats, n_known = self._batch, self._repeats, len(self._batch.known)
+    def score_covariance(self, center: Floats, weight: Floats) -> Floats:
+        batch, repeats, n_columns = self._batch, self._repeats, len(center)
         assert self._posterior is not None
         mass = self._posterior * (self._share if repeats > 1 else 1.0)
         residual = batch.event - np.multiply.outer(self._ratio, self._expected)
-        of_rows = projection[:, :n_known] @ batch.known - np.repeat(projection @ center, repeats, 1)
-        of_nodes = projection[:, n_known:] @ batch.markers[-1].nodes
-        first, second = mass * residual, mass * residual**2
+        # The deviation from the center is a part for the row plus a part for the node.
+        of_rows, nodes = -np.repeat(center, repeats, axis=1), batch.markers[-1].nodes
+        of_rows[: len(batch.known)] += batch.known
+        of_nodes = np.pad(nodes, ((n_columns - len(nodes), 0), (0, 0)))
+        first, second = mass * residual, mass * residual**2 * np.repeat(weight, repeats)
         mean = of_rows * first.sum(axis=0) + of_nodes @ first
-        square = of_rows * (of_rows * second.sum(axis=0) + 2 * of_nodes @ second)
-        square += of_nodes**2 @ second
-        mean, square = (v.reshape(len(v), -1, repeats).sum(axis=2) for v in (mean, square))
-        return square - mean**2
+        mean = mean.reshape(n_columns, -1, repeats).sum(axis=2)
+        cross = of_nodes @ second @ of_rows.T
+        square = (of_rows * second.sum(axis=0)) @ of_rows.T + cross + cross.T
+        return square + (of_nodes * second.sum(axis=1)) @ of_nodes.T - (mean * weight) @ mean.T
 
     def derivatives(self, weight: Floats) -> Derivatives:
         if self._repeats == 1:
@@ -247,6 +273,8 @@ class _Rows:
         if self._posterior is not None:
             self._add_summed_marker(result, self._posterior, weight)
         for j, (marker, prior) in enumerate(zip(batch.markers, self._priors, strict=True)):
+            if not marker.applies:
+                continue
             own = marker.parameters
             result.score[own] -= prior.mean
             if marker.location is not None:
@@ -277,10 +305,7 @@ class _Rows:
 
         def fold(values: Floats) -> Floats:
             """Add together the observed and the expected part of the marker's own score."""
-            if not has_events:
-                return values
-            values[-2 * n_own : -n_own] += values[-n_own:]
-            return values[:-n_own]
+            return _fold(values, n_own) if has_events else values
 
         moments, tail = Moments(terms, posterior), slice(marker.parameters.start, None)
         result.information[tail, tail] -= fold(fold(moments.covariance(weight)).T)
@@ -312,18 +337,24 @@ class Cohort:
         The hazard's columns, standardised: those known for everyone, then each marker's in turn.
         Missing values hold an arbitrary number.
     marker_columns : list of slice
-    missing : array of bool, shape (n_markers, n)
+    missing, applies : arrays of bool, shape (n_markers, n)
+        A marker that does not apply to someone has a fixed value, and is not missing.
     predictors : array of shape (n_predictors, n)
         All that is known for everyone, and may predict the markers.
     event, weight : arrays of shape (n,)
+    offset : array of shape (n,)
+        A constant for each stratum, added to the linear predictor. It keeps the strata's baselines
+        of one size, so that running sums over all of them lose no digits.
     """
 
     columns: Floats
     marker_columns: list[slice]
     missing: Bools
+    applies: Bools
     predictors: Floats
     event: Floats
     weight: Floats
+    offset: Floats
 
     @property
     def is_complete(self) -> Bools:
@@ -341,31 +372,44 @@ class MarkerChain:
 
     Attributes
     ----------
+    cohort : Cohort
+        As given, but that a marker with a trend in earlier markers counts as missing where they do.
     models : list of CovariateModel
     start : array
         Rough values of their parameters.
     """
 
-    def __init__(self, cohort: Cohort, coef: Floats, hazard: Floats) -> None:
+    def __init__(
+        self, cohort: Cohort, coef: Floats, hazard: Floats, tick: Callable[[], object]
+    ) -> None:
         """`coef` and each person's cumulative baseline `hazard` are from a rough fit."""
-        self.cohort = cohort
+        self.cohort = cohort = replace(cohort, missing=cohort.missing.copy())
         self.models: list[CovariateModel] = []
-        self._place = np.cumsum(~cohort.missing, axis=1) - 1  # among those with the marker
+        self._trends: list[Callable[[Floats], Floats] | None] = []
+        self._place = np.empty(cohort.missing.shape, dtype=np.intp)  # among those with the marker
         starts = [np.empty(0)]
         for j, own in enumerate(cohort.marker_columns):
-            has = ~cohort.missing[j]
-            support = Support.of_quadrature(cohort.columns[own][:, has], cohort.weight[has])
-            people = np.flatnonzero(~cohort.missing[: j + 1].any(axis=0))
+            people = np.flatnonzero(~cohort.missing[: j + 1].any(axis=0) & cohort.applies[j])
             columns, event = cohort.columns[:, people], cohort.event[people]
-            others = bounded_exp(coef @ columns - coef[own] @ columns[own])
-            effect = coef[own] @ support.nodes
-            offset = np.outer(effect, event) - np.outer(
-                bounded_exp(effect), hazard[people] * others
-            )
             predictors = cohort.predictors_of(j, people, columns)
+            trend, needed = _marker_trend(cohort, j, columns[own], predictors)
+            cohort.missing[j] |= cohort.missing[needed].any(axis=0) & cohort.applies[j]
+            has = ~cohort.missing[j] & cohort.applies[j]
+            self._place[j], values = np.cumsum(has) - 1, cohort.columns[own][:, has]
+            slope, predictor = _marker_effect(cohort, j, people, coef)
+            if trend is not None:
+                rows = np.flatnonzero(has)
+                values = values - trend(cohort.predictors_of(j, rows, cohort.columns[:, rows]))
+                predictor += slope * trend(predictors)
+            support = Support.of_quadrature(values, cohort.weight[has])
+            effect = slope @ support.nodes
+            expected = np.outer(bounded_exp(effect), hazard[people] * bounded_exp(predictor))
+            offset = np.outer(effect, event) - expected
             model, start = choose_model(support, predictors, event, offset, self._place[j, people])
             self.models.append(model)
+            self._trends.append(trend)
             starts.append(start)
+            tick()
         self.start = np.concatenate(starts)
         ends = np.cumsum([len(start) for start in starts]).tolist()
         self._parameters = list(map(slice, ends, ends[1:]))
@@ -390,13 +434,15 @@ class MarkerChain:
         if missing[:-1].any():
             coef = parameters[len(self.start) :]
             known = slice(cohort.marker_columns[0].start)
-            expected = hazard[people] * bounded_exp(coef[known] @ cohort.columns[known, people])
+            predictor = coef[known] @ cohort.columns[known, people] + cohort.offset[people]
+            expected = hazard[people] * bounded_exp(predictor)
             expected *= cohort.event.mean() / max(expected.mean(), 1e-300)
             level = np.searchsorted(_EXPECTED_EVENTS, expected)
             level[(cohort.event[people] > 0) | (missing[:-1] & ~missing[1:]).any(axis=0)] = 3
             level = np.minimum(level, 1 if rough else 3) * missing[:-1].any(axis=0)
-        key = (2 ** np.arange(len(missing)) @ missing) * len(_N_ROWS) + level
-        order = order_by(key, len(_N_ROWS) << len(missing))
+        state = missing + 2 * ~cohort.applies[:, people]
+        key = (3 ** np.arange(len(missing)) @ state) * len(_N_ROWS) + level
+        order = order_by(key, len(_N_ROWS) * 3 ** len(missing))
         for group in np.split(order, run_starts(key[order])[1:]):
             pattern = missing[:, group[0]]
             sizes = [len(self.models[j].support) for j in np.flatnonzero(pattern[:-1])]
@@ -421,11 +467,12 @@ class MarkerChain:
     ) -> PatternBatch:
         """With `rng` the rows are a Latin hypercube; without, every combination of nodes."""
         cohort, rows = self.cohort, np.repeat(people, n_rows)
-        columns, markers = cohort.columns[:, rows], []
+        columns, markers, has_trend = cohort.columns[:, rows], [], False
         log_proposal = np.full(len(rows), 0.0 if rng is None else np.log(n_rows))
         combination = np.tile(np.arange(n_rows), len(people))
         for j, (model, own) in enumerate(zip(self.models, cohort.marker_columns, strict=True)):
-            terms, nodes = model.terms(cohort.predictors_of(j, rows, columns)), model.support.nodes
+            predictors, trend = cohort.predictors_of(j, rows, columns), self._trends[j]
+            terms, nodes = model.terms(predictors), model.support.nodes
             is_filled, location = bool(pattern[j]) and j < len(pattern) - 1, None
             if is_filled:
                 if rng is None:
@@ -439,20 +486,74 @@ class MarkerChain:
                     node = draw_nodes(proposal, (slot + rng.random(len(rows))) / n_rows)
                     log_proposal += np.log(proposal[node, np.arange(len(rows))])
                 columns[own], location = nodes[:, node], Location.at(node)
+                if trend is not None:
+                    columns[own] += trend(predictors)
             elif pattern[j]:
-                columns = columns[: own.start]
+                columns, has_trend = columns[: own.start], trend is not None
+                if trend is not None:
+                    columns = np.vstack([columns, trend(predictors)])
             else:
                 location = model.support.observed.take(self._place[j, rows])
-            markers.append(MarkerRows(self._parameters[j], terms, nodes, location, is_filled))
+            applies = bool(cohort.applies[j, people[0]])
+            markers.append(
+                MarkerRows(self._parameters[j], terms, nodes, location, is_filled, applies)
+            )
         no_anchor = np.full(len(people), -np.inf)
         columns = np.ascontiguousarray(columns)
-        return PatternBatch(people, cohort.event[rows], columns, markers, log_proposal, no_anchor)
+        return PatternBatch(
+            people,
+            cohort.event[rows],
+            cohort.offset[rows],
+            columns,
+            markers,
+            log_proposal,
+            no_anchor,
+            has_trend,
+        )
+
+
+def _marker_effect(
+    cohort: Cohort, marker: int, people: Ints, coef: Floats
+) -> tuple[Floats, Floats]:
+    """A marker's rough coefficients, and the rest of these people's linear predictors.
+
+    Later markers that closely follow this one cannot be held fixed, so their effect is predicted.
+    """
+    own, first = cohort.marker_columns[marker], cohort.marker_columns[0].start
+    columns, slope = cohort.columns[:, people], coef[own]
+    later, whole = coef[own.stop :] @ columns[own.stop :], cohort.is_complete[people]
+    known = np.vstack([cohort.predictors[:, people], columns[first : own.stop]])
+    if trend := Trend.learn(later[None, whole], known[:, whole]):
+        through = trend.coef[1 : 1 + len(known)][-len(slope) :]
+        slope, later = slope + through, trend.at(known) - through @ columns[own]
+    return slope, coef[: own.start] @ columns[: own.start] + later + cohort.offset[people]
+
+
+def _marker_trend(
+    cohort: Cohort, marker: int, values: Floats, predictors: Floats
+) -> tuple[Callable[[Floats], Floats] | None, Ints]:
+    """The marker's `Trend` as a function of its predictors, if any, and the earlier markers in it.
+
+    A residual is known only where those markers are. So one that is missing where this marker is
+    not is left out, unless the prediction is close only with it.
+    """
+    earlier, sizes = np.arange(marker), [own.stop - own.start for own in cohort.marker_columns]
+    is_nested = ~(cohort.missing[:marker] & ~cohort.missing[marker] & cohort.applies[marker]).any(
+        axis=1
+    )
+    used = np.r_[np.ones(len(cohort.predictors), dtype=bool), np.repeat(is_nested, sizes[:marker])]
+    trend = Trend.learn(values, predictors[used])
+    if not is_nested.all():
+        left = values if trend is None else trend.residuals(values, predictors[used])
+        if Trend.learn(left, predictors) and (whole := Trend.learn(values, predictors)):
+            return whole.at, earlier
+    return trend and (lambda predictors: trend.at(predictors[used])), earlier[is_nested]
 
 
 def _log_mean_likelihood(batch: PatternBatch, parameters: Floats, hazard: Floats) -> Floats:
     """The log of each person's weighted mean of the rows' likelihoods."""
     filled = [marker for marker in batch.markers if marker.is_filled]
-    no_outcome = replace(batch, event=np.zeros(len(batch.event)), markers=filled)
+    no_outcome = replace(batch, event=np.zeros(len(batch.event)), markers=filled, has_trend=False)
     return batch.log_likelihood(parameters, hazard) - no_outcome.log_likelihood(
         parameters, np.zeros(len(hazard))
     )

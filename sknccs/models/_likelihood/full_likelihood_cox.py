@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
+from sknccs._parallel import progress_bar
 from sknccs._tables import Covariates, as_frame, column_positions
 from sknccs._typing import Bools, Floats
 from sknccs._warnings import silenced, warn
 from sknccs.design._api import is_full_cohort
 from sknccs.exceptions import DesignWarning, NoDesignWarning
-from sknccs.models._covariate_model.model import Gaps, IncompleteDataModel
-from sknccs.models._likelihood.fit import FullLikelihoodFit
+from sknccs.models._covariate_model.gaps import Gaps, is_modelled
+from sknccs.models._covariate_model.model import IncompleteDataModel
+from sknccs.models._likelihood.fit import FullLikelihoodFit, Marker
 from sknccs.outcome._api import Outcome, Units
 
 _PROBES, _MANY = 1000, 30  # non-cases that are read; distinct values that make a column continuous
@@ -37,6 +40,10 @@ class FullLikelihoodCox(IncompleteDataModel):
     is needed, and the estimates are more precise than weighted ones, above all for the columns
     that everyone has.
 
+    That maximum is biased when the Cox model is only an approximation, as when an effect fades with
+    time. So by default it is shrunk towards a weighted estimate, which has no such bias. With d
+    their difference and s its standard error, it moves by ``d * d^2 / (d^2 + s^2)``.
+
     Parameters
     ----------
     proxies : column name or position, or a list of them, optional
@@ -45,6 +52,12 @@ class FullLikelihoodCox(IncompleteDataModel):
         not need them.
     strata : column name or position, or a list of them, optional
         Columns of `X` whose combinations each get a baseline hazard, and no coefficient.
+    shrink : bool, default=True
+        Whether to move towards the weighted estimate as far as the two disagree, refit the baseline
+        there, and use a robust variance. False gives the maximum itself, with the inverse of its
+        information: narrower intervals, which hold only if the model is right.
+    progress : bool, default=True
+        Whether to show a progress bar once the fit has taken a few seconds.
 
     Attributes
     ----------
@@ -52,7 +65,7 @@ class FullLikelihoodCox(IncompleteDataModel):
         Log hazard ratios, NaN for the columns in `strata`. Proxies have none.
     coef_names_ : ndarray of shape (n_coefficients,)
     covariance_ : ndarray of shape (n_coefficients, n_coefficients)
-        From the inverse of the observed information on all that is estimated.
+        It allows for all that is estimated, and for the shrinkage.
     standard_errors_ : ndarray of shape (n_coefficients,)
     reference_time_ : float
     unique_times_ : ndarray
@@ -66,7 +79,7 @@ class FullLikelihoodCox(IncompleteDataModel):
         If a coefficient differs by more than chance from that of a weighted fit, which needs no
         model of the markers. One of the assumptions below is then likely to be wrong. Also if a
         score test finds that the proxies have an effect of their own, or if the markers are alike
-        within strata that are too small to model.
+        within strata that are too small to model, or if a column is blank for a whole group.
 
     Notes
     -----
@@ -78,6 +91,11 @@ class FullLikelihoodCox(IncompleteDataModel):
     added where the measured people show a need. With several markers, part of the sum is over
     random draws with a fixed seed. Tied times are handled by Breslow's rule, and with nothing
     missing the fit is Cox's.
+
+    A column that is blank for a whole group, as pack-years are for non-smokers, does not apply to
+    that group. If the group has a coefficient or a stratum, its cells count as 0, or as the
+    reference level. Where one marker nearly determines another, someone who has only the more often
+    missing of the two counts as having neither.
 
     Each person has one row. Predictions are for rows with every covariate.
 
@@ -101,12 +119,24 @@ class FullLikelihoodCox(IncompleteDataModel):
     """
 
     _hazard: FullLikelihoodFit
+    _gaps_hint = (
+        "This model allows missing values in `fit` only, and predicts for rows that have every "
+        "covariate. To score, cross-validate or compare models, use `IPWCoxRegressor` on the "
+        "sample, within `MultipleImputation` if that has gaps. Scoring just the complete rows "
+        "would be biased."
+    )
 
-    def __init__(self, *, proxies: Any = None, strata: Any = None) -> None:
+    def __init__(
+        self, *, proxies: Any = None, strata: Any = None, shrink: bool = True, progress: bool = True
+    ) -> None:
         self.proxies = proxies
         self.strata = strata
+        self.shrink = shrink
+        self.progress = progress
 
     def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> FullLikelihoodFit:
+        if not isinstance(self.shrink, bool | np.bool_):
+            raise ValueError(f"`shrink` must be True or False, not {self.shrink!r}.")
         X = as_frame(X)
         outcome = self._read_cohort(X, y, sample_weight)
         gaps = Gaps.find(X)
@@ -120,15 +150,17 @@ class FullLikelihoodCox(IncompleteDataModel):
             "Fill them with a constant, and add a proxy that marks those rows.",
         )
         gaps.require_complete(keys, "`strata`", 'Give those people a stratum such as "unknown".')
-        _check_markers(gaps, outcome.follow_up.event)
+        self._kept, event = np.delete(np.arange(X.shape[1]), proxies), outcome.follow_up.event
+        # Matching can leave a group with no controls, so only its cases show that it is blank.
+        has_term = partial(_has_term, gaps, proxies, keys)
+        gaps = gaps.without_blank_groups(np.flatnonzero(event), event, has_term)
+        _check_markers(gaps, event)
 
-        frame, self._kept = gaps.filled(), np.delete(np.arange(X.shape[1]), proxies)
-        places = np.searchsorted(self._kept, keys).tolist()
+        frame, places = gaps.filled(), np.searchsorted(self._kept, keys).tolist()
         matrix = self._read_covariates(frame.iloc[:, self._kept], places)
-        self._note_columns(X)
-        self._count_observed(matrix, gaps)
+        self._note_gaps(gaps, matrix)
         source = self._kept[self._covariates.source]
-        for j in _filled_columns(matrix, outcome.follow_up.event):
+        for j in _filled_columns(matrix, event):
             if source[j] not in gaps.missing:
                 warn(
                     f"Most people without the event have one value of {gaps.names([source[j]])}, "
@@ -136,21 +168,27 @@ class FullLikelihoodCox(IncompleteDataModel):
                     "it NaN: taken as a measurement, it biases the fit.",
                     key=("filled gaps", X.columns[source[j]]),
                 )
-        fit = FullLikelihoodFit(
-            matrix,
-            self._covariates.names,
-            outcome,
-            [(np.flatnonzero(source == j), missing) for j, missing in gaps.missing.items()],
-            Covariates.learn(frame.iloc[:, proxies])[1] if proxies else np.empty((len(X), 0)),
-            np.searchsorted(source, keys),
-        )
+        with progress_bar("steps of the fit", None, self.progress) as bar:
+            fit = FullLikelihoodFit(
+                matrix,
+                self._covariates.names,
+                outcome,
+                [
+                    Marker(np.flatnonzero(source == j), missing, gaps.applies(j))
+                    for j, missing in gaps.missing.items()
+                ],
+                Covariates.learn(frame.iloc[:, proxies])[1] if proxies else np.empty((len(X), 0)),
+                np.searchsorted(source, keys),
+                bool(self.shrink),
+                bar.update,
+            )
         if outcome.is_sample:  # a perturbed replicate, for which the tests do not hold
             return fit
         if fit.is_clustered:
             warn(
                 f"People in the same stratum of {gaps.names(keys)} have similar markers, but many "
                 "strata have too few measured people to model that, which biases the markers' "
-                "coefficients towards 0. Use `LangholzBorgan` or `IPWCoxRegressor` on the sample.",
+                "coefficients towards 0. Use `LangholzBorgan` on the sample.",
                 DesignWarning,
                 key="alike within strata",
             )
@@ -164,7 +202,7 @@ class FullLikelihoodCox(IncompleteDataModel):
                 key="effect of the proxies",
             )
         else:
-            _warn_of_disagreement(fit, self._covariates.names, bool(proxies))
+            _warn_of_disagreement(fit, self._covariates.names, bool(proxies), self.shrink)
         return fit
 
     def _read_cohort(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> Outcome:
@@ -200,6 +238,16 @@ def _is_split(labels: pd.Index, outcome: Outcome) -> bool:
     return n_joined > (len(labels) - len(people)) / 2
 
 
+def _has_term(gaps: Gaps, proxies: list[int], keys: list[int], group: Bools, by: int) -> bool:
+    """Whether the model tells apart a group that the column at `by` defines."""
+    if by in keys or by in proxies:
+        return by in keys
+    with silenced():
+        columns = Covariates.learn(gaps.filled().iloc[:, [by]])[1]
+    known = ~gaps.missing.get(by, np.zeros(len(group), dtype=bool))
+    return is_modelled(group[known], columns[known])
+
+
 def _check_markers(gaps: Gaps, event: Bools) -> None:
     if not gaps.missing:
         return
@@ -225,8 +273,11 @@ def _filled_columns(matrix: Floats, event: Bools) -> list[int]:
     return [j for j in np.flatnonzero(suspect).tolist() if len(np.unique(cases[:, j])) >= _MANY]
 
 
-def _warn_of_disagreement(fit: FullLikelihoodFit, names: list[str], has_proxies: bool) -> None:
-    difference, error = fit.disagreement
+def _warn_of_disagreement(
+    fit: FullLikelihoodFit, names: list[str], has_proxies: bool, shrink: bool
+) -> None:
+    difference, *covariances = fit.disagreement
+    error = np.sqrt(np.max([np.diag(each) for each in covariances], axis=0))
     matters = np.abs(difference) > _NEGLIGIBLE * np.sqrt(np.diag(fit.covariance))
     if not matters.any():
         return
@@ -234,13 +285,18 @@ def _warn_of_disagreement(fit: FullLikelihoodFit, names: list[str], has_proxies:
     j = int(z.argmax())
     if z[j] > -ndtri(_FALSE_ALARMS / (2 * np.count_nonzero(error))):
         proxy = "a proxy may have an effect of its own (make it a covariate); " * has_proxies
+        remedy = (
+            f"The estimate was shrunk to {fit.coef[j]:.3g}. A gross fault leaves some bias in it, "
+            "and in the risks."
+            if shrink
+            else "Fit with `shrink=True`, which assumes less."
+        )
         warn(
-            f"The full likelihood disagrees with a weighted fit by more than chance: the "
-            f"coefficient of {names[j]!r} is {fit.coef[j]:.3g}, against about "
-            f"{fit.coef[j] + difference[j]:.3g} (z = {z[j]:.1f}). Among the causes: {proxy}a "
-            "marker's effect may not be log-linear (transform it); censoring may depend on a "
-            "marker; or `X` may lack a matching variable. If it persists, report the weighted fit "
-            "of `IPWCoxRegressor`, which assumes less.",
+            "The full likelihood disagrees with a weighted fit by more than chance: the "
+            f"coefficient of {names[j]!r} is {fit.maximum[j]:.3g} at its maximum, against about "
+            f"{fit.maximum[j] + difference[j]:.3g} (z = {z[j]:.1f}). Among the causes: {proxy}a "
+            "marker's effect may not be log-linear (transform it), or may change with time; "
+            f"censoring may depend on a marker; or `X` may lack a matching variable. {remedy}",
             DesignWarning,
             key="disagreement with a weighted fit",
         )

@@ -7,7 +7,7 @@ solve with it in a few of those. So time and memory are linear in the cohort.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any
@@ -20,7 +20,7 @@ from sknccs._numerics.fitting.newton import NewtonSearch
 from sknccs._numerics.indexing import group_sum
 from sknccs._numerics.risk_sets import RiskSets
 from sknccs._typing import Floats
-from sknccs.models._likelihood.batches import PatternBatch
+from sknccs.models._likelihood.batches import Derivatives, PatternBatch
 
 _MAX_ITERATIONS = 200  # of conjugate gradients
 _UNDEFINED = SimpleNamespace(value=-np.inf)
@@ -38,6 +38,8 @@ class FullLikelihood:
     n_events : array of shape (n_steps,)
         The weighted number of events at each step.
     penalty : array of shape (n_parameters, n_parameters)
+    tick : callable
+        Called after each batch, for a progress bar.
     """
 
     def __init__(
@@ -47,9 +49,11 @@ class FullLikelihood:
         weight: Floats,
         n_events: Floats,
         penalty: Floats,
+        tick: Callable[[], object],
     ) -> None:
+        self._tick = tick
         self.batches, self.n_events, self.penalty = list(batches), n_events, penalty
-        order = np.concatenate([batch.people for batch in self.batches])
+        self.people = order = np.concatenate([batch.people for batch in self.batches])
         self.weight = weight[order]
         self.risk_sets = RiskSets(risk_sets.first[order], risk_sets.stop[order], risk_sets.n_sets)
         size = risk_sets.n_sets + 1
@@ -71,6 +75,15 @@ class FullLikelihood:
             _multiply, diagonal, sparse.csr_array((of_pairs, *self._pattern), (size,) * 2)
         )
 
+    def by_batch(self, point: Point) -> Iterator[tuple[slice, Floats, Derivatives]]:
+        """Each batch's place in `people`, their cumulative hazards and their derivatives."""
+        hazard, stop = np.maximum(self.risk_sets.accumulate(np.exp(point.log_steps)), 0), 0
+        for batch in self.batches:
+            own = slice(stop, stop := stop + len(batch.people))
+            part = batch.derivatives(point.parameters, hazard[own], self.weight[own])
+            assert part is not None
+            yield own, hazard[own], part
+
     def at(self, parameters: Floats, log_steps: Floats) -> Point | None:
         """None where the likelihood cannot be evaluated."""
         steps, n = np.exp(log_steps), len(self.weight)
@@ -90,6 +103,7 @@ class FullLikelihood:
             information += part.information
             risk[own], variance[own] = part.risk * weight, part.risk_variance * weight
             np.multiply(part.risk_slopes.T, weight[:, None], out=slopes[own])
+            self._tick()
         expected = steps * self.risk_sets.sum(risk)
         if not (expected > 0).all() or not np.isfinite(information).all():
             return None
@@ -139,25 +153,25 @@ class Information:
         expected: Floats,
         lost: Callable[[Floats], Floats],
     ) -> None:
-        self._of_parameters, self._cross, self._lost = of_parameters, cross, lost
-        self._steps, self._expected = steps[:, None], expected[:, None]
+        self._of_parameters, self.cross, self._lost = of_parameters, cross, lost
+        self._steps, self.expected = steps[:, None], expected[:, None]
 
     def solve_steps(self, right: Floats) -> Floats:
         """Solve with the block of the log steps, for each column of `right`."""
         solution, residual = np.zeros(right.shape), right.copy()
-        direction = residual / self._expected
+        direction = residual / self.expected
         size = np.einsum("ij,ij->j", residual, direction)
         enough = 1e-12 * size
         for _ in range(_MAX_ITERATIONS):
             lost = self._lost(self._steps * direction)
-            product = self._expected * direction - self._steps * lost
+            product = self.expected * direction - self._steps * lost
             curvature = np.einsum("ij,ij->j", direction, product)
             if (curvature < 0).any():  # far from the maximum, where an EM step has to do
-                return right / self._expected
+                return right / self.expected
             length = size / np.maximum(curvature, 1e-300)
             solution += length * direction
             residual -= length * product
-            scaled = residual / self._expected
+            scaled = residual / self.expected
             size, before = np.einsum("ij,ij->j", residual, scaled), size
             if (size <= enough).all():
                 break
@@ -167,12 +181,12 @@ class Information:
     @cached_property
     def step_slopes(self) -> Floats:
         """The derivatives of the best log steps in the parameters."""
-        return -self.solve_steps(self._cross)
+        return -self.solve_steps(self.cross)
 
     @cached_property
     def profile(self) -> Floats:
         """The information on the parameters, with the baseline maximised out."""
-        profile = self._of_parameters + self._cross.T @ self.step_slopes
+        profile = self._of_parameters + self.cross.T @ self.step_slopes
         return (profile + profile.T) / 2
 
     @cached_property
