@@ -2,73 +2,56 @@
 Which of many markers matter?
 =============================
 
-We hide the two real light chains among 60 columns of skewed noise. A scan tests each marker on its
-own, and the elastic net then selects among them jointly. Both adjust for age and sex.
+We hide the two real light chains among 200 columns of noise, and let 2% of the assays fail. A scan
+tests each marker on its own. The lasso then builds one score from them all, and a last test asks
+whether that score adds to age and sex.
 """
 
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.impute import SimpleImputer
+from sklearn.pipeline import make_pipeline
 
-from sknccs import DesignKFold, IPWCoxRegressor, IPWTransformer, NCCSampler, scan_markers
+import sknccs
 from sknccs.datasets import load_flchain
-from sknccs.metrics import make_log_likelihood_scorer
-from sknccs.plotting import VolcanoDisplay
+from sknccs.plotting import PenaltyPathDisplay, VolcanoDisplay
 
 cohort, y = load_flchain()
-sample, y_ncc = NCCSampler(n_controls=2, random_state=0).fit_resample(cohort, y)
+sampler = sknccs.NCCSampler(n_controls=2, case_fraction=0.7, random_state=0)
+sample, y_ncc = sampler.fit_resample(cohort, y)
 
-noise = np.random.default_rng(0).lognormal(sigma=0.5, size=(len(sample), 60))
-markers = pd.DataFrame(noise, index=sample.index).add_prefix("noise_")
-markers = markers.join(sample[["log_kappa", "log_lambda"]])
+rng = np.random.default_rng(0)
+noise = pd.DataFrame(rng.normal(size=(len(sample), 200)), index=sample.index)
+markers = noise.add_prefix("noise_").join(sample[["log_kappa", "log_lambda"]])
+markers = markers.mask(rng.random(markers.shape) < 0.02)
+known = ["age", "sex"]
 
 # %%
-# Each row is one fit, with the hazard ratio per standard deviation in the cohort. The q-value
-# allows for the number of markers.
-scan = scan_markers(IPWCoxRegressor(), sample[["age", "sex"]], markers, y_ncc)
-print(scan.nsmallest(4, "p_value")[["hazard_ratio", "lower", "upper", "q_value"]].round(3))
+# Each row is one fit, on the people who have that marker. Hazard ratios are per standard deviation
+# in the cohort, and the q-value allows for the number of markers.
+scan = sknccs.scan_markers(sknccs.IPWCoxRegressor(), sample[known], markers, y_ncc)
+shown = ["hazard_ratio", "lower", "upper", "q_value", "n_measured"]
+print(scan.nsmallest(4, "p_value")[shown].round(3))
 VolcanoDisplay(scan).plot()
 plt.show()
 
 # %%
-# The penalty acts on the coefficients as they are, so the columns need a common scale: the
-# cohort's standard deviations. A dict gives each named column its penalty, and leaves the others
-# alone. Tune by the likelihood: the C-index ignores the size of the coefficients, so it cannot
-# tell when a penalty has ruined the risks. The search gets every marker, since choosing some by
-# the scan first would leak the held-out rows into it.
-X = sample[["age", "sex"]].join(markers)
-scaler = IPWTransformer(StandardScaler()).set_output(transform="pandas")
-model = Pipeline([("scale", scaler), ("cox", IPWCoxRegressor(l1_ratio=0.9))])
-strengths = np.geomspace(10, 1000, 7)
-penalties = [dict.fromkeys(markers, strength) for strength in strengths]
-search = GridSearchCV(
-    model, {"cox__alpha": penalties}, scoring=make_log_likelihood_scorer(), cv=DesignKFold(3)
-)
-search.fit(X, y_ncc)
-
-coefficients = search.best_estimator_["cox"].summary()["coefficient"]
+# A score needs every marker for everyone, so the few gaps are filled in. The model scales the
+# columns and chooses its own penalty. It gets all the markers: choosing some by the scan first
+# would leak the held-out rows into it.
+X = sample[known].join(markers)
+lasso = sknccs.IPWCoxRegressorCV(unpenalized=known, alphas=20)
+model = make_pipeline(SimpleImputer(), lasso).set_output(transform="pandas").fit(X, y_ncc)
+coefficients = lasso.summary()["coefficient"]
 print(coefficients[coefficients != 0].round(3).to_string())
+PenaltyPathDisplay.from_estimator(model, n_labels=4)
+plt.show()
 
 # %%
-# The real markers outlast the noise. These coefficients are shrunken and were selected, so
-# ``summary`` gives them no p-values. The best score of a search is optimistic too: for an honest
-# one, cross-validate the whole search.
-path = pd.DataFrame(
-    [model.set_params(cox__alpha=alpha).fit(X, y_ncc)["cox"].coef_ for alpha in penalties],
-    index=strengths,
-    columns=X.columns,
-)
-fig, (top, bottom) = plt.subplots(2, figsize=(6.4, 5), sharex=True, layout="constrained")
-noise_lines = top.plot(path.filter(like="noise"), color="0.75", linewidth=0.8)
-real_lines = top.plot(path[["log_kappa", "log_lambda"]], linewidth=2)
-top.legend(real_lines + noise_lines[:1], ["Kappa light chain", "Lambda light chain", "Noise"])
-top.set(ylabel="Log hazard ratio per SD", xscale="log")
-bottom.plot(strengths, search.cv_results_["mean_test_score"], "o-", color="black")
-bottom.set(xlabel="Penalty (alpha); the dotted line is the best", ylabel="Held-out log likelihood")
-for ax in (top, bottom):
-    ax.axvline(strengths[search.best_index_], color="black", linestyle=":")
-plt.show()
+# The real markers outlast the noise. Their coefficients were shrunken and selected, so they have no
+# p-values, and the best held-out score is optimistic. The report tunes the model anew in each of
+# its folds, and tests the score on people who had no part in choosing it.
+report = sknccs.incremental_value(known, model, X, y_ncc, time=10, refit=False, random_state=0)
+print(report)
