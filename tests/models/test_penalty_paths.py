@@ -17,10 +17,9 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
 import sknccs
-from sknccs import DesignKFold, IPWCoxRegressor, LangholzBorgan, NCCSampler
+from sknccs import DesignKFold, IPWCoxRegressor, IPWCoxRegressorCV, LangholzBorgan, NCCSampler
 from sknccs.metrics import make_log_likelihood_scorer
-from sknccs.models._cox.ipw_cox_cv import IPWCoxRegressorCV
-from sknccs.plotting._penalty_path import PenaltyPathDisplay
+from sknccs.plotting import PenaltyPathDisplay
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "glmnet.json").read_text())
 RNG = np.random.default_rng(0)
@@ -96,10 +95,11 @@ def test_workers_and_the_size_of_the_weights_change_nothing():
     assert_allclose(model.coef_path_, expected.coef_path_, atol=1e-6)
 
 
-def test_a_best_penalty_at_the_end_of_a_short_path_warns():
-    first = clone(TUNED).fit(X, Y).alphas_[0]
+def test_a_best_penalty_at_the_end_of_the_path_warns():
+    table = np.random.default_rng(0).normal(size=(200, 120))
+    y = sknccs.full_cohort(sknccs.make_outcome(np.ones(200), np.exp(table[:, 0] + table[:, 1])))
     with pytest.warns(sknccs.SknccsWarning, match="smallest that was tried"):
-        clone(TUNED).set_params(alphas=[first, 0.7 * first]).fit(X, Y)
+        IPWCoxRegressorCV(alphas=4, cv=2).fit(table, y)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import pandas as pd
 from _runner import arguments, print_table, repeat
 
 import sknccs
-from sknccs.models._cox.ipw_cox_cv import IPWCoxRegressorCV
+from sknccs import IPWCoxRegressorCV
 
 N_MARKERS, RATE, TIME = 200, 0.005, 8
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sknccs._numerics.fitting.elastic_net import ElasticNet
 from sknccs._numerics.fitting.partial_likelihood import PartialLikelihood
 from sknccs._parallel import read_count, run
-from sknccs._tables import read_numbers
+from sknccs._tables import as_frame, read_numbers
 from sknccs._typing import Bools, Floats, Ints
 from sknccs._warnings import warn
 from sknccs.models._cox.fit import CoxFit, LikelihoodRows
@@ -21,10 +21,11 @@ from sknccs.models._cox.ipw_cox import CoxData, IPWCoxRegressor
 from sknccs.models._formula.population import Population
 from sknccs.models._hazards.penalty import Penalty
 from sknccs.models._hazards.strata import Strata
+from sknccs.outcome._api import read_folds
 
 # The last penalty of a path over the first. With more columns than half the events, a smaller one
 # only fits noise.
-_LOWEST, _LOWEST_IF_WIDE = 1e-3, 0.05
+_LOWEST, _LOWEST_IF_WIDE = 0.01, 0.05
 # No ridge penalty removes a column, so near ridge a path starts and ends as for these `l1_ratio`.
 _FIRST_AS_FOR, _LAST_AS_FOR = 1e-3, 0.1
 
@@ -47,7 +48,7 @@ class IPWCoxRegressorCV(IPWCoxRegressor):
         1 is the lasso, 0 is ridge, and anything between is the elastic net.
     alphas : int or array-like, default=50
         The penalties, or their number. They then fall evenly on the log scale, from the least that
-        keeps no penalised column to a thousandth of that, or to a twentieth if there are more such
+        keeps no penalised column to a hundredth of that, or to a twentieth if there are more such
         columns than half the events. Near ridge the range is wider.
     unpenalized : column name or position, or a list of them, optional
         Columns of `X` that are always in the model, unshrunken, such as the known risk factors.
@@ -123,13 +124,11 @@ class IPWCoxRegressorCV(IPWCoxRegressor):
         self.progress = progress
 
     def _fit(self, X: Any, y: Any, sample_weight: ArrayLike | None) -> CoxFit:
-        from sknccs.evaluation._kfold import read_folds
-
         rule = self._check_option("rule", ("best", "1se"))
         y, data = self._read(X, y, sample_weight)
         penalty = Penalty.read(1.0, self.l1_ratio, self.unpenalized, self._covariates)
         problem = _Problem.of(data, penalty)
-        folds = [fold for repeat in read_folds(self.cv, X, y) for fold in repeat]
+        folds = [fold for repeat in read_folds(self.cv, as_frame(X), y) for fold in repeat]
         alphas, unit = self._read_alphas(problem)
         (path, _), *in_folds = run(
             partial(problem.path, alphas),
@@ -149,7 +148,8 @@ class IPWCoxRegressorCV(IPWCoxRegressor):
         self._penalised_sd[penalised] = unit.sd[penalised]
         self.alpha_ = float(alphas[chosen])
         # Where nearly every column is kept, a smaller penalty would change little.
-        if chosen == len(alphas) - 1 > 0 and np.mean(fit.coef == 0) > 0.5:
+        is_last = not np.ndim(self.alphas) and chosen == len(alphas) - 1 > 1
+        if is_last and np.mean(fit.coef == 0) > 0.5:
             warn(
                 f"The best penalty is the smallest that was tried, {self.alpha_:.3g}, so a smaller "
                 "one may predict better. Give `alphas` a list that goes lower.",
