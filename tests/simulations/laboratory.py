@@ -15,7 +15,13 @@ from sknccs.outcome._api import read_outcome
 
 SHIFTS = (0, 0.5, 1)
 MATCHING = {"sex": {"match": "sex"}, "caliper": {"match": "sex", "caliper": {"age": 2}}}
-ERRORS = {"normal": stats.norm(), "heavy-tailed": stats.t(5), "skewed": stats.gamma(4)}
+# The last two have a skewness of 0.5 and of 1.
+ERRORS = {
+    "normal": stats.norm(),
+    "heavy-tailed": stats.t(5),
+    "skewed": stats.gamma(16),
+    "very-skewed": stats.gamma(4),
+}
 
 
 def simulated(rng, errors="normal", slope=0.5, n=8000):
@@ -112,7 +118,7 @@ def report_plates(options):
 
 
 def report_limits(options):
-    for errors in ERRORS:
+    for errors in options.logs.split(","):
         results = np.array(repeat(limits, options, errors), dtype=float)
         mean, spread = results.mean(axis=0), results.std(axis=0)
         table = {
@@ -128,6 +134,6 @@ def report_limits(options):
 
 if __name__ == "__main__":
     parts = {"plates": report_plates, "limits": report_limits}
-    options = arguments(__doc__, 400, parts)
+    options = arguments(__doc__, 400, parts, logs=",".join(ERRORS))
     for part in options.only:
         parts[part](options)
