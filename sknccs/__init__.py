@@ -3,6 +3,7 @@
 from sknccs import datasets, metrics, plotting
 from sknccs._predict import predict_cumulative_risk, predict_risk_interval
 from sknccs.analysis import (
+    association_table,
     baseline_table,
     cumulative_incidence,
     proportional_hazards_test,
@@ -82,6 +83,7 @@ __all__ = [
     "TimeSpecificClassifier",
     "TimeSpecificGLM",
     "TwoPhaseDesign",
+    "association_table",
     "baseline_table",
     "combine_designs",
     "compare_designs",

@@ -145,6 +145,11 @@ def perturbed(c):
     return sknccs.perturb(c.model, *c.data, scorers, n_resamples=3, random_state=0).to_frame()
 
 
+def association(c):
+    table = sknccs.association_table(c.model, *c.data, "per_sd(marker)", adjust="age")
+    return table.to_frame()["hazard_ratio"]
+
+
 def standardized(c):
     table = sknccs.standardized_risk(c.model, *c.data, {"marker": [0, 1]}, TIME, n_resamples=3)
     return table[["risk", "risk_se", "difference"]]
@@ -166,6 +171,7 @@ USES = {
     "goodness of fit": lambda c: sknccs.gronnesby_borgan_test(c.model, *c.data).p_value,
     "proportional hazards": lambda c: sknccs.proportional_hazards_test(c.model, *c.data).to_frame(),
     "scan": scan,
+    "association": association,
     "standardized risk": standardized,
     "concordance": lambda c: c.score(metrics.make_concordance_scorer()),
     "auc": lambda c: c.score(metrics.make_auc_scorer(TIME)),
