@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.pipeline import Pipeline
 
 from sknccs._protocol import (
     cause_models,
     cause_specific,
+    fitted_covariates,
     fitted_hazards,
+    innermost,
     is_fixed,
     is_search,
     layers,
@@ -57,8 +60,16 @@ def read_candidate(
     """Read an estimator, a formula or a list of columns. Errors name the user's `argument`."""
     if is_model(model):
         check_takes_design(model, function, argument)
+        final = innermost(model)
+        if isinstance(final, BaseEstimator) and is_classifier(final):
+            raise TypeError(
+                f"`{argument}` is a classifier, which knows neither the follow-up nor the design's "
+                "weights. Wrap it, as in `TimeSpecificClassifier(classifier, times)`."
+            )
         # A repr could hold data, such as a splitter's rows or a table of weights.
         description = " of ".join(type(layer).__name__ for layer in layers(model))
+        if isinstance(formula := getattr(final, "formula", None), str):
+            description += f" on {' '.join(formula.split())}"
         saw_test_rows = warn_if_frozen_on(outcome, model, f"`{argument}`")
         return Candidate(seeded(model, rng), X, description, saw_test_rows)
     if isinstance(model, str) and model not in as_frame(X).columns:
@@ -119,15 +130,30 @@ def _share_people(first: Outcome, second: Outcome) -> bool:
     return bool(matches.all() and np.sum(matches == 1) >= max(len(few) / 2, _FEWEST_MATCHES))
 
 
-def model_columns(fitted: Any, X: Any) -> Floats | None:
-    """The columns that a fitted model's last step gets, if they can be read as numbers."""
+class Inputs(NamedTuple):
+    """The numeric columns that a model's last step gets; `is_linear` if it is a regression."""
+
+    names: list[str]
+    matrix: Floats
+    is_linear: bool = False
+
+
+def model_inputs(fitted: Any, X: Any) -> Inputs | None:
+    """The inputs of a fitted model, if they are known. A learner's lack the columns with gaps."""
     model, X = cause_specific(fitted, X)
     if (hazards := fitted_hazards(model)) is not None:
-        return hazards.matrix(X)
-    try:
-        return Covariates.learn(X)[1] if hasattr(model, "coef_") else None
-    except ValueError:
+        return Inputs(list(model.coef_names_), hazards.matrix(X), True)
+    if is_fixed(model) or issparse(X):
         return None
+    if hasattr(model, "coef_"):
+        reader = fitted_covariates(model)
+        with suppress(ValueError):
+            reader, matrix = (reader, reader.transform(X)) if reader else Covariates.learn(X)
+            return Inputs(list(reader.names), matrix, True)
+    numbers = as_frame(X).select_dtypes(["number", "bool"], "timedelta")
+    matrix = numbers.to_numpy(float, na_value=np.nan)
+    is_complete = np.isfinite(matrix).all(axis=0)
+    return Inputs(list(map(str, numbers.columns[is_complete])), matrix[:, is_complete])
 
 
 def chooses_by_outcome(fitted: Any, X: Any, y: Array) -> bool:

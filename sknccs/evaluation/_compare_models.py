@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from itertools import product
+from itertools import cycle, product
 from textwrap import fill
 from typing import Any, NamedTuple
 
@@ -15,15 +15,16 @@ from sknccs._numerics.drawing import as_generator
 from sknccs._page import Element, Sections, Table, interval_cells
 from sknccs._parallel import Failure
 from sknccs._protocol import predicted_cause
-from sknccs._tables import as_frame, column_positions, examples
+from sknccs._tables import as_frame, column_positions, examples, read_groups
 from sknccs._typing import Array, Floats, Ints
 from sknccs._warnings import collected, warn, warn_once
 from sknccs.evaluation._candidates import read_candidate
 from sknccs.evaluation._evaluation import COLUMNS, FROM_ENTRY, Evaluation, Settings, column_names
+from sknccs.evaluation._markers import plate_notes
 from sknccs.evaluation._out_of_fold import Forecast, cross_fit, indexable, read_repeats
 from sknccs.evaluation._refitting import designed_outcome
 from sknccs.evaluation._report import Curves, Report, Row, rows_of, set_title
-from sknccs.metrics._api import Predictions, is_model, read_risk, select_columns
+from sknccs.metrics._api import is_model, read_risk, select_columns
 from sknccs.outcome._api import (
     CensoringCovariates,
     Folds,
@@ -137,7 +138,8 @@ def compare_models(
         given = CensoringCovariates.read(named, y, outcome)
         statuses = [Status.of(outcome, time, cause) for time in horizons.tolist()]
         groups = _read_groups(by, X, outcome)
-        fixed, candidates = {}, {}
+        fixed: dict[Any, Any] = {}
+        candidates = {}
         for name, model in models.items():
             argument = f"models[{name!r}]"
             if _gives_risks(model, len(y)):
@@ -159,16 +161,22 @@ def compare_models(
             progress=progress,
         )
         for name, risks in fixed.items():
-            results[name] = risks if isinstance(risks, Failure) else _as_forecast(risks, repeats)
+            is_given = not isinstance(risks, Failure)
+            results[name] = Forecast.of_given(str(name), risks, len(repeats)) if is_given else risks
         results = {name: results[name] for name in models}
         comparison = _Comparison(results, reference, settings, repeats, given)
+        known = [each for each in comparison.forecasts.values() if each.inputs]
+        widths = [len(each.inputs.names) for each in known]
+        smallest = known[np.argmin(widths)] if len(known) > 1 else None
+        comparison.notes += plate_notes(smallest, known, outcome)
         if fixed and outcome.has_delayed_entry:
             comparison.notes.append(FROM_ENTRY)
         for k, status in enumerate(statuses):
             comparison.add_everyone(k, status)
         for (label, rows), (k, status) in product(groups.items(), enumerate(statuses)):
-            comparison.add_group(k, status, label, rows)
-        return ModelComparison(comparison, None if by is None else list(groups), as_frame(X).index)
+            comparison.add_group(k, status, label, rows, f"{by} = {label}")
+        index = X.index if isinstance(X, pd.DataFrame) else None
+        return ModelComparison(comparison, None if by is None else list(groups), index)
 
 
 def _read_times(times: ArrayLike) -> Floats:
@@ -207,7 +215,7 @@ def _read_groups(by: Any, X: Any, outcome: Outcome) -> dict[Any, Ints]:
             f"`by` names the column {by!r}, which is missing in {n:,} rows. Give those rows a "
             "group of their own, such as 'unknown'."
         )
-    codes, labels = pd.factorize(column.iloc[outcome.units.first], sort=True)
+    codes, labels = read_groups(column.iloc[outcome.units.first], f"`X` column {by!r}")
     if len(labels) > _MOST_GROUPS:
         raise ValueError(
             f"`by` names the column {by!r}, which has {len(labels):,} values. Group them first, as "
@@ -253,10 +261,6 @@ def _fixed_risks(
     return [read_risk(column, y, outcome, name, probability=True) for column in columns]
 
 
-def _as_forecast(risks: list[Floats], repeats: list[Folds]) -> Forecast:
-    return Forecast("given risks", [[Predictions(risk, risk)] * len(repeats) for risk in risks])
-
-
 class _Comparison:
     """Gathers the tables, curves and notes of one evaluation after another."""
 
@@ -273,7 +277,7 @@ class _Comparison:
         self._settings, self._repeats, self._given = settings, repeats, censoring_covariates
         self._quoted = {name: repr(str(name)) for name in results}
         self.notes = [
-            f"The model {self._quoted[name]} failed with {result.message}"
+            f"The model {self._quoted[name]} failed with {result.message.rstrip('.')}."
             for name, result in results.items()
             if isinstance(result, Failure)
         ]
@@ -284,8 +288,7 @@ class _Comparison:
         if self.notes:
             warn(f"{' '.join(self.notes)} The other models are compared.", key="failed models")
         self.tables: dict[tuple[Any, Any, float], pd.DataFrame] = {}
-        self.rows: dict[tuple[Any, float], list[Row]] = {}
-        self.studies: dict[tuple[Any, float], dict[str, str]] = {}
+        self.parts: list[_Part] = []
         self.curves: list[Curves] = []
         self.facts: dict[str, str] = {}
 
@@ -293,16 +296,19 @@ class _Comparison:
         evaluation = Evaluation(
             status, self._settings, self.forecasts, horizon, self._repeats, self._given
         )
-        self._tabulate(evaluation, _EVERYONE, "")
+        self._tabulate(evaluation, _EVERYONE, "", "Horizon")
         self.curves.append(Curves.of(evaluation, detailed=len(self.forecasts) < 3))
+        study = evaluation.describe_study()
         self.facts = {
+            "Reference": str(self.reference),
+            **{k: text for k, text in study.items() if k not in ("Horizon", "Subjects")},
             "Validation": evaluation.describe_validation(self._quoted),
             "Intervals": evaluation.describe_intervals(self._quoted),
         }
 
-    def add_group(self, horizon: int, everyone: Status, label: Any, rows: Ints) -> None:
+    def add_group(self, horizon: int, everyone: Status, label: Any, rows: Ints, title: str) -> None:
         """A group that cannot be scored gets a note, and NaN for its measures."""
-        given, time, where = self._given, everyone.time, f" in the group {str(label)!r}"
+        given, time, where = self._given, everyone.time, f" where {title}"
         if given is not None:
             varies = np.ptp(given.matrix[rows], axis=0) > 0
             names = np.array(given.names)[varies].tolist()
@@ -313,16 +319,16 @@ class _Comparison:
                 evaluation = Evaluation(
                     status, self._settings, self.forecasts, horizon, self._repeats, given, rows
                 )
-                self._tabulate(evaluation, label, where)
+                self._tabulate(evaluation, label, where, f"{title}, horizon")
         except ValueError as error:
             self.notes.append(f"Nothing is scored at {time:g}{where}. {error}")
             for name in self.names:
                 self.tables[label, name, time] = self.tables[_EVERYONE, name, time] * np.nan
             return
         for (category, key), message in warned.items():
-            warn(f"{message} (This is{where}.)", category, key=(key, label))
+            warn(f"{message} (This is in the group{where}.)", category, key=(key, label))
 
-    def _tabulate(self, evaluation: Evaluation, group: Any, where: str) -> None:
+    def _tabulate(self, evaluation: Evaluation, group: Any, where: str, opening: str) -> None:
         time, reference = evaluation.table.horizon.time, self.reference
         keys = pd.Index([measure.key for measure in evaluation.table.measures], name="measure")
         for name in self.names:
@@ -335,16 +341,23 @@ class _Comparison:
                 elif reference in self.forecasts:
                     difference[:] = evaluation.differences(name, reference)
             self.tables[group, name, time] = pd.DataFrame(values, keys, [*COLUMNS, *_DIFFERENCE])
-        self.rows[group, time] = rows_of(evaluation.table.measures)
-        self.studies[group, time] = evaluation.describe_study()
+        self.parts.append(
+            _Part(
+                f"{opening} {evaluation.describe_horizon()}",
+                evaluation.describe_briefly(),
+                rows_of(evaluation.table.measures),
+                {name: self.tables[group, name, time] for name in self.forecasts},
+            )
+        )
         missing = evaluation.describe_missing(self._quoted)
         self.notes += [f"At {time:g}{where}: {note}" for note in missing]
 
 
 class _Part(NamedTuple):
-    """One group at one horizon: its heading, and each model's rows of the table."""
+    """One group at one horizon: its heading, its counts, and each model's rows of the table."""
 
     heading: str
+    counts: str
     rows: list[Row]
     tables: dict[Any, pd.DataFrame]
 
@@ -375,22 +388,9 @@ class ModelComparison(Report):
         table = pd.concat([tables[key] for key in keys])
         labels = [(*key, measure) for key in keys for measure in tables[key].index]
         table.index = _in_given_order(labels, ["group", "model", "time", "measure"])
-        study = _comparison.studies[_EVERYONE, times[0]]
-        facts = {
-            "Reference": str(self._reference),
-            **{k: text for k, text in study.items() if k not in ("Horizon", "Subjects")},
-            **_comparison.facts,
-        }
+        facts, self._parts = _comparison.facts, _comparison.parts
         super().__init__(table.droplevel(0) if _groups is None else table, facts, _comparison.notes)
         self._descriptions = {str(name): each.description for name, each in forecasts.items()}
-        self._parts = [
-            _Part(
-                f"{group}: " * (group != _EVERYONE) + f"{facts['Horizon']}; {facts['Subjects']}",
-                _comparison.rows[group, time],
-                {name: tables[group, name, time] for name in forecasts},
-            )
-            for (group, time), facts in _comparison.studies.items()
-        ]
         columns = list(product(forecasts, enumerate(times)))
         self.risks = pd.DataFrame(
             np.column_stack([forecasts[name].predictions[k][0].risk for name, (k, _) in columns]),
@@ -412,7 +412,9 @@ class ModelComparison(Report):
         return self._table.copy()
 
     def _sections(self) -> Sections:
-        hint = "Differences are from the reference. `to_frame` and `to_html` give every measure."
+        hint = (
+            "Differences are from the reference. The saved page and `to_frame` have every measure."
+        )
         return {
             "Comparison of models": [self._facts],
             "Models": [self._descriptions],
@@ -422,7 +424,7 @@ class ModelComparison(Report):
     def _appendix(self) -> Sections:
         sections: Sections = {}
         for k, part in enumerate(self._parts):
-            elements: list[Element] = [self._full_table(part)]
+            elements: list[Element] = [f"{part.counts}.", self._full_table(part)]
             if k < len(self._curves) and self._curves[k].categories:
                 elements.append(self._curves[k].category_table(self._names))
             sections[part.heading] = elements
@@ -436,7 +438,7 @@ class ModelComparison(Report):
             for key in _COMPARED:
                 columns += [_estimates(part, key, ".3f"), self._differences(part, key, ".3f")]
             columns += [_estimates(part, k, ".3f" if k == "c_index" else ".2f") for k in _ALONE]
-            rows += [[part.heading], *map(list, zip(*columns, strict=True))]
+            rows += [[f"{part.heading}: {part.counts}"], *map(list, zip(*columns, strict=True))]
         header = ["", *["Value", "Difference"] * len(_COMPARED), *_ALONE.values()]
         spans = [("", 1), *((label, 2) for label in _COMPARED.values()), ("", len(_ALONE))]
         return Table(header, rows, spans)
@@ -495,10 +497,17 @@ class ModelComparison(Report):
         others = [k for k, name in enumerate(self._names) if name != self._reference]
         labels, n_times = list(self._names.values()), len(self._curves)
         colours = [colours[k] for k in others]
-        for k, (curves, part) in enumerate(zip(self._curves, self._parts, strict=False)):
-            value, lower, upper = self._difference_limits(part, key)[others].T
-            height = np.arange(len(others)) + 0.7 * (k + 0.5 - n_times / 2) / n_times
-            marker = "osD^vP"[k % 6]
+        by_time = [self._difference_limits(part, key)[others] for part in self._parts[:n_times]]
+        markers = cycle("osD^vP")
+        # The C-index has no horizon, unless some model's score is its risk by then.
+        values = np.array(by_time)[..., 0]
+        if key == "c_index" and np.allclose(values, values[-1], equal_nan=True):
+            by_time, markers = by_time[-1:], markers if n_times == 1 else cycle("x")
+        for k, (limits, curves, marker) in enumerate(
+            zip(by_time, self._curves, markers, strict=False)
+        ):
+            value, lower, upper = limits.T
+            height = np.arange(len(others)) + 0.7 * ((k + 0.5) / len(by_time) - 0.5)
             ax.hlines(height, lower, upper, colours, linewidth=1.4)
             ax.scatter(value, height, s=22, c=colours, marker=marker, zorder=3)
             ax.plot([], [], marker, color="0.45", label=format_time(curves.time, curves.unit))

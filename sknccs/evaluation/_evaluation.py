@@ -228,11 +228,11 @@ class Evaluation:
         n_folds, n_repeats = len(self._repeats[0]), len(self._repeats)
         folds = f"{n_folds} folds" + f", repeated {n_repeats} times" * (n_repeats > 1)
         fitted = listed(lambda m: not m.is_fixed and not m.saw_test_rows)
+        is_everyone = fitted == listed(lambda _: True)
         parts = []
         if fitted and n_folds == 1:
             parts.append("none (in-sample, which favours the larger model)")
         elif fitted:
-            is_everyone = fitted == listed(lambda _: True)
             parts.append(f"out of fold, {folds}" + f", for {fitted}" * (not is_everyone))
         if fixed := listed(lambda m: m.is_fixed and not m.saw_test_rows):
             parts.append(f"not refitted, and taken as made from other people: {fixed}")
@@ -270,16 +270,30 @@ class Evaluation:
             for (label, reason), whose in missing.items()
         ]
 
+    def describe_briefly(self) -> str:
+        """The numbers of people and events at the horizon, in one sentence."""
+        horizon = self.table.horizon
+        weight = horizon.sampling_weight
+        return (
+            f"{np.count_nonzero(weight):,} subjects standing for {weight.sum():,.0f}; "
+            f"{horizon.event.sum():,} events; risk {horizon.observed_risk:.2%}"
+        )
+
+    def describe_horizon(self) -> str:
+        outcome, table = self.table.outcome, self.table
+        return (
+            format_time(table.horizon.time, outcome.follow_up.unit)
+            + " from entry" * outcome.has_delayed_entry
+            + f", cause {table.cause}" * (len(outcome.causes()) > 1)
+        )
+
     def describe_study(self) -> dict[str, str]:
         """The lines of a report's heading that do not depend on its models."""
         outcome, horizon = self.table.outcome, self.table.horizon
         follow_up, weight = outcome.follow_up, horizon.sampling_weight
         facts = {"Time scale": "age"} if follow_up.is_age else {}
         facts |= {
-            "Horizon": format_time(horizon.time, follow_up.unit)
-            + " from entry" * outcome.has_delayed_entry
-            + f", cause {self.table.cause}" * (len(outcome.causes()) > 1)
-            + f"; overall risk {horizon.observed_risk:.2%}",
+            "Horizon": f"{self.describe_horizon()}; overall risk {horizon.observed_risk:.2%}",
             "Subjects": f"{np.count_nonzero(weight):,}, standing for {weight.sum():,.0f}; "
             f"{horizon.event.sum():,} with the event by the horizon",
             "Censoring": self._censoring,

@@ -18,7 +18,7 @@ from sknccs._typing import Array, Floats
 from sknccs._warnings import warn_once
 from sknccs.evaluation._candidates import read_candidate
 from sknccs.evaluation._evaluation import Evaluation, MeanScores, Settings, column_names
-from sknccs.evaluation._markers import MarkerEvidence, weigh_markers
+from sknccs.evaluation._markers import MarkerEvidence, plate_notes, weigh_markers
 from sknccs.evaluation._out_of_fold import CrossFit, cross_fit, indexable, read_repeats
 from sknccs.evaluation._perturb import Perturber, check_responds, replicate
 from sknccs.evaluation._refitting import designed_outcome
@@ -212,12 +212,12 @@ def incremental_value(
         evaluation = Evaluation(status, settings, models, 0, repeats, given)
         paired = evaluation.paired_scores("extended", "base")
         if refit:
-            for candidate in candidates.values():
-                check_responds(candidate.estimator, candidate.X, perturber)
             scores = _PairScores(evaluation.scores["base"], evaluation.scores["extended"], paired)
             errors, n_failed = np.full(len(scores.values), np.nan), 0
             source = "for hazard ratios only"
             if n_resamples:
+                for candidate in candidates.values():
+                    check_responds(candidate.estimator, candidate.X, perturber)
                 job = _Replicate.of(scores, evaluation.table.horizon, list(models.values()))
                 errors, n_failed = job.standard_errors(perturber, n_resamples, rng, options)
                 source = f"from {n_resamples - n_failed:,} perturbed replicates"
@@ -363,7 +363,7 @@ class IncrementalValueReport(Report):
         _evidence: MarkerEvidence,
         _n_failed: int,
     ) -> None:
-        self.hazard_ratios, self.wald_test, self.score_test, self._test_name, self._why = _evidence
+        self.hazard_ratios, self.wald_test, self.score_test, *_ = self._evidence = _evidence
         parts = {"base": _frames[0], "extended": _frames[1], "difference": pd.concat(_frames[2:])}
         table = pd.concat([v.set_axis(column_names(k), axis=1) for k, v in parts.items()], axis=1)
         facts = {
@@ -372,8 +372,12 @@ class IncrementalValueReport(Report):
             "Validation": _evaluation.describe_validation(_IN_SENTENCES),
             "Intervals": _intervals,
         }
-        self._other_notes = _evaluation.describe_missing(_IN_SENTENCES)
-        super().__init__(table, facts, [*filter(None, [self._why]), *self._other_notes])
+        models = _evaluation.models
+        self._other_notes = [
+            *plate_notes(models["base"], [models["extended"]], _evaluation.table.outcome),
+            *_evaluation.describe_missing(_IN_SENTENCES),
+        ]
+        super().__init__(table, facts, [*filter(None, [_evidence.note]), *self._other_notes])
         measures, self.n_failed = _evaluation.table, _n_failed
         self._rows = rows_of([*measures.measures, *measures.paired_measures])
         self._curves = Curves.of(_evaluation)
@@ -413,7 +417,7 @@ class IncrementalValueReport(Report):
         }
         sections: Sections = {
             "Incremental value": [self._facts],
-            "Does the marker add anything?": self._evidence(),
+            "Does the marker add anything?": self._added_value(),
             "How much?": [measures_table(self._rows, columns), *self._other_notes, _CAUTION],
             "Reclassification": self._moves(),
         }
@@ -421,11 +425,10 @@ class IncrementalValueReport(Report):
             sections["Calibration"] = [self._curves.category_table(_IN_HEADINGS)]
         return sections
 
-    def _evidence(self) -> list[Element]:
+    def _added_value(self) -> list[Element]:
         elements: list[Element] = []
         if (table := self.hazard_ratios) is not None:
-            notes = table.get("note", [""] * len(table))
-            in_curve = np.array(["part of a curve" in note for note in notes])
+            in_curve = np.array(self._evidence.in_curve)
             if not in_curve.all():
                 elements.append(_ratio_table(table[~in_curve]))
             if in_curve.any():
@@ -433,8 +436,8 @@ class IncrementalValueReport(Report):
         if self.score_test is not None:
             statistic, df, p_value = self.score_test
             result = f"chi-squared {statistic:.2f}, {df} df, {p_phrase(p_value)}"
-            elements.append(f"{self._test_name} of no added value: {result}")
-        return [*elements, *filter(None, [self._why])]
+            elements.append(f"{self._evidence.test_name} of no added value: {result}")
+        return [*elements, *filter(None, [self._evidence.note])]
 
     def _moves(self) -> list[Element]:
         table = self.reclassification

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +13,14 @@ from sknccs._protocol import cause_specific, ends_in_fixed, fitted_hazards, is_f
 from sknccs._tables import as_frame, column_positions, examples
 from sknccs._typing import Bools, Floats, Ints
 from sknccs._warnings import silenced
-from sknccs.evaluation._candidates import model_columns
-from sknccs.evaluation._out_of_fold import CrossFit
+from sknccs.evaluation._candidates import model_inputs
+from sknccs.evaluation._out_of_fold import CrossFit, Forecast
+from sknccs.evaluation._plate_check import plate_note
 from sknccs.evaluation._refitting import coefficients, refit
 from sknccs.evaluation._wald import WaldTest, residuals, wald_test
 from sknccs.models import IPWCoxRegressor
 from sknccs.models._api import NoScoreTestError, has_scores
-from sknccs.outcome._api import Folds, read_outcome, rewrite
+from sknccs.outcome._api import Folds, Outcome, read_outcome, rewrite
 
 _NO_GAP = 1e-4  # in log hazard: two solvers of one model differ by less
 
@@ -35,6 +37,8 @@ class MarkerEvidence(NamedTuple):
     test_name : str
     note : str
         Why either test is absent.
+    in_curve : list of bool
+        Which of the hazard ratios are of a spline's columns, and mean nothing alone.
     """
 
     hazard_ratios: pd.DataFrame | None = None
@@ -42,6 +46,7 @@ class MarkerEvidence(NamedTuple):
     test: WaldTest | None = None
     test_name: str = ""
     note: str = ""
+    in_curve: Sequence[bool] = ()
 
 
 def weigh_markers(
@@ -65,8 +70,8 @@ def weigh_markers(
     return MarkerEvidence(test=test, test_name="One-sided cross-fitted test", note=note)
 
 
-def _untested(reason: str, table: pd.DataFrame | None = None) -> MarkerEvidence:
-    return MarkerEvidence(table, note=f"No test of added value: {reason}")
+def _untested(reason: str) -> MarkerEvidence:
+    return MarkerEvidence(note=f"No test of added value: {reason}")
 
 
 def _why_no_plain_regression(model: CrossFit) -> str:
@@ -96,13 +101,18 @@ def _test_coefficients(
         added = _named(markers, table.index, model, inner_X)
     else:
         is_known = not is_fixed(base.candidate.estimator) and base.columns is not None
-        known = model_columns(_fit_to_all(base), base.candidate.X) if is_known else None
-        if known is None:
+        inputs = model_inputs(_fit_to_all(base), base.candidate.X) if is_known else None
+        if inputs is None:
             return _untested(
                 "it is not known which columns the base model lacks. Name them in `markers`."
             )
         # Columns are compared by value, since a pipeline may rename or rescale them.
-        matrix = hazards.matrix(inner_X)
+        # Two models fill a gap differently, so rows with gaps are left out if enough remain.
+        matrix, known = hazards.matrix(inner_X), inputs.matrix
+        used = as_frame(inner_X).iloc[:, hazards.covariates.input_positions]
+        complete = used.notna().all(axis=1).to_numpy()
+        if complete.sum() > matrix.shape[1] + 1:
+            matrix, known = matrix[complete], known[complete]
         added = np.flatnonzero(_outside_span(matrix, known))
         nested = not _outside_span(known, np.delete(matrix, added, axis=1)).any()
     if not len(added):
@@ -113,12 +123,13 @@ def _test_coefficients(
             f"{examples(table.index[unestimated])} has no coefficient in the extended model, "
             "being matched or stratified on."
         )
+    curves = [j for term in hazards.covariates.terms if term.is_curve for j in term.columns]
+    ratios: dict[str, Any] = {"hazard_ratios": table, "in_curve": np.isin(added, curves).tolist()}
     if not nested:
         return _untested(
             "the models are not nested, since the extended model lacks some of the base model's "
-            "columns. If it should have them, add them to `extended`.",
-            table,
-        )
+            "columns. If it should have them, add them to `extended`."
+        )._replace(**ratios)
     try:
         wald, note = wald_test(model.coef_[added], model.covariance_[np.ix_(added, added)]), ""
     except ValueError as error:
@@ -126,9 +137,9 @@ def _test_coefficients(
     try:
         score = hazards.score_test(added)
     except NoScoreTestError:
-        return MarkerEvidence(table, wald, wald, "Wald test", note)
+        return MarkerEvidence(wald_test=wald, test=wald, test_name="Wald test", note=note, **ratios)
     test = WaldTest(score.statistic, score.df, score.p_value)
-    return MarkerEvidence(table, wald, test, "Score test", note)
+    return MarkerEvidence(wald_test=wald, test=test, test_name="Score test", note=note, **ratios)
 
 
 def _cross_fitted_test(base: CrossFit, extended: CrossFit, cause: int) -> WaldTest:
@@ -184,6 +195,19 @@ def _unexplained_in_folds(
             coef = np.linalg.lstsq(root[test, None] * columns[test], (root * own)[test])[0]
             own[test] -= columns[test] @ coef
     return left.mean(axis=0)
+
+
+def plate_notes(base: Forecast | None, models: Iterable[Forecast], outcome: Outcome) -> list[str]:
+    """Any note that the inputs which these models add to `base` are alike within matched sets."""
+    others = base.inputs.matrix if base and base.inputs else np.zeros((len(outcome), 0))
+    added: dict[bytes, tuple[str, Floats]] = {}
+    for names, matrix, _ in filter(None, (model.inputs for model in models)):
+        for j in np.flatnonzero(_outside_span(matrix, others)):
+            added.setdefault(matrix[:, j].tobytes(), (names[j], matrix[:, j]))
+    if not added:
+        return []
+    labels, columns = zip(*added.values(), strict=True)
+    return list(filter(None, [plate_note(np.column_stack(columns), labels, others, outcome)]))
 
 
 def _outside_span(columns: Floats, others: Floats) -> Bools:

@@ -21,8 +21,9 @@ from sknccs._typing import Array, Floats, Ints
 from sknccs._warnings import collected, warn
 from sknccs.evaluation._candidates import (
     Candidate,
+    Inputs,
     chooses_by_outcome,
-    model_columns,
+    model_inputs,
     warn_if_frozen_on,
 )
 from sknccs.evaluation._refitting import refit, seeded_splitter
@@ -38,7 +39,8 @@ from sknccs.outcome._api import (
 )
 
 HIGHEST_RISK = 1 - 1e-12  # a skewed marker can round a risk to 1, which has no log odds
-_LOWEST_SHARE = 0.01  # of the mean risk: a forest can give a risk of 0, which has no log hazard
+_FOR_ZERO = 1e-4  # stands in for a risk of 0, unless the model gives a lower one
+_LOWEST_SHARE = 0.01  # of the mean risk: differences between lower risks say little
 
 
 def cross_val_predict_risk(
@@ -173,6 +175,8 @@ class CrossFitter:
     def gather(self, folds: Folds, parts: Sequence[FoldPredictions]) -> list[Predictions]:
         """Join the folds' predictions into those of all the rows, at each horizon."""
         risks = np.ascontiguousarray(_in_row_order(folds, [part.risk for part in parts]).T)
+        # A fit gives a risk of 0 where its training rows had no event, as at the youngest ages.
+        risks = np.maximum(risks, np.where(risks > 0, risks, _FOR_ZERO).min(1, keepdims=True))
         scores = [part.score for part in parts if part.score is not None]
         if len(scores) == len(parts):
             score = _in_row_order(folds, scores)
@@ -199,8 +203,8 @@ class Forecast:
         Whether nothing was fitted to make them.
     saw_test_rows : bool
         As in `Candidate`.
-    columns : array or None
-        The model's covariates, if they can be read as numbers.
+    inputs : Inputs or None
+        Those of the first fold's fit, for all the rows.
     errors : list of CoefficientError
         One for each fold of each repeat, or none at all.
     """
@@ -209,8 +213,19 @@ class Forecast:
     predictions: list[list[Predictions]]
     is_fixed: bool = True
     saw_test_rows: bool = False
-    columns: Floats | None = None
+    inputs: Inputs | None = None
     errors: Sequence[CoefficientError] = ()
+
+    @classmethod
+    def of_given(cls, name: str, risks: list[Floats], n_repeats: int = 1) -> Forecast:
+        """From a user's risks at each horizon, which also serve as the scores."""
+        predictions = [[Predictions(risk, risk)] * n_repeats for risk in risks]
+        return cls("given risks", predictions, inputs=Inputs([name], risks[-1][:, None]))
+
+    @property
+    def columns(self) -> Floats | None:
+        """The covariates, if the model is a regression."""
+        return self.inputs.matrix if self.inputs and self.inputs.is_linear else None
 
     def log_hazards(self, horizon: int) -> Floats:
         """The logs of the cumulative hazards that the risks imply; shape (n_repeats, n)."""
@@ -276,7 +291,7 @@ def cross_fit(
 class _FoldResult(NamedTuple):
     predictions: FoldPredictions
     fitted: Any
-    columns: Floats | None
+    inputs: Inputs | None
     error: CoefficientError | None
 
 
@@ -296,7 +311,7 @@ class _FoldJob:
         return _FoldResult(
             fitter.predict(fitted, test),
             fitted if self.keep_fits else None,
-            model_columns(fitted, fitter.candidate.X) if is_first_fold else None,
+            model_inputs(fitted, fitter.candidate.X) if is_first_fold else None,
             fitter.coefficient_error(fitted, train, test) if find_error else None,
         )
 
@@ -319,7 +334,7 @@ def _assemble(
         [list(each) * copies for each in zip(*predictions, strict=True)],
         is_fixed(candidate.estimator),
         candidate.saw_test_rows,
-        results[0].columns,
+        results[0].inputs,
         errors if all(errors) else (),
         fitter=fitter,
         repeats=repeats * copies,

@@ -12,9 +12,10 @@ from sknccs._page import Sections
 from sknccs._typing import Array
 from sknccs._warnings import warn_once
 from sknccs.evaluation._evaluation import FROM_ENTRY, Evaluation, Settings
+from sknccs.evaluation._markers import plate_notes
 from sknccs.evaluation._out_of_fold import Forecast
 from sknccs.evaluation._report import Curves, Report, calibration_rows, measures_table, rows_of
-from sknccs.metrics._api import Predictions, read_risk
+from sknccs.metrics._api import read_risk
 from sknccs.outcome._api import (
     CensoringCovariates,
     Status,
@@ -100,7 +101,7 @@ def validate(
         check_same_order(risk=risk, censoring_covariates=censoring_covariates)
         given = CensoringCovariates.read(censoring_covariates, y, outcome)
         status = Status.of(outcome, time, choose_cause(outcome, cause))
-        models = {"score": Forecast("given risks", [[Predictions(values, values)]])}
+        models = {"score": Forecast.of_given("risk", [values])}
         return ValidationReport(Evaluation(status, settings, models, censoring_covariates=given))
 
 
@@ -117,6 +118,7 @@ class ValidationReport(Report):
 
     def __init__(self, _evaluation: Evaluation) -> None:
         facts, notes = _evaluation.describe_study(), _evaluation.describe_missing(_NAMES)
+        notes += plate_notes(None, _evaluation.models.values(), _evaluation.table.outcome)
         facts["Intervals"] = _evaluation.describe_intervals(_NAMES)
         if _evaluation.table.outcome.has_delayed_entry:
             notes.append(FROM_ENTRY)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
+from sklearn.compose import make_column_transformer
 from sklearn.feature_selection import SelectFromModel, SelectKBest
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV
@@ -85,9 +86,41 @@ def test_other_kinds_of_base_model(study):
     assert incremental_value(search, ridge, *study, **QUICK).score_test.p_value > 0.5
 
 
-def test_steps_that_only_weigh_keep_the_wald_test(study):
-    model = make_pipeline(sknccs.IPWTransformer(StandardScaler()), IPWCoxRegressor())
-    assert incremental_value(["z"], model, *study, **QUICK).wald_test.df == 1
+@pytest.mark.parametrize("data", ["study", "split_study"])
+def test_steps_that_only_weigh_keep_the_wald_test(request, data):
+    X, y = request.getfixturevalue(data)
+    subgroup, scaler = (X["z"] > -1).to_numpy(), sknccs.IPWTransformer(StandardScaler())
+    for step in (scaler, make_column_transformer((scaler, ["z", "b"]))):
+        model = make_pipeline(step, IPWCoxRegressor())
+        assert incremental_value(["z"], model, X[subgroup], y[subgroup], **QUICK).wald_test.df == 1
+
+
+def test_every_report_notes_a_marker_that_is_alike_within_sets(cohort):
+    table, y = cohort
+    design = sknccs.NCCSampler(2, reuse_controls=False, random_state=0).fit(table, y).design_
+    X, y = design.align(table)
+    plate = design.sets.groupby("subject")["set"].last()[X.index] // 5
+    shift = 2 * np.random.default_rng(0).normal(size=plate.max() + 1)[plate]
+    for marker, is_shifted in ((X["b"], False), (X["b"] + shift, True)):
+        data, glm = (X.assign(b=marker), y), sknccs.TimeSpecificGLM(1)
+        for report in (
+            incremental_value(["z"], ["z", "b"], *data, **QUICK),
+            sknccs.compare_models({"both": glm, "z": ["z"]}, *data, times=1, cv=2),
+            sknccs.validate(y, 0.3 / (1 + np.exp(-marker)), 1),
+        ):
+            assert any("`BatchCorrector`" in note for note in report.notes) == is_shifted
+
+
+def test_imputed_models_with_gaps_in_a_shared_column_are_nested(study):
+    X, y = study
+    X = X.assign(z=X["z"].mask(np.arange(len(y)) % 6 == 0))
+    base, extended = (
+        sknccs.MultipleImputation(IPWCoxRegressor(formula=f), n_imputations=2, random_state=0)
+        for f in ("z", "z + b")
+    )
+    report = incremental_value(base, extended, X, y, time=1, cv=2, refit=False)
+    assert report.hazard_ratios.index.tolist() == ["b"]
+    assert report.score_test == report.wald_test
 
 
 FROZEN = {

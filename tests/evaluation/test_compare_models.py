@@ -8,19 +8,22 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from sklearn.linear_model import LogisticRegression
 from sksurv.ensemble import RandomSurvivalForest
 
 from sknccs import (
     DesignKFold,
     IPWCoxRegressor,
     IPWEstimator,
+    MultipleImputation,
     SknccsWarning,
+    compare_models,
     cross_val_predict_risk,
     incremental_value,
     metrics,
     validate,
 )
-from sknccs.evaluation import _evaluation, compare_models
+from sknccs.evaluation import _evaluation
 
 TIMES, OWN = [1, 0.5], ["estimate", "standard_error", "lower", "upper"]
 ODD_NAME = "<b>$a_1$ & \\frac</b>"
@@ -90,7 +93,7 @@ def test_a_group_is_scored_as_a_subgroup(study):
     assert_allclose(table.loc["north", OWN], validate(y[north], risk[north], 1).to_frame())
     assert_allclose(table.loc["all", OWN], validate(y, risk, 1).to_frame())
     assert table.loc["no cases"].isna().all(axis=None)
-    assert any("'no cases'" in note and "no events" in note for note in comparison.notes)
+    assert any("centre = no cases" in note and "no events" in note for note in comparison.notes)
 
 
 class Counted(IPWCoxRegressor):
@@ -141,6 +144,29 @@ def test_shared_fits_widen_the_interval_for_noise_but_hardly_for_a_marker(study,
     factor = widened / errors()
     assert 1.2 < factor["noise"] < 1.8
     assert 1 < factor["marker"] < 1.05
+
+
+def test_a_risk_of_zero_leaves_the_slope(study):
+    class Zero(IPWCoxRegressor):
+        def predict_cumulative_risk(self, X, times, *, start=None):
+            return super().predict_cumulative_risk(X, times) * (X[["z"]].to_numpy() > -2)
+
+    table = compare_models({"a": Zero()}, *study, times=1, cv=2).to_frame()
+    assert 0.5 < table.estimate["a", 1, "calibration_slope"] < 1.5
+
+
+def test_a_classifier_is_refused_at_once(study):
+    with pytest.raises(TypeError, match="TimeSpecificClassifier"):
+        compare_models({"a": LogisticRegression()}, *study, times=1)
+
+
+def test_an_imputed_model_is_compared_on_rows_with_gaps(study):
+    X, y = study
+    X = X.assign(b=X["b"].mask(np.arange(len(y)) % 5 == 0))
+    imputed = MultipleImputation(IPWCoxRegressor(), n_imputations=2)
+    table = compare_models({"z": ["z"], "both": imputed}, X, y, times=1, cv=2, random_state=0)
+    assert table.to_frame().difference["both", 1, "auc"] > 0
+    assert table.risks.notna().all(axis=None)
 
 
 def test_it_prints_plots_and_saves(comparison):
