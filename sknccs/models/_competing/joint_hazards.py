@@ -25,7 +25,6 @@ from sknccs.models._hazards.model import HazardRows
 Gradients = list[tuple[Floats, Floats]]
 
 _FEW_ROWS = 48  # that share their windows; the derivatives of more are interpolated
-_ROWS_AT_ONCE = 1 << 16
 
 
 class _Block(NamedTuple):
@@ -206,18 +205,17 @@ class JointHazards:
                 rows = rows[is_moderate & (relative[:, cause] > 1e-100)]
                 # Rows that fail the check, which are unusual ones, are tried again on their own.
                 while len(rows) > _FEW_ROWS:
-                    tried, rows = rows[:_ROWS_AT_ONCE], rows[_ROWS_AT_ONCE:]
                     chosen, loadings, is_accurate = hazards.interpolate_gradient(
-                        cause, self._relative[tried], first, stops.max()
+                        cause, self._relative[rows], first, stops.max()
                     )
                     if is_accurate.sum() <= len(chosen):
-                        continue
-                    done, loadings = tried[is_accurate], loadings.T.compress(is_accurate, axis=1).T
-                    rows = np.r_[tried[~is_accurate], rows]
+                        break
+                    done, loadings = rows[is_accurate], loadings.T.compress(is_accurate, axis=1).T
+                    exemplars, rows = self._relative[rows[chosen]], rows[~is_accurate]
                     for t, stop in enumerate(stops):
                         in_steps = self._no_steps(len(chosen))
                         ends = np.full(len(chosen), first), np.full(len(chosen), stop)
-                        gradient = hazards.gradient(cause, self._relative[tried[chosen]], *ends)
+                        gradient = hazards.gradient(cause, exemplars, *ends)
                         stratum.fill(in_steps, slice(None), gradient)
                         yield _Block(done, np.full(len(done), t), in_steps, loadings)
 
