@@ -196,7 +196,10 @@ WITH_GAPS = {"full likelihood", "imputed", "imputed conditional"}
 TESTS = {"goodness of fit", "proportional hazards", "scan"}
 # The models, the uses that refuse them, and a part of the reason given.
 REFUSALS = [
-    ({"ridge", "tuned"}, {"interval", *TESTS}, "penalised"),
+    ({"ridge", "tuned"}, {"interval", "association", *TESTS}, "penalised"),
+    ({"formula", "imputed"}, {"association"}, "the table writes its own"),
+    ({"full likelihood", "horizon", *LEARNERS, *FIXED}, {"association"}, "fitted with a formula"),
+    ({"pipeline"}, {"association"}, "Pass a table with names"),
     ({"horizon", *LEARNERS, *FIXED, *COMPETING}, TESTS, "`estimator` must be"),
     (WITH_GAPS, {"proportional hazards", "scan"}, "`estimator` must be"),
     ({"pipeline", "search", "pair"}, {"scan"}, "give it a `formula`"),
@@ -220,7 +223,7 @@ def case(name):
 def _clear_axes():
     yield
     if axes.cache_info().currsize and axes().has_data():
-        axes().clear()
+        axes.cache_clear()
 
 
 @pytest.mark.parametrize("use", USES)

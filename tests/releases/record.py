@@ -123,8 +123,12 @@ def main():
         "conditional": LangholzBorgan(),
         "formula": IPWCoxRegressor(formula="spline(marker) * sex + smoking"),
     }
+    models["offset"] = IPWCoxRegressor(formula="offset(0.5 * marker) + smoking")
+    models["competing"] = sknccs.CompetingRisks(IPWCoxRegressor())
+    competing = design.with_outcome(cohort()[1]).align(table[["sex", "smoking", "marker"]])
     for name, model in models.items():
-        equation = model.fit(*sample).to_risk_equation(range(55, 76, 5))
+        model.fit(*(competing if name == "competing" else sample))
+        equation = model.to_risk_equation(range(55, 76, 5))
         (folder / f"{name}_equation.json").write_text(equation.to_json() + "\n")
         risks[name] = equation_risks(equation)
     records = {
