@@ -4,7 +4,7 @@ from sknccs.models._competing.joint_hazards import RiskInfluence
 from sknccs.models._cox.fit import CoxFit
 from sknccs.models._cox.ipw_cox_cv import penalty_path
 from sknccs.models._formula.factors import column_names
-from sknccs.models._formula.parsing import parse, term_name
+from sknccs.models._formula.parsing import Factor, parse, term_name
 from sknccs.models._formula.population import Population
 from sknccs.models._hazards.model import FittedHazards, ProportionalHazardsModel
 from sknccs.models._imputation.pooling import t_quantile
@@ -26,6 +26,7 @@ __all__ = [
     "FEW_AT_RISK",
     "FEW_PEOPLE",
     "CoxFit",
+    "Factor",
     "FittedHazards",
     "FittedLikelihood",
     "MatchedFit",

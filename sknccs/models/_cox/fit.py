@@ -150,8 +150,8 @@ class CoxFit:
         self._center[free], scale = self.scaling.center, self.scaling.scale
         lasso = np.zeros(len(free)) if penalty is None else penalty.lasso[free] / scale
         self._ridge = np.zeros(len(free)) if penalty is None else penalty.ridge[free] / scale**2
-        self._selects = bool(lasso.any())
-        self.penalised = self._selects or bool(self._ridge.any())
+        self.selects = bool(lasso.any())
+        self.penalised = self.selects or bool(self._ridge.any())
 
         likelihood, self._steps = rows.likelihood(self.stratum, efron, offset)
         self._free_names = free_names = [names[j] for j in free]
@@ -207,7 +207,7 @@ class CoxFit:
         )
 
     def covariance_of(self, contributions: Floats) -> Floats:
-        """The robust or design covariance of any estimates, without `added_variance`."""
+        """The robust or design covariance of any estimates, without `added_covariance`."""
         return self.outcome.covariance(contributions, robust=self.robust)
 
     def sandwiches(self, contributions: Floats) -> tuple[Floats, Floats, Floats]:
@@ -294,11 +294,6 @@ class CoxFit:
         unseen = self.unseen
         return self._unscaled(np.zeros((self.n_free, self.n_free)) if unseen is None else unseen)
 
-    def added_variance(self, factors: Floats, slopes: Floats) -> Floats:
-        """What a small study adds to var(``factors.T @ increments + slopes.T @ coef``)."""
-        gradient = self._increment_slopes.T @ factors + slopes
-        return np.einsum("jm,jm->m", self.added_covariance @ gradient, gradient)
-
     def added_covariance_of(self, factors: Floats, slopes: Floats) -> Floats:
         """What a small study adds to cov(``factors.T @ increments + slopes.T @ coef``)."""
         gradient = self._increment_slopes.T @ factors + slopes
@@ -315,7 +310,7 @@ class CoxFit:
 
     @cached_property
     def covariance(self) -> Floats:
-        if self._selects:
+        if self.selects:
             return np.full((len(self.coef), len(self.coef)), np.nan)
         if self._scaled_covariances is None:
             return self.covariance_of(self.coef_contributions)

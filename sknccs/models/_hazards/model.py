@@ -96,6 +96,10 @@ class InfluenceFit(HazardFit, Protocol):
     """
 
     @property
+    def selects(self) -> bool:
+        """Whether a lasso chose the columns, so that the influence values do not hold."""
+
+    @property
     def coef_contributions(self) -> Floats:
         """Contributions to `coef`, and 0 for a coefficient that is not estimated."""
 
@@ -446,6 +450,13 @@ class FittedHazards:
     def rows(self, X: Any, *, quiet: bool = False) -> HazardRows:
         """The stratum and relative hazard of each row; `quiet` gives no warning."""
         return self._model._rows(X, quiet=quiet)
+
+    def row_contributions(self) -> Floats | None:
+        """Each training row's weight times its influence on `coef`, if that is known."""
+        fit: Any = self.fit
+        if not hasattr(type(fit), "coef_contributions") or fit.selects:
+            return None
+        return fit.coef_contributions.reshape(-1, len(fit.outcome), len(fit.coef)).sum(axis=0)
 
     def counts(self, members: Bools) -> tuple[int, int]:
         """The cases and the controls among these training rows, as `summary` counts a level's."""

@@ -74,7 +74,7 @@ class MatchedFit:
         self._matrix, self._offsets = matrix.copy(order="K"), offset_columns  # it may be `X` itself
         self._why_no_risks = sets.why_no_risks(pooled) or matching_strata.why_no_risks
         self.penalised = bool((penalty.lasso + penalty.ridge)[estimated].any())
-        self._selects = bool(penalty.lasso[estimated].any())
+        self.selects = bool(penalty.lasso[estimated].any())
         self.coef = np.full(len(names), np.nan)
         self.coef[offset_columns] = 1.0
         self._offset = matrix[:, offset_columns].sum(axis=1) if len(offset_columns) else None
@@ -112,7 +112,7 @@ class MatchedFit:
             coef = ElasticNet(rows, Z[:, :p], names, lasso, self._ridge).solve()
         self.coef[free] = coef / scale[:p]
         self.coef[self.held] = total - self._to_total[:, :p] @ self.coef[free]
-        if p and sets.multiplier is not None and sets.is_tied_case.any() and not self._selects:
+        if p and sets.multiplier is not None and sets.is_tied_case.any() and not self.selects:
             self.coef[columns] += self._tied_perturbation(sets.multiplier)[columns]
 
     def _fit_weighted(self) -> CoxFit:
@@ -243,7 +243,7 @@ class MatchedFit:
     def bias_from_no_reuse(self) -> Floats:
         """How far never reusing controls has moved each conditional coefficient, in SEs."""
         bias, p = np.zeros(len(self.coef)), self._n_free
-        if not p or self._selects or (adjusted := self.sets.allowing_for_no_reuse()) is None:
+        if not p or self.selects or (adjusted := self.sets.allowing_for_no_reuse()) is None:
             return bias
         point, unbiased = self._point, ConditionalLikelihood(adjusted, self._Z, self._offset)
         change = point.score - unbiased.at(self._scaled_coef).score
@@ -340,7 +340,7 @@ class MatchedFit:
 
     @cached_property
     def covariance(self) -> Floats:
-        if self._selects:
+        if self.selects:
             return np.full((len(self.coef), len(self.coef)), np.nan)
         sources, sensitivity = self._sensitivity
         if self._weighted is not None or not self.sets.weights.are_equal:
