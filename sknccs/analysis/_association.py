@@ -23,14 +23,14 @@ from sknccs._protocol import (
     has_hazards,
     innermost,
     is_penalised,
+    training_outcomes,
 )
 from sknccs._tables import as_column, as_frame, as_text, examples, missing_cells
 from sknccs._typing import Array, Floats
 from sknccs._warnings import warn_once
-from sknccs.models._api import chi_squared, column_names, parse, plain_name
+from sknccs.models._api import Factor, chi_squared, column_names, parse, plain_name
 from sknccs.plotting._api import ForestRow, draw_forest, ratio_in_words
 
-Factor = Any  # a factor of a formula, as `parse` gives it
 _Term = tuple[Factor, ...]
 
 _EVERYONE = "All"
@@ -78,8 +78,17 @@ def association_table(
 
     Returns
     -------
-    AssociationTable
-        It prints as a journal's table, and has `to_frame`, `plot`, `to_html` and `to_latex`.
+    table
+        It prints as a journal's table, holds nobody's data, and has these methods:
+
+        - ``to_frame()`` has a row for each `model`, `variable` of `by`, `group` and `level` of the
+          exposure; the variable and the group of everyone are "All". Its other columns are
+          `n_cases`, `n_controls`, `hazard_ratio`, `lower`, `upper`, `p_value`, `p_trend` and
+          `p_interaction`. A test is repeated in the rows that it is about. A reference level has a
+          ratio of 1 and no limits.
+        - ``plot(ax=None)`` draws a forest, and returns a display with `ax_` and `figure_`.
+        - ``to_html(path=None)`` saves a page whose table pastes into a word processor, and
+          ``to_latex(path=None)`` a table that needs no package. With no path, they return text.
 
     Notes
     -----
@@ -152,17 +161,8 @@ class AssociationTable(Page):
         self._adjusted, self._confidence = _adjusted, _confidence
 
     def to_frame(self) -> pd.DataFrame:
-        """Give the numbers, with a row for each model, subgroup and level of the exposure.
-
-        Returns
-        -------
-        DataFrame
-            `model`; the `variable` of `by` and its `group`, both "All" for everyone; the exposure's
-            `level`; `n_cases` and `n_controls`; `hazard_ratio`, `lower`, `upper` and `p_value`. A
-            reference level has a ratio of 1 and no limits. `p_trend` is repeated in the rows of
-            its group, and `p_interaction` in those of its variable.
-        """
-        return self._table.drop(columns="is_reference")
+        """Give the numbers, with the columns that `association_table` describes."""
+        return self._table.drop(columns=["is_reference", "note"])
 
     def to_latex(self, path: str | os.PathLike[str] | None = None) -> str | None:
         """Write the table for the body of a LaTeX document. It needs no package.
@@ -247,7 +247,7 @@ class AssociationTable(Page):
                     yield _Line(indent + "P for trend", cells(start), "p_trend")
             else:
                 if k and variable != variables[k - 1]:
-                    yield _Line(variable)
+                    yield _Line(str(variable))
                 yield _Line(indent + (group if len(starts) > 1 else level), cells(start))
             if k and variable != variables[k + 1]:
                 label = (
@@ -283,6 +283,9 @@ class AssociationTable(Page):
             for name, terms in self._adjusted.items()
             if terms
         ]
+        for text, noted in self._table[self._table["note"] != ""].groupby("note"):
+            where = ", ".join(noted["variable"].replace(_EVERYONE, "everyone").unique())
+            notes.append(f"Ratios for {where}: {text}.")
         if self._table["p_interaction"].notna().any():
             notes.append(
                 "Subgroups' ratios are from one model with an interaction for each variable."
@@ -314,7 +317,7 @@ def _formula_holder(estimator: Any) -> Any:
 
 def _formula_parameter(estimator: Any) -> str:
     """The name under which `_formula_holder` takes a formula."""
-    holder = _formula_holder(clone(estimator)) if not ends_in_fixed(estimator) else None
+    holder: Any = _formula_holder(clone(estimator)) if not ends_in_fixed(estimator) else None
     settings = holder.get_params() if has_hazards(holder) else {}
     names = [name for name in settings if name.rpartition("__")[2] == "formula"]
     if not names:
@@ -523,10 +526,17 @@ class _Fit:
         model, table = cause_specific(model, X)
         if is_penalised(model):
             raise ValueError("A penalised fit has no intervals or tests. Use `alpha=0`.")
+        if len(training_outcomes(model)[-1]) != len(as_frame(table)):
+            raise ValueError(
+                "`estimator` draws its own sample, so the table's models would not share their "
+                "rows. Draw it first, and pass the sample's `X` and `y`."
+            )
         return cls(model, table, exposure, subgroups)
 
     def records(self, confidence: float) -> Iterator[dict[str, Any]]:
-        summary = self._model.summary(confidence)[["hazard_ratio", "lower", "upper", "p_value"]]
+        summary = self._model.summary(confidence)
+        notes = summary["note"].to_numpy() if "note" in summary else np.full(len(summary), "")
+        summary = summary[["hazard_ratio", "lower", "upper", "p_value"]]
         own = np.eye(len(summary))[self._columns]  # by group, level and coefficient
         interaction = self._p_value((own[1:] - own[0]).reshape(-1, len(summary)))
         reference = self.exposure.reference if self._levels else None
@@ -548,6 +558,7 @@ class _Fit:
                     "p_trend": trend,
                     "p_interaction": interaction,
                     "is_reference": k == reference,
+                    "note": next(filter(None, notes[self._columns[g]]), ""),
                 }
 
     def _trend(self, own: Floats) -> float:

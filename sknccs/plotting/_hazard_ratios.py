@@ -185,7 +185,9 @@ def draw_forest(
         ax = new_figure(figsize=size, layout="constrained").add_subplot()
     ax = _style.axes(ax, size)
     for k, name in enumerate(models):
-        records = [{} if row.cells is None else row.cells.iloc[k].to_dict() for row in rows]
+        records: list[Any] = [
+            {} if row.cells is None else row.cells.iloc[k].to_dict() for row in rows
+        ]
         table = pd.DataFrame(records, pd.Index(rows, dtype=object))
         table["note"] = np.where(table["is_reference"].eq(True), "reference", "")
         display = HazardRatioDisplay(table=table, name=name).plot(ax)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from imblearn.pipeline import make_pipeline as imblearn_pipeline
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
@@ -24,10 +25,10 @@ from sknccs import (
     NCCDesign,
     NCCSampler,
     TimeSpecificGLM,
+    association_table,
     make_outcome,
     with_weights,
 )
-from sknccs.analysis._association import association_table
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 ESTIMATES = ["hazard_ratio", "lower", "upper"]
@@ -130,6 +131,18 @@ def test_wrappers_containers_and_ways_to_adjust(study):
     ]:
         found = association_table(model, table, y, adjust=adjust, **options).to_frame()
         assert_allclose(found[ESTIMATES][1:], expected.to_frame()[ESTIMATES][1:])
+
+
+@pytest.mark.filterwarnings("ignore:.*short of controls")
+def test_a_ratio_from_another_fit_is_marked(cohort):
+    X, y = NCCSampler(1, caliper={"age": 3}, random_state=0).fit_resample(*cohort)
+    assert "caliper variable" in repr(association_table(LangholzBorgan(), X, y, "age"))
+
+
+def test_a_pipeline_that_samples_is_refused(cohort):
+    model = imblearn_pipeline(NCCSampler(random_state=0), IPWCoxRegressor())
+    with pytest.raises(ValueError, match="draws its own sample"):
+        association_table(model, *cohort, "log(marker)")
 
 
 def test_competing_risks_give_the_ratios_of_their_cause(cohort):

@@ -12,7 +12,6 @@ import pandas as pd
 from _runner import arguments, print_table, repeat
 
 import sknccs
-from sknccs.analysis._association import association_table
 
 SIZES = {"simulated": 5000, "light-chains": 4000}
 MODELS = {
@@ -43,7 +42,8 @@ def population(name):
 def tables(model, X, y):
     options = {"adjust": "age + sex", "by": "group"}
     frames = {
-        k: association_table(model, X, y, e, **options).to_frame() for k, e in EXPOSURES.items()
+        k: sknccs.association_table(model, X, y, e, **options).to_frame()
+        for k, e in EXPOSURES.items()
     }
     return pd.concat(frames, names=["exposure", "row"]).dropna(subset="lower")
 

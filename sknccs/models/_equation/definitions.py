@@ -132,7 +132,7 @@ class _Writer:
 
     def _scores(self, level: Any, scores: Any) -> str:
         """A number for each level, such as an indicator's 1 for one level."""
-        conditions = {self.equals(level, k): scores[k] for k in np.flatnonzero(scores)}
+        conditions = {self.equals(level, k): scores[k] for k in np.flatnonzero(scores).tolist()}
         if list(conditions.values()) == [1]:
             return next(iter(conditions))
         return " + ".join(f"{score:.7g} * ({text})" for text, score in conditions.items()) or "0"

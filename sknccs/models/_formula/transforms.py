@@ -156,8 +156,8 @@ def categorical(
                 "`spline` for a measurement."
             )
         x = combine("level", x, found, levels=pd.Index(found))
-    assert x.levels is not None
     x = replace(x, learned=None)
+    assert x.levels is not None
     if levels is not None:
         order = [x.position_of(level) for level in np.atleast_1d(levels).tolist()]
         if sorted(order) != list(range(len(x.levels))):
