@@ -41,15 +41,15 @@ def key_positions(frame: pd.DataFrame, sets: MatchedSetsView, has_formula: bool)
     if sets.matching is None or not names:
         return []
     present = np.flatnonzero(np.bincount(sets.stratum))
-    one_each, levels = frame.iloc[_example_rows(sets.stratum)[present]], sets.matching.levels
-    # The columns of those names come first only to save reading a wide table.
+    rows = _example_rows(sets.stratum)[present]
+    # If the columns of those names tell the strata apart, the others need not be read.
     named = [j for j, label in enumerate(frame) if any(_is_named(label, name) for name in names)]
-    for candidates in (named, range(frame.shape[1])):
-        complete = [j for j in candidates if frame.iloc[:, j].notna().all()]
-        fixed = _held_fixed(frame, complete, sets)
-        if found := _untransformed(one_each, fixed, levels.iloc[present]):
-            return sorted(found)
-    return [j for j in fixed if frame.iloc[:, j].nunique() > 1]
+    fixed = _held_fixed(frame, named, sets)
+    if len(set(zip(*(frame.iloc[:, j].array[rows] for j in fixed), strict=True))) == len(rows):
+        return fixed
+    fixed = _held_fixed(frame, np.flatnonzero(frame.notna().all()).tolist(), sets)
+    found = _untransformed(frame.iloc[rows], fixed, sets.matching.levels.iloc[present])
+    return sorted(found) or [j for j in fixed if frame.iloc[:, j].nunique() > 1]
 
 
 def _held_fixed(frame: pd.DataFrame, positions: list[int], sets: MatchedSetsView) -> list[int]:
