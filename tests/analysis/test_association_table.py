@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from imblearn.pipeline import make_pipeline as imblearn_pipeline
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
@@ -140,7 +139,7 @@ def test_a_ratio_from_another_fit_is_marked(cohort):
 
 
 def test_a_pipeline_that_samples_is_refused(cohort):
-    model = imblearn_pipeline(NCCSampler(random_state=0), IPWCoxRegressor())
+    model = make_pipeline(NCCSampler(random_state=0), IPWCoxRegressor())
     with pytest.raises(ValueError, match="draws its own sample"):
         association_table(model, *cohort, "log(marker)")
 
