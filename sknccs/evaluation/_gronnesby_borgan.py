@@ -17,6 +17,7 @@ from sknccs._protocol import (
     add_columns,
     fitted_hazards,
     has_hazards,
+    imputations,
     is_fixed,
     layers,
     unwrap,
@@ -130,6 +131,12 @@ def gronnesby_borgan_test(
             raise ValueError(
                 "`estimator` is penalised, and the test would take its shrinkage for a lack of "
                 "fit. Test the model with `alpha=0`."
+            )
+        # With nothing missing, all the imputations share one fit.
+        if (completed := imputations(model, X)) and completed[0][0] is not completed[-1][0]:
+            raise ValueError(
+                "`X` has gaps, and a person with a gap has no one risk group. Test the model on "
+                "those who have every value, after `design.drop_unmeasured(subjects)`."
             )
         outcome = read_outcome(y, need_weights=False)
         if np.isnan(outcome.weight).any():  # matched sets alone

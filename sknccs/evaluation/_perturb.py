@@ -23,10 +23,11 @@ from sknccs._parallel import (
 )
 from sknccs._protocol import SmallSampleNoise, ends_in_fixed, has_hazards, innermost, is_penalised
 from sknccs._tables import examples
-from sknccs._typing import Array, Floats, Ints
+from sknccs._typing import Array, Bools, Floats, Ints
 from sknccs._warnings import silenced, warn, warn_once
 from sknccs.evaluation._refitting import (
     check_takes_design,
+    coefficients,
     designed_outcome,
     draw_study,
     evaluate,
@@ -191,7 +192,9 @@ def perturb(
             n_jobs=n_jobs,
             progress=progress,
         )
-        _check_variation(estimate, replicates)
+        of_coef = {name: scorer for name, scorer in scorers.items() if scorer is coefficients}
+        is_coef = estimate.index.isin(list(evaluate(of_coef, fitted, X, perturber.y)))
+        _check_variation(estimate, replicates, is_coef)
     frame = pd.DataFrame(replicates, pd.Index(kept, name="replicate"), estimate.index)
     return PerturbationResult(estimate, frame, n_resamples - len(kept))
 
@@ -226,7 +229,7 @@ def _warn_if_penalised(model: Any) -> None:
         )
 
 
-def _check_variation(estimate: pd.Series, replicates: Floats) -> None:
+def _check_variation(estimate: pd.Series, replicates: Floats, is_coef: Bools) -> None:
     still = (replicates == estimate.to_numpy()).all(axis=0)
     if (still | estimate.isna()).all():
         raise ValueError(
@@ -234,8 +237,8 @@ def _check_variation(estimate: pd.Series, replicates: Floats) -> None:
             "perturbed, so every standard error would be 0. The estimator or the scorer must use "
             "the weights in `y`; for a fixed model, ask for a score from `sknccs.metrics`."
         )
-    # A coefficient that the lasso always drops is rightly still.
-    if (suspect := still & (estimate != 0)).any():
+    # A coefficient that the lasso always drops is rightly still, and so is an offset's.
+    if (suspect := still & (estimate != 0) & ~(is_coef & (estimate == 1))).any():
         warn(
             f"The statistics {examples(estimate.index[suspect])} are the same in every replicate. "
             "Their standard error of 0 is not to be trusted: check that they use the weights in "

@@ -11,6 +11,7 @@ from sknccs import (
     CaseCohortSampler,
     IPWCoxRegressor,
     LangholzBorgan,
+    MultipleImputation,
     NCCDesign,
     NCCSampler,
     SknccsWarning,
@@ -142,3 +143,13 @@ def test_clinical_categories_equal_the_test_done_by_hand(study):
     assert result.table.index.tolist() == [2, 3, 4]
     with pytest.raises(ValueError, match="both `cutoffs` and `time`"):
         gronnesby_borgan_test(IPWCoxRegressor(), X, y, cutoffs=cutoffs)
+
+
+def test_an_imputed_model_is_tested_only_without_gaps(study):
+    X, y = study
+    cox = IPWCoxRegressor(formula=" + ".join(X.columns))
+    model = MultipleImputation(cox, n_imputations=2, random_state=0)
+    expected = gronnesby_borgan_test(cox, X, y).statistic
+    assert gronnesby_borgan_test(model, X, y).statistic == pytest.approx(expected)
+    with pytest.raises(ValueError, match="has gaps"):
+        gronnesby_borgan_test(model, X.mask(np.eye(*X.shape, dtype=bool)), y)

@@ -246,3 +246,9 @@ def test_an_unseeded_forest_gives_the_same_result_twice(study):
     first, second = (perturb(forest, *study, make_auc_scorer(1), **FEW) for _ in range(2))
     assert_frame_equal(first.replicates, second.replicates)
     assert forest.estimator.random_state is None
+
+
+def test_an_offset_is_still_without_a_warning(study):
+    first, second = study[0].columns[:2]
+    result = perturb(IPWCoxRegressor(formula=f"{first} + offset({second})"), *study, **FEW)
+    assert result.standard_error.gt(0).tolist() == [True, False]
