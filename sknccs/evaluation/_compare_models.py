@@ -43,6 +43,7 @@ _DIFFERENCE = column_names("difference")
 # The printed table's measures, with and without their differences; and the figure's differences.
 _COMPARED = {"auc": "AUC", "scaled_brier_score": "Scaled Brier score"}
 _ALONE = {"c_index": "C", "observed_expected_ratio": "O/E", "calibration_slope": "Slope"}
+_PRINTED = (*_COMPARED, *_ALONE)
 _DRAWN = ("c_index", *_COMPARED)
 
 
@@ -289,6 +290,7 @@ class _Comparison:
             warn(f"{' '.join(self.notes)} The other models are compared.", key="failed models")
         self.tables: dict[tuple[Any, Any, float], pd.DataFrame] = {}
         self.parts: list[_Part] = []
+        self.unprinted: list[str] = []  # notes on measures that the printed table lacks
         self.curves: list[Curves] = []
         self.facts: dict[str, str] = {}
 
@@ -341,25 +343,29 @@ class _Comparison:
                 elif reference in self.forecasts:
                     difference[:] = evaluation.differences(name, reference)
             self.tables[group, name, time] = pd.DataFrame(values, keys, [*COLUMNS, *_DIFFERENCE])
+        missing = evaluation.describe_missing(self._quoted)
         self.parts.append(
             _Part(
                 f"{opening} {evaluation.describe_horizon()}",
                 evaluation.describe_briefly(),
                 rows_of(evaluation.table.measures),
                 {name: self.tables[group, name, time] for name in self.forecasts},
+                missing,
             )
         )
-        missing = evaluation.describe_missing(self._quoted)
-        self.notes += [f"At {time:g}{where}: {note}" for note in missing]
+        at, shown = f"At {time:g}{where}: ", evaluation.describe_missing(self._quoted, _PRINTED)
+        self.notes += [at + note for note in shown]
+        self.unprinted += [at + note for note in missing if note not in shown]
 
 
 class _Part(NamedTuple):
-    """One group at one horizon: its heading, its counts, and each model's rows of the table."""
+    """One group at one horizon: its heading, its counts, and each model's measures."""
 
     heading: str
     counts: str
     rows: list[Row]
     tables: dict[Any, pd.DataFrame]
+    notes: list[str]
 
 
 class ModelComparison(Report):
@@ -389,7 +395,8 @@ class ModelComparison(Report):
         labels = [(*key, measure) for key in keys for measure in tables[key].index]
         table.index = _in_given_order(labels, ["group", "model", "time", "measure"])
         facts, self._parts = _comparison.facts, _comparison.parts
-        super().__init__(table.droplevel(0) if _groups is None else table, facts, _comparison.notes)
+        self._printed_notes, notes = _comparison.notes, _comparison.notes + _comparison.unprinted
+        super().__init__(table.droplevel(0) if _groups is None else table, facts, notes)
         self._descriptions = {str(name): each.description for name, each in forecasts.items()}
         columns = list(product(forecasts, enumerate(times)))
         self.risks = pd.DataFrame(
@@ -418,13 +425,13 @@ class ModelComparison(Report):
         return {
             "Comparison of models": [self._facts],
             "Models": [self._descriptions],
-            "Performance": [self._main_table(), hint, *self.notes],
+            "Performance": [self._main_table(), hint, *self._printed_notes],
         }
 
     def _appendix(self) -> Sections:
         sections: Sections = {}
         for k, part in enumerate(self._parts):
-            elements: list[Element] = [f"{part.counts}.", self._full_table(part)]
+            elements: list[Element] = [f"{part.counts}.", self._full_table(part), *part.notes]
             if k < len(self._curves) and self._curves[k].categories:
                 elements.append(self._curves[k].category_table(self._names))
             sections[part.heading] = elements

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Container, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -258,8 +258,9 @@ class Evaluation:
             )
         return text
 
-    def describe_missing(self, names: dict[Any, str]) -> list[str]:
-        """Why measures are missing: a note for each measure and reason."""
+    def describe_missing(self, names: dict[Any, str], keys: Container[str] = ()) -> list[str]:
+        """Why measures are missing: a note for each measure and reason, or only for these keys."""
+        labels = {each.label for each in self.table.measures if not keys or each.key in keys}
         missing: dict[tuple[str, str], list[str]] = {}
         for name, scores in self.scores.items():
             for label_and_reason in scores.failures.items():
@@ -268,6 +269,7 @@ class Evaluation:
         return [
             f"{label} is missing{'' if is_alone else ' for ' + ', '.join(whose)}. {reason}"
             for (label, reason), whose in missing.items()
+            if label in labels
         ]
 
     def describe_briefly(self) -> str:

@@ -117,6 +117,8 @@ def _test_coefficients(
         nested = not _outside_span(known, np.delete(matrix, added, axis=1)).any()
     if not len(added):
         return _untested("the extended model has no column that the base model lacks.")
+    if len(offsets := np.intersect1d(added, hazards.covariates.offset_columns)):
+        return _untested(f"{examples(table.index[offsets])} is an offset, whose coefficient is 1.")
     table = table.iloc[added]
     if (unestimated := table["coefficient"].isna()).any():
         return _untested(

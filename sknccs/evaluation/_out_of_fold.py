@@ -153,15 +153,9 @@ class CrossFitter:
         """None unless the model is a regression with influence values."""
         model, X = cause_specific(fitted, _safe_indexing(self.candidate.X, test))
         hazards = fitted_hazards(model)
-        if hazards is None or not hasattr(type(hazards.fit), "coef_contributions"):
+        by_row = None if hazards is None else hazards.row_contributions()
+        if by_row is None or len(by_row) != len(train):
             return None
-        if np.isnan(hazards.fit.covariance).all():  # a lasso
-            return None
-        # A conditional fit has several blocks of contributions, each with the training rows.
-        blocks = hazards.fit.coef_contributions
-        if len(blocks) % len(train):
-            return None
-        by_row = blocks.reshape(-1, len(train), blocks.shape[1]).sum(axis=0)
         person = self.entries.first[train]
         return CoefficientError(hazards.matrix(X), group_sum(person, by_row, len(self.y)))
 

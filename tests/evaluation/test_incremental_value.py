@@ -147,6 +147,7 @@ def test_markers_are_found_behind_renaming_and_scaling(study):
     ("base", "extended", "reason"),
     [
         (["z"], ["b"], "not nested"),
+        (["z"], "z + offset(b)", "is an offset"),
         (["z", "b"], ["z"], "no column that the base model lacks"),
         (["z"], IPWCoxRegressor(alpha=1), "penalised"),
         (["z"], TimeSpecificGLM(1), "no hazard ratios"),

@@ -27,7 +27,10 @@ SETTINGS = {
 
 
 class Refitted(sknccs.IPWCoxRegressor):
-    """The same model; being of another class, it is refitted in every replicate."""
+    """The same model. Having a `fit` of its own, it is refitted in every replicate."""
+
+    def fit(self, X, y):
+        return super().fit(X, y)
 
 
 def cohort(rng, setting, n):
@@ -82,7 +85,7 @@ def reported(X, y, base=BASE, extended=EXTENDED, **options):
     )
     table, names = report.to_frame(), ("base", "extended", "difference")
     parts = [table.filter(like=name).set_axis(range(4), axis=1) for name in names]
-    return pd.concat(parts, keys=names, names=["model"]).dropna(subset=0), report
+    return pd.concat(parts, keys=names, names=["model"]), report
 
 
 def truth(setting, function):
@@ -97,7 +100,8 @@ def truth(setting, function):
         model = sknccs.CompetingRisks(model) if setting.get("competing") else model
         fits = [FrozenEstimator(clone(model).fit(X[columns], y)) for columns in (BASE, EXTENDED)]
         options = {"cv": None, "n_resamples": 0, "censoring": "independent"}
-        censored, values = (reported(X, v, *fits, **options)[0][0] for v in (y, complete))
+        with warnings.catch_warnings(action="ignore"):  # they were fitted to this population
+            censored, values = (reported(X, v, *fits, **options)[0][0] for v in (y, complete))
     return values.mask(values.index.get_level_values("measure") == "c_index", censored)
 
 
@@ -106,15 +110,15 @@ def one_study(seed, setting, function, n_resamples):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         if function == "validate":
-            table, report = validated(
+            table, _ = validated(
                 X, y, censoring_covariates=X[["z"]] if setting.get("options") else None
             )
         else:
             given = "z" if setting.get("options") else None
             options = {"n_resamples": n_resamples, "random_state": seed}
-            table, report = reported(X, y, censoring_covariates=given, **options)
+            table, _ = reported(X, y, censoring_covariates=given, **options)
     warned = any("handful of people" in str(w.message) for w in caught)
-    return table.to_numpy(), warned, "is allowed for" in repr(report)
+    return table.to_numpy(), warned
 
 
 def against_refitting(seed, setting, _, n_resamples):
@@ -141,9 +145,9 @@ def main():
             table = ratios.agg(["min", "mean", "max"], axis=1)
             print_table(table, f"{name}: standard errors over those from refitting")
             continue
-        results, warned, linked = zip(*repeat(one_study, *arguments_), strict=True)
+        results, warned = zip(*repeat(one_study, *arguments_), strict=True)
         table = calibration_of(results, truth(setting, function))
-        counts = f"{sum(warned)} warned, and {sum(linked)} found that censoring goes with risk"
+        counts = f"{sum(warned)} warned"
         print_table(table, f"{function}, {name}: of {len(warned)} studies, {counts}")
 
 
