@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -136,12 +137,12 @@ def _test_coefficients(
         wald, note = wald_test(model.coef_[added], model.covariance_[np.ix_(added, added)]), ""
     except ValueError as error:
         wald, note = None, f"No Wald test. {error}"
-    try:
+    test, name = wald, "Wald test"
+    with suppress(NoScoreTestError):
         score = hazards.score_test(added)
-    except NoScoreTestError:
-        return MarkerEvidence(wald_test=wald, test=wald, test_name="Wald test", note=note, **ratios)
-    test = WaldTest(score.statistic, score.df, score.p_value)
-    return MarkerEvidence(wald_test=wald, test=test, test_name="Score test", note=note, **ratios)
+        if np.isfinite(score.statistic):
+            test, name = WaldTest(score.statistic, score.df, score.p_value), "Score test"
+    return MarkerEvidence(wald_test=wald, test=test, test_name=name, note=note, **ratios)
 
 
 def _cross_fitted_test(base: CrossFit, extended: CrossFit, cause: int) -> WaldTest:
@@ -156,7 +157,7 @@ def _cross_fitted_test(base: CrossFit, extended: CrossFit, cause: int) -> WaldTe
         hazards = fitted_hazards(null)
         gap = _unexplained_in_folds(upper - lower, hazards.matrix(X), weight, extended.repeats)
         score = hazards.score_test_of_added(gap[:, None]) if np.abs(gap).max() > _NO_GAP else None
-    z = float(score.z) if score and score.df else 0.0
+    z = float(score.z) if score and np.isfinite(score.statistic) else 0.0
     # Each fold's score is computed from the others' outcomes, which doubles the variance.
     z /= np.sqrt(2)
     return WaldTest(float(max(z, 0.0) ** 2), 1, float(ndtr(-z)))
