@@ -7,8 +7,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.utils import gen_batches
 
-from sknccs._numerics.indexing import EVERYONE, running_sum
+from sknccs._numerics.indexing import running_sum
 from sknccs._typing import Bools, Floats, Ints
 
 _CELLS_AT_ONCE = 1 << 15  # rows times pieces of time; few enough to stay in the cache
@@ -108,30 +109,28 @@ class CauseHazards:
         factor, point = np.divmod(np.arange(len(factors) * len(points)), len(points))
 
         def functions(rows: Ints | slice, columns: Ints) -> Floats:
-            values = -path[:, point[columns]].T @ hazard[:, rows]
-            np.exp(values, out=values)
-            for row, k in zip(values, factor[columns], strict=True):
-                row *= factors[k, rows]
-            return values
+            free = np.exp(-path[:, point[columns]].T @ hazard[:, rows])
+            return free * factors[:, rows][factor[columns]]
 
         spread = np.linspace(0, len(relative) - 1, _N_CANDIDATES).astype(np.intp)
         n_highest = min(_N_CANDIDATES // 4, len(relative))
         highest = np.argpartition(-hazard, n_highest - 1)[:, :n_highest]
         candidates = np.union1d(spread, highest)
-        fitted, checked = np.flatnonzero(point < len(_FITTED_AT)), point >= len(_FITTED_AT)
+        fitted = np.flatnonzero(point < len(_FITTED_AT))
+        checked = np.flatnonzero(point >= len(_FITTED_AT))
         columns, rows = _pivots(functions(candidates, fitted), _TOLERANCE / 10)
         chosen, columns = candidates[rows], fitted[columns]
         inverse: Any = np.linalg.inv(functions(chosen, columns))
-        loadings = inverse @ functions(EVERYONE, columns)
-        columns = np.flatnonzero(checked)
-        error = functions(chosen, columns) @ loadings
-        error -= functions(EVERYONE, columns)
+        at_checks = functions(chosen, checked)
+        loadings, error = np.empty((len(chosen), len(relative))), np.empty(len(relative))
+        for part in gen_batches(len(relative), _CELLS_AT_ONCE // len(chosen)):
+            mixture = inverse @ functions(part, columns)
+            error[part] = np.abs(at_checks @ mixture - functions(part, checked)).max(axis=0)
+            loadings[:, part] = mixture * relative[part, cause] / relative[chosen, cause, None]
         # The limits depend on the error relative to 1 - risk, which is roughly this.
         total = hazard.sum(axis=0)
         spared = np.exp(-total) + (total - hazard[cause]) / (1 + total)
-        loadings *= relative[:, cause]
-        loadings /= relative[chosen, cause, None]
-        return chosen, loadings.T, np.abs(error, out=error).max(axis=0) <= _TOLERANCE * spared
+        return chosen, loadings.T, error <= _TOLERANCE * spared
 
     def total(self, relative: Floats, first: int, stop: int) -> Floats:
         """Each row's cumulative hazard of any event in one window."""

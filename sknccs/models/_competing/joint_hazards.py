@@ -25,6 +25,7 @@ from sknccs.models._hazards.model import HazardRows
 Gradients = list[tuple[Floats, Floats]]
 
 _FEW_ROWS = 48  # that share their windows; the derivatives of more are interpolated
+_ROWS_IN_CACHE = 2048
 
 
 class _Block(NamedTuple):
@@ -128,10 +129,11 @@ class JointHazards:
             widths = [loadings.shape[1], *(slope.shape[1] for slope in slopes)]
             own, *of_coef = np.split(np.eye(sum(widths)), np.cumsum(widths)[:-1])
             gradients = [(a @ own, b) for a, b in zip(block.in_steps, of_coef, strict=True)]
-            loadings = np.vstack([loadings.T, *(slope.T for slope in slopes)])
-            variance[block.rows, block.horizons] = np.einsum(
-                "ji,ji->i", fits.covariance(gradients) @ loadings, loadings
-            )
+            covariance = fits.covariance(gradients)
+            for part in gen_batches(len(loadings), _ROWS_IN_CACHE):
+                z = np.vstack([values[part].T for values in (loadings, *slopes)])
+                own = np.einsum("ji,ji->i", covariance @ z, z)
+                variance[block.rows[part], block.horizons[part]] = own
         return variance
 
     def sum_gradients(self, cause: int, after: Floats, until: Floats, weight: Floats) -> Gradients:
