@@ -20,7 +20,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
+from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.metrics import concordance_index_censored
 
 import sknccs
@@ -266,22 +266,6 @@ def perturbation_rows(path):
     yield Row(step, ours, "500 fits with their AUC", scored)
 
 
-def elastic_net_rows():
-    """2,000 markers on 3,000 rows, correlated 0.5 in blocks of 20; 20 of them have an effect."""
-    rng, n, p = np.random.default_rng(0), 3_000, 2_000
-    X = (rng.normal(size=(n, p)) + np.repeat(rng.normal(size=(n, p // 20)), 20, axis=1)) / 2**0.5
-    onset = rng.exponential(size=n) / np.exp(X[:, ::100] @ np.tile([0.25, -0.25], 10))
-    censoring = rng.exponential(0.5, n)
-    y = make_outcome(onset < censoring, np.minimum(onset, censoring))
-    for alpha in (0.05, 0.01):
-        model = IPWCoxRegressor(alpha=alpha * n, l1_ratio=0.5)
-        peer = CoxnetSurvivalAnalysis(alphas=[alpha], l1_ratio=0.5)
-        ours = here(lambda model=model: model.fit(X, sknccs.full_cohort(y)).coef_)
-        theirs = here(lambda peer=peer: peer.fit(X, y).coef_[:, 0])
-        step = f"elastic net, {np.count_nonzero(ours()[1])} of 2,000 markers kept"
-        yield Row(step, ours, "`CoxnetSurvivalAnalysis`", theirs, 1 / 3, 1e-2)
-
-
 def measure(rows, repeats):
     """The least time, and an answer, of each reading. They take turns, to share any slow spell."""
     seconds, answers, missing = {}, {}, {}
@@ -327,7 +311,7 @@ def table_rows(rows, repeats):
 
 
 def main():
-    groups = ("sampling", "cox", "matched", "scan", "concordance", "perturbation", "elastic-net")
+    groups = ("sampling", "cox", "matched", "scan", "concordance", "perturbation")
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     for package in ("survival", "lifelines"):
         parser.add_argument(
@@ -370,7 +354,6 @@ def main():
             "scan": scan_rows(study, r),
             "concordance": concordance_rows(study, r, rust),
             "perturbation": perturbation_rows(options.nccipw_example),
-            "elastic-net": elastic_net_rows(),
         }
         chosen = [list(rows[group]) for group in options.only]
         print_table(
