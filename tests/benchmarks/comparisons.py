@@ -1,4 +1,4 @@
-"""What `compare_models` and `incremental_value` cost, in weighted Cox fits and in memory.
+"""What the reports cost, in weighted Cox fits and in memory.
 
     python tests/benchmarks/comparisons.py
 
@@ -14,7 +14,7 @@ from functools import partial
 from sklearn.ensemble import RandomForestClassifier
 
 import sknccs
-from sknccs.datasets import make_salim_cohort
+from sknccs.datasets import make_salim_cohort, salim_risk
 
 TIMES = [3, 5, 10]
 
@@ -43,6 +43,7 @@ def in_fits(X, y):
         "`compare_models`, five Cox models at three horizons": partial(five_models, X, y),
         "`incremental_value`": report,
         "`incremental_value(refit=False)`": partial(report, refit=False),
+        "`validate`": partial(sknccs.validate, y, salim_risk(X, 10), 10),
     }
     one = least_seconds(40, lambda: sknccs.IPWCoxRegressor().fit(X, y).standard_errors_)
     seconds = {name: least_seconds(2, call) for name, call in calls.items()}
