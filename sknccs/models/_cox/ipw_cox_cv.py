@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from numbers import Integral
 from typing import Any
 
@@ -128,18 +129,18 @@ class IPWCoxRegressorCV(IPWCoxRegressor):
         y, data = self._read(X, y, sample_weight)
         penalty = Penalty.read(1.0, self.l1_ratio, self.unpenalized, self._covariates)
         problem = _Problem.of(data, penalty)
-        folds = [fold for repeat in read_folds(self.cv, as_frame(X), y) for fold in repeat]
+        repeats = read_folds(self.cv, as_frame(X), y)
         alphas, unit = self._read_alphas(problem)
         (path, _), *in_folds = run(
             partial(problem.path, alphas),
-            [(np.arange(len(y)), None), *folds],
+            [(np.arange(len(y)), None), *chain.from_iterable(repeats)],
             n_jobs=self.n_jobs,
             progress=self.progress,
             noun="paths",
             tolerate=(),
         )
         scores = np.column_stack([score for _, score in in_folds])
-        chosen = _choose(scores, rule)
+        chosen = _choose(scores, rule, len(repeats[0]))
         fit = data.fit(penalty=unit.penalty(alphas[chosen]), start=path[chosen])
         path[chosen], path[:, data.strata_columns] = fit.coef, np.nan
         self.alphas_, self.coef_path_, self.cv_scores_ = alphas, path, scores
@@ -289,11 +290,11 @@ class _Problem:
         return own.likelihood(self.stratum[rows], data.efron, offset)[0], rows[own.source]
 
 
-def _choose(scores: Floats, rule: str) -> int:
-    """The position of the chosen penalty, from the folds' scores."""
+def _choose(scores: Floats, rule: str, n_folds: int) -> int:
+    """The position of the chosen penalty. Repeats of the `n_folds` folds add no new people."""
     mean = scores.mean(axis=1)
     best = int(mean.argmax())
     if rule == "best":
         return best
-    error = scores[best].std(ddof=1) / np.sqrt(scores.shape[1])
+    error = scores[best].std(ddof=1) / np.sqrt(n_folds)
     return int(np.argmax(mean >= mean[best] - error))
