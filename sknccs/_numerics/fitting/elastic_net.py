@@ -65,7 +65,7 @@ class RowLikelihood(Protocol):
 
 def suits_newton(lasso: Floats, ridge: Floats) -> bool:
     """Whether plain `maximise` is the solver for this penalty."""
-    return not lasso.any() and np.count_nonzero(ridge) <= _MANY_COLUMNS
+    return not lasso.any() and int(np.count_nonzero(ridge)) <= _MANY_COLUMNS
 
 
 class ElasticNet:
