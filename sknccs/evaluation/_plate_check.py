@@ -39,8 +39,8 @@ def plate_note(markers: Floats, names: Sequence[str], others: Floats, outcome: O
     if freedom < _FEWEST_FREEDOM:
         return ""
     t = -stdtrit(freedom, _LEVEL / len(names))
-    alike = np.flatnonzero(correlation > t / np.sqrt(freedom + t**2))
-    if not len(alike):
+    alike: list[int] = np.flatnonzero(correlation > t / np.sqrt(freedom + t**2)).tolist()
+    if not alike:
         return ""
     return (
         f"Values of {examples([names[j] for j in alike])} are more alike within matched sets than "
