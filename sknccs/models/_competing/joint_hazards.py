@@ -375,7 +375,10 @@ class CauseFits:
             if k in self.completed:
                 in_steps, of_early_steps = self.completed[k].split(in_steps)
                 added += of_early_steps
-            parts.append(fit.step_contributions(in_steps) + fit.coef_contributions @ in_coef)
+            parts.append(fit.coef_contributions @ in_coef)
+            # Estimates that are just coefficients come last, and need no pass over the steps.
+            if m := len(np.trim_zeros(in_steps.any(axis=0), "b")):
+                parts[k][:, :m] += fit.step_contributions(np.ascontiguousarray(in_steps[:, :m]))
             if hasattr(fit, "added_covariance_of"):
                 added += fit.added_covariance_of(in_steps, in_coef)
         if direct is not None:
