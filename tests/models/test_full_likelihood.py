@@ -282,6 +282,14 @@ def test_small_strata_warn_only_if_their_members_are_alike():
         FullLikelihoodCox(strata="practice").fit(X, y)
 
 
+@pytest.mark.parametrize("progress", [True, False])
+def test_a_slow_fit_shows_its_progress(study, monkeypatch, capsys, progress):
+    monkeypatch.setattr("sknccs._parallel._SECONDS_BEFORE_BAR", 0)
+    monkeypatch.setattr("sknccs._parallel._someone_is_watching", lambda: True)
+    FullLikelihoodCox(progress=progress).fit(*study[1:3])
+    assert ("steps of the fit" in capsys.readouterr().err) == progress
+
+
 def test_scikit_learns_conventions(study):
     table, X, y, model = study
     before = X.copy()

@@ -19,6 +19,7 @@ from sklearn.preprocessing import StandardScaler
 
 import sknccs
 from sknccs import CaseCohortCox, IPWCoxRegressor, LangholzBorgan, MultipleImputation, make_outcome
+from sknccs.models._covariate_model.distribution import LogitTerms, Moments
 from sknccs.models._imputation.multiple_imputation import Analysis
 from tests.design import every_design
 
@@ -171,6 +172,31 @@ def test_any_pattern_keeps_observed_values_and_types(study, seed, dtype, as_cate
     assert (np.abs(model.coef_ - plain.coef_) < 3 * model.standard_errors_).all()
     counts = model.summary(reference_levels=True).filter(like="smoking", axis=0)
     assert counts[["n_cases", "n_controls"]].sum(axis=None) == X["smoking"].notna().sum()
+
+
+def test_a_category_with_many_levels_gets_the_same_information_either_way(monkeypatch):
+    rng = np.random.default_rng(0)
+    feature = np.r_[np.tile(np.arange(3), 14), 3, 4]
+    function = np.r_[np.repeat(np.arange(14), 3), 5, 0]
+    terms = LogitTerms(
+        rng.normal(size=(14, 15)), function, rng.normal(size=(5, 40))[feature], feature
+    )
+    probability, weight = rng.dirichlet(np.ones(15), 40).T, rng.normal(size=40)
+    statistics = np.stack([terms.totals(np.tile(node, (40, 1)).T) for node in np.eye(15)])
+    centered = statistics - np.einsum("gi,gpi->pi", probability, statistics)
+    slow = np.einsum("i,gi,gpi,gqi->pq", weight, probability, centered, centered)
+    for few in (12, 99):
+        monkeypatch.setattr("sknccs.models._covariate_model.distribution._FEW_FUNCTIONS", few)
+        assert_allclose(Moments(terms, probability).covariance(weight), slow, atol=1e-9)
+
+
+def test_a_category_with_many_levels_follows_its_predictors(study, completed):
+    complete, _, y, _ = study
+    noisy = complete["age"] + 0.5 * np.random.default_rng(1).normal(size=len(y))
+    X = blank(complete[["age"]].assign(band=pd.qcut(noisy, 16)), y, ["band"])
+    pool(n_imputations=2).fit(X, y)
+    codes, gaps = completed[-1]["band"].cat.codes, X["band"].isna()
+    assert abs(codes[gaps].corr(X["age"]) - codes[~gaps].corr(X["age"])) < 0.05
 
 
 def test_a_person_in_several_sets_gets_one_value(completed):

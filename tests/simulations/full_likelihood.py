@@ -32,6 +32,7 @@ SETTINGS = {
     "skewed-proxy": {"marker": "skewed", "proxy": 0.0},
     "three-markers": {"n_markers": 3, "matched": True},
     "small": {"marker": "skewed", "matched": True, "delayed": True, "n": 2_000},
+    "closely-predicted": {"marker": "close"},
     "u-shaped": {"marker": "u-shaped"},
     "proxy-with-effect": {"proxy": 0.3},
     "proxy-with-strong-effect": {"proxy": 0.6},
@@ -41,6 +42,8 @@ SETTINGS = {
 
 def draw_marker(kind, z1, z2, rng):
     mean, e = 0.3 * z1 + 0.2 * z2, rng.normal(size=len(z1))
+    if kind == "close":
+        return z1 + 0.1 * e
     if kind == "binary":
         return (rng.random(len(e)) < expit(3 * mean - 1)).astype(float)
     skewed = (np.exp(0.6 * e) - np.exp(0.18)) / np.sqrt(np.expm1(0.36) * np.exp(0.36))
@@ -53,6 +56,8 @@ def make_cohort(rng, n=N, marker="normal", proxy=None, delayed=False, n_markers=
     X = pd.DataFrame({"z1": rng.normal(size=n), "z2": rng.integers(2, size=n).astype(float)})
     X["x"] = draw_marker(marker, X["z1"], X["z2"], rng)
     coef = pd.Series({"z1": 0.6, "z2": 0.4, "x": 0.5})
+    if marker == "close":  # the same effects of z1 and of the marker's own part as otherwise
+        coef += [-4.35, 0.0, 4.5]
     for j in range(2, n_markers + 1):
         X[f"x{j}"] = draw_marker(MARKERS[(5 - j) % 4], X["x"], X["z2"], rng)
         coef[f"x{j}"] = 0.3 * (-1) ** j
@@ -83,20 +88,22 @@ def people_for(coef):
     return people
 
 
-def fit_and_listen(X, y):
+def fit_and_listen(X, y, shrink):
     """The fitted model, and whether it warned."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DesignWarning)
-        model = FullLikelihoodCox(proxies="proxy" if "proxy" in X else None).fit(X, y)
+        model = FullLikelihoodCox(proxies="proxy" if "proxy" in X else None, shrink=shrink).fit(
+            X, y
+        )
     return model, any(warning.category is DesignWarning for warning in caught)
 
 
-def study(seed, setting):
+def study(seed, setting, shrink):
     setting, rng = dict(setting), np.random.default_rng(seed)
     matched = setting.pop("matched", False)
     X, y, coef = make_cohort(rng, **setting)
     blanked, design = blank_unsampled(X, y, rng, matched)
-    model, warned = fit_and_listen(blanked, y)
+    model, warned = fit_and_listen(blanked, y, shrink)
     start = 2 if setting.get("delayed") else None
     return (
         intervals_of(model, people_for(coef), HORIZON, start=start),
@@ -106,10 +113,10 @@ def study(seed, setting):
     )
 
 
-def light_chain_draw(seed, cohort, y):
+def light_chain_draw(seed, cohort, y, shrink):
     design = NCCSampler(1, random_state=seed).fit(cohort, y).design_
     known = cohort.assign(log_kappa=cohort["log_kappa"].loc[design.subjects])
-    model, warned = fit_and_listen(known, y)
+    model, warned = fit_and_listen(known, y, shrink)
     return model.coef_, IPWCoxRegressor().fit(*design.align(cohort)).coef_, warned
 
 
@@ -117,7 +124,9 @@ def light_chains(options):
     """Many draws from one real cohort, in which the model does not hold exactly."""
     cohort, y = load_flchain()
     cohort = cohort[["age", "sex", "log_kappa"]]
-    *estimates, warned = zip(*repeat(light_chain_draw, options, cohort, y), strict=True)
+    *estimates, warned = zip(
+        *repeat(light_chain_draw, options, cohort, y, bool(options.shrink)), strict=True
+    )
     table = IPWCoxRegressor().fit(cohort, full_cohort(y)).summary().iloc[:, :2]
     for name, values in zip(("full likelihood", "weighted"), estimates, strict=True):
         table[f"{name}, mean"], table[f"{name}, SD"] = np.mean(values, 0), np.std(values, 0)
@@ -125,16 +134,20 @@ def light_chains(options):
 
 
 def main():
-    options = arguments(__doc__, 500, [*SETTINGS, "flchain"])
+    options = arguments(__doc__, 500, [*SETTINGS, "flchain"], shrink=1)
     for name in options.only:
         if name == "flchain":
             light_chains(options)
             continue
         setting = SETTINGS[name]
         results, cohort, weighted, warned = map(
-            np.array, zip(*repeat(study, options, setting), strict=True)
+            np.array, zip(*repeat(study, options, setting, bool(options.shrink)), strict=True)
         )
-        coef = make_cohort(np.random.default_rng(0), 100, n_markers=setting.get("n_markers", 1))[2]
+        coef = make_cohort(
+            np.random.default_rng(0),
+            100,
+            **{k: setting[k] for k in ("marker", "n_markers") if k in setting},
+        )[2]
         risks = -np.expm1(-RATE * HORIZON * np.exp(people_for(coef) @ coef))
         if setting.get("proxy"):
             # The model without the proxy is wrong for the cohort too; its fit is the target.

@@ -19,6 +19,7 @@ from sknccs._typing import Floats, Ints
 MAX_NODES = 24
 _LEVELS = np.array([0.004, 0.02, 0.07, 0.18, 0.38, 0.62, 0.82, 0.93, 0.98, 0.996])
 _NEGLIGIBLE = -200.0  # smaller logarithms give products that are subnormal, and slow
+_FEW_FUNCTIONS = 12  # of the nodes, up to which a loop over them is the faster way to a covariance
 _PEOPLE_AT_ONCE = 4096  # few enough to stay in the processor's cache
 
 
@@ -177,11 +178,14 @@ class LogitTerms:
     function : array of int, shape (n_terms,)
         The function in each term.
     features : array of shape (n_terms, n)
+    feature : array of int, shape (n_terms,)
+        A number for each term's feature, which terms with equal features may share.
     """
 
     functions: Floats
     function: Ints
     features: Floats
+    feature: Ints
 
     def extended(self, functions: Floats, function: Ints, features: Floats) -> LogitTerms:
         """These terms followed by others, whose `function` counts within the new `functions`."""
@@ -189,6 +193,7 @@ class LogitTerms:
             np.vstack([self.functions, functions]),
             np.concatenate([self.function, function + len(self.functions)]),
             np.vstack([self.features, features]),
+            np.r_[self.feature, self.feature.max(initial=0) + 1 + np.arange(len(function))],
         )
 
     def logits(self, parameters: Floats) -> Floats:
@@ -225,6 +230,8 @@ class Moments:
     def covariance(self, weight: Floats) -> Floats:
         """The weighted sum over people of the covariance matrices."""
         terms, n_nodes = self.terms, len(self.probability)
+        if len(terms.functions) > _FEW_FUNCTIONS:
+            return self._covariance_by_feature(weight)
         # With the terms in order of function, each function's are a slice.
         order = np.argsort(terms.function, kind="stable")
         function, functions = terms.function[order], terms.functions
@@ -247,6 +254,19 @@ class Moments:
                 of_terms[first:stop, first:] += features[first:stop] @ products.T
         place = np.r_[:n_nodes, n_nodes + np.argsort(order)]
         return (np.triu(upper) + np.triu(upper, 1).T)[np.ix_(place, place)]
+
+    def _covariance_by_feature(self, weight: Floats) -> Floats:
+        """`covariance`, for a category with many levels, whose terms share a few features."""
+        terms, n_nodes = self.terms, len(self.probability)
+        _, first, feature = np.unique(terms.feature, return_index=True, return_inverse=True)
+        features = np.vstack([np.ones(len(weight)), terms.features[first]])
+        feature = np.r_[np.zeros(n_nodes, dtype=np.intp), 1 + feature]
+        functions = np.vstack([np.eye(n_nodes), terms.functions[terms.function]])
+        mass, squares = self.probability * weight, np.empty((len(feature), len(feature)))
+        for k, values in enumerate(features):
+            by_node = features @ (mass * values).T
+            squares[feature == k] = functions[feature == k] @ (functions * by_node[feature]).T
+        return squares - (self.mean * weight) @ self.mean.T
 
     def covariance_with(self, function: Floats) -> Floats:
         """Each person's covariances of the statistics with one more function of the nodes."""
