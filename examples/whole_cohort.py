@@ -48,5 +48,5 @@ plt.show()
 # likelihood narrows the marker's too, because it models the marker's distribution.
 #
 # That precision rests on more assumptions. One is that censoring does not depend on the marker,
-# which is doubtful here: people with high light chains also die sooner of other causes. Report the
-# weighted fit beside it.
+# which is doubtful here: people with high light chains also die sooner of other causes. So the fit
+# is shrunk towards a weighted estimate as far as the two disagree, which gives up part of the gain.

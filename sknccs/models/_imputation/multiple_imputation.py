@@ -351,8 +351,10 @@ class MultipleImputation(IncompleteDataModel):
         check_is_fitted(self)
         frame, imputer = as_frame(self._with_groups_filled(X)).copy(deep=False), self._new_rows
         places = self._locate(frame, self._inputs)
-        columns = [] if places is None else imputer.columns.tolist()
-        missing = {k: mask for k in columns if (mask := blank_cells(frame, places[k])).any()}
+        missing = {}
+        if places is not None:
+            masks = {k: blank_cells(frame, places[k]) for k in imputer.columns.tolist()}
+            missing = {k: mask for k, mask in masks.items() if mask.any()}
         if places is None or not missing:
             return X, ImputedRows(np.empty(0, dtype=np.intp), np.empty((N_COMPLETIONS, 0)))
         if len(frame) >= _SUSPECT_IF_BLANK and (empty := [k for k in missing if missing[k].all()]):

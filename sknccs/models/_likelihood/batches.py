@@ -547,7 +547,9 @@ def _marker_trend(
         left = values if trend is None else trend.residuals(values, predictors[used])
         if Trend.learn(left, predictors) and (whole := Trend.learn(values, predictors)):
             return whole.at, earlier
-    return trend and (lambda predictors: trend.at(predictors[used])), earlier[is_nested]
+    if trend is None:
+        return None, earlier[:0]
+    return lambda predictors: trend.at(predictors[used]), earlier[is_nested]
 
 
 def _log_mean_likelihood(batch: PatternBatch, parameters: Floats, hazard: Floats) -> Floats:

@@ -120,9 +120,7 @@ class WeightedFit:
         self._cohort, self._everyone, self._hazard = cohort, likelihood, hazard
         complete = cohort.is_complete
         self._people = people = np.flatnonzero(complete)
-        self._inverse_chance = _inverse_chance(
-            cohort, complete, cohort.applies.any(axis=0), hazard
-        )[people]
+        self._inverse_chance = _inverse_chance(cohort, complete, cohort.applies, hazard)[people]
         weight = self._inverse_chance * cohort.weight[people]
         step = np.full(len(complete), -1)
         step[likelihood.event_row] = likelihood.event_set
@@ -193,7 +191,7 @@ class WeightedFit:
         covariance = information.covariance[coef, coef]
         predictor = self._Z @ point.parameters[coef] + chain.cohort.offset[self._people]
         complete = self._information(predictor, steps, means)
-        bread = np.linalg.inv(at_least(complete, np.linalg.inv(covariance)))
+        bread = np.linalg.inv(at_least(complete, np.linalg.inv(covariance).astype(float)))
         # The baseline fell where someone's risk was high. Each is given the hazard without that.
         own_pull = sets.accumulate(steps**2 / information.expected) / np.maximum(
             hazard[people, None], 1e-300
@@ -239,7 +237,7 @@ class WeightedFit:
         for first in np.flatnonzero(is_first)[::-1].tolist():
             people, inverse = np.flatnonzero(~lacks[first]), self._inverse_chance
             if stop < len(lacks):
-                applies = cohort.applies[:stop].any(axis=0)
+                applies = cohort.applies[:stop]
                 inverse = _inverse_chance(cohort, ~lacks[first], applies, self._hazard)[people]
             before, after = ((marker >= j) & cohort.applies[:, people] for j in (first, stop))
             yield _Phase(people, before, after, inverse - 1)
@@ -262,11 +260,14 @@ class WeightedFit:
 
 
 def _inverse_chance(cohort: Cohort, complete: Bools, applies: Bools, hazard: Floats) -> Floats:
-    """One over the chance of being complete, by logistic regression in cases and in the others."""
+    """One over the chance of being complete, by logistic regression in cases and in the others.
+
+    `applies` has a row for each marker in question. The result is 1 for those to whom none applies.
+    """
     exposure = np.log(hazard + 0.02 * hazard.mean())
     columns = np.vstack([np.ones(len(hazard)), exposure, cohort.predictors]).T
-    weight = np.ones(len(hazard))
-    for group in (np.flatnonzero((cohort.event == status) & applies) for status in (0, 1)):
+    weight, is_asked = np.ones(len(hazard)), applies.any(axis=0)
+    for group in (np.flatnonzero((cohort.event == status) & is_asked) for status in (0, 1)):
         has = complete[group]
         if has.all() or not has.any():
             continue
