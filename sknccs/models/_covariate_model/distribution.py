@@ -266,7 +266,10 @@ class Moments:
         for k, values in enumerate(features):
             by_node = features @ (mass * values).T
             squares[feature == k] = functions[feature == k] @ (functions * by_node[feature]).T
-        return squares - (self.mean * weight) @ self.mean.T
+        if (weight < 0).any():
+            return squares - (self.mean * weight) @ self.mean.T
+        root = self.mean * np.sqrt(weight)  # a matrix times its own transpose takes half the work
+        return squares - root @ root.T
 
     def covariance_with(self, function: Floats) -> Floats:
         """Each person's covariances of the statistics with one more function of the nodes."""

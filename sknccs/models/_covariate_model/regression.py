@@ -32,7 +32,7 @@ _RIDGE_ON_HAZARD = 0.1  # on standardised columns, which may separate a rare cat
 _NARROW = 0.1  # a variance within risk sets, under which that ridge is scaled down
 _CHI_SQUARED_TO_ENTER = 3.0  # lenient: a needless term costs less than one that is left out
 _MAX_ADDED_TERMS = 16
-_FEW_LEVELS, _SHORTLIST = 12, 6  # of a category with more, only so many terms are tested anew
+_FEW_LEVELS = 12
 _PEOPLE_PER_TERM = 15
 _MAX_CURVED, _MAX_PAIRED = 20, 6  # predictors with non-linear terms, and with products
 # Shares of a number's variance that its predictors leave. Above the first, rounding to the nodes
@@ -248,7 +248,10 @@ def choose_model(
     model = CovariateModel(support, factors, np.array(linear, dtype=np.intp).reshape(-1, 3))
     adjustment = np.arange(n_own), np.tile(event, (n_own, 1))
     candidates = replace(model, table=_candidates(support, factors, predictors, mass))
-    tests = _ScoreTests(candidates.terms(predictors), mass, n_own > _FEW_LEVELS)
+    offered, is_open = candidates.terms(predictors), np.ones(len(candidates.table), dtype=bool)
+    # Each level of a category has its own candidates. With many, the best must beat what chance
+    # gives as the largest of so many statistics.
+    least = _CHI_SQUARED_TO_ENTER if n_own <= _FEW_LEVELS else 2 * np.log(1 + len(is_open))
     start = np.log(np.maximum(support.counts, 0.1) / normalise(offset.copy())[0].sum(axis=1))
     parameters = np.concatenate([start - start.mean(), np.zeros(len(linear) + n_own)])
     n_allowed = min(_MAX_ADDED_TERMS, n // _PEOPLE_PER_TERM, len(candidates.table))
@@ -262,13 +265,17 @@ def choose_model(
         if information is not None:
             search.point.information = information
         parameters = search.converge(penalty).coef
-        if n_added == n_allowed or (found := tests.best(search, penalty)) is None:
+        if n_added == n_allowed:
+            break
+        statistic, cross, variance = _score_tests(search, penalty, offered, mass)
+        best, place = int((statistic * is_open).argmax()), model.n_parameters
+        if statistic[best] * is_open[best] < least:
             break
         # The new term starts at 0, so the information only gains the row that its test computed.
-        (best, row), place = found, model.n_parameters
-        parameters = np.insert(parameters, place, 0.0)
-        information = np.insert(search.point.information, place, row[:-1], axis=0)
-        information = np.insert(information, place, np.insert(row[:-1], place, row[-1]), axis=1)
+        is_open[best], parameters = False, np.insert(parameters, place, 0.0)
+        row = np.insert(cross[:, best], place, variance[best])
+        information = np.insert(search.point.information, place, cross[:, best], axis=0)
+        information = np.insert(information, place, row, axis=1)
         model = replace(model, table=np.vstack([model.table, candidates.table[best]]))
     return model, parameters[: model.n_parameters]
 
@@ -290,48 +297,23 @@ def _candidates(support: Support, factors: Factors, predictors: Floats, mass: Fl
     return np.array(table, dtype=np.intp).reshape(-1, 3)
 
 
-class _ScoreTests:
-    """Score tests for adding one of the `offered` terms, each of which can be chosen once.
-
-    With `screen`, only the first round tests them all. Later ones test those whose statistic is
-    largest with its last variance: a term for one level of a category hardly changes the others'.
-    """
-
-    def __init__(self, offered: LogitTerms, mass: Floats, screen: bool) -> None:
-        self._offered, self._mass, self._screen = offered, mass, screen
-        self._is_open = np.ones(len(offered.function), dtype=bool)
-        self._variance = np.full(len(offered.function), np.nan)
-        _, first, self._feature = np.unique(offered.feature, return_index=True, return_inverse=True)
-        self._features = offered.features[first]
-
-    def best(
-        self, search: NewtonSearch[RegressionPoint], penalty: Floats
-    ) -> tuple[int, Floats] | None:
-        """The term most needed, if any, and its information: with the others, then alone."""
-        point, offered = search.point, self._offered
-        functions, probability = offered.functions, point.moments.probability
-        score = (functions @ (self._mass - probability) @ self._features.T)[
-            offered.function, self._feature
-        ]
-        tested = np.flatnonzero(self._is_open)
-        if self._screen and not np.isnan(self._variance).any():
-            tested = tested[np.argsort(-(score**2 / self._variance)[tested])[:_SHORTLIST]]
-        variance, cross = np.empty(len(tested)), np.empty((len(search.coef), len(tested)))
-        for k in np.unique(offered.function[tested]).tolist():
-            own, function = offered.function[tested] == k, functions[k]
-            features = offered.features[tested[own]]
-            variance[own] = features**2 @ (
-                function**2 @ probability - (function @ probability) ** 2
-            )
-            cross[:, own] = point.moments.covariance_with(function) @ features.T
-        slopes = np.linalg.solve(point.information + penalty, cross)
-        score = score[tested] - (point.score - penalty @ search.coef) @ slopes
-        left = np.maximum(variance - (cross * slopes).sum(axis=0), 0) + _RIDGE_ON_OTHERS
-        self._variance[tested], best = left, int((score**2 / left).argmax())
-        if score[best] ** 2 / left[best] < _CHI_SQUARED_TO_ENTER:
-            return None
-        self._is_open[tested[best]] = False
-        return int(tested[best]), np.r_[cross[:, best], variance[best]]
+def _score_tests(
+    search: NewtonSearch[RegressionPoint], penalty: Floats, offered: LogitTerms, mass: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """For adding each `offered` term alone: chi-squared, and its cross and own information."""
+    point = search.point
+    functions, probability = offered.functions, point.moments.probability
+    score = ((functions @ (mass - probability))[offered.function] * offered.features).sum(axis=1)
+    variance, cross = np.empty(len(score)), np.empty((len(search.coef), len(score)))
+    for k, function in enumerate(functions):
+        own = offered.function == k
+        features = offered.features[own]
+        variance[own] = features**2 @ (function**2 @ probability - (function @ probability) ** 2)
+        cross[:, own] = point.moments.covariance_with(function) @ features.T
+    slopes = np.linalg.solve(point.information + penalty, cross)
+    score -= (point.score - penalty @ search.coef) @ slopes
+    left = np.maximum(variance - (cross * slopes).sum(axis=0), 0) + _RIDGE_ON_OTHERS
+    return score**2 / left, cross, variance
 
 
 def large_strata(stratum: Ints, observed: Bools) -> Ints:

@@ -113,7 +113,7 @@ class FullLikelihoodCox(IncompleteDataModel):
     >>> X = cohort[["age", "sex"]].assign(log_kappa=cohort["log_kappa"].loc[measured])
     >>> model = FullLikelihoodCox().fit(X, y)
     >>> model.summary()["hazard_ratio"].round(1).to_dict()
-    {'age': 1.1, 'sex': 1.4, 'log_kappa': 2.3}
+    {'age': 1.1, 'sex': 1.4, 'log_kappa': 2.2}
     >>> model.predict_risk_interval(X.dropna().head(3), times=10).upper.shape
     (3,)
     """
