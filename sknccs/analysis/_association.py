@@ -34,6 +34,7 @@ from sknccs.plotting._api import ForestRow, draw_forest, ratio_in_words
 _Term = tuple[Factor, ...]
 
 _EVERYONE = "All"
+_MOST_NUMBERED_GROUPS = 20
 # The functions that only scale or group their first argument, which a label names in their place.
 _SCALING = {"I", "per_sd", "standardize", "scale", "center", "as_numeric"}
 _GROUPING = {"quantiles", "C", "factor", "as_factor", "relevel", "cut", "pd.cut"}
@@ -46,7 +47,7 @@ def association_table(
     y: Array,
     exposure: str,
     *,
-    adjust: str | Mapping[str, str | None] | None = None,
+    adjust: Any = None,
     by: Any = None,
     confidence: float = 0.95,
 ) -> AssociationTable:
@@ -68,9 +69,9 @@ def association_table(
     exposure : str
         One term of a :doc:`formula </how_to/formulas>`, such as ``"quantiles(marker)"``,
         ``"per_sd(log(marker))"`` or ``"smoking"``.
-    adjust : str or dict, optional
-        A formula of the other covariates. A dict maps names to formulas, for models side by side;
-        None stands for the crude model.
+    adjust : str, list or dict, optional
+        The other covariates, as a formula or a list of columns. A dict maps names to those, for
+        models side by side; None stands for the crude model.
     by : str or list, optional
         Columns whose groups get an estimate each. A measurement needs limits, as in
         ``"age >= 60"`` or ``"cut(bmi, c(0, 25, 30, Inf))"``.
@@ -354,8 +355,13 @@ def _read_models(adjust: Any, exposure: Factor, columns: dict[str, Any]) -> dict
     own = set(column_names(_subject(exposure), columns))
     models: dict[str, list[_Term]] = {}
     for name, formula in adjust.items():
+        if isinstance(formula, list | tuple):
+            items = map(plain_name, formula)
+            formula = " + ".join(f"`{item}`" if item in columns else item for item in items)
         if not isinstance(formula, str | None):
-            raise TypeError(f"`adjust` must be a formula, or a dict of them, not {formula!r}.")
+            raise TypeError(
+                f"`adjust` must be a formula, a list, or a dict of them, not {formula!r}."
+            )
         # With the exposure in front, a formula may also be empty, or take the exposure out of ".".
         written = parse(f"{exposure.text} + {(formula or '').strip(' ~') or 1}", list(columns))
         terms = [term for term in written.terms if term != (exposure,)]
@@ -440,6 +446,12 @@ class _Subgroups:
                 )
             return cls(_words(factor), factor, None, False)
         values = as_column(frame[columns[name]], "`by`")[0]
+        if values.dtype.kind in "iuf" and values.nunique() > _MOST_NUMBERED_GROUPS:
+            raise ValueError(
+                f"`by` has {name!r}, which has {values.nunique():,} different numbers. Give it "
+                f'limits, as in "{name} >= {values.median():.3g}"; or, if the numbers are groups, '
+                "make the column categorical."
+            )
         text = f"C(`{name}`)" if values.dtype.kind in "iuf" else f"`{name}`"
         return cls(name, _one_factor(text, columns, "by"), name, values.nunique() == 2)
 

@@ -122,6 +122,7 @@ def test_wrappers_containers_and_ways_to_adjust(study):
     expected = association_table(IPWCoxRegressor(), X, y, adjust="age + sex + smoker", **options)
     for model, table, adjust in [
         (make_pipeline(FunctionTransformer(), IPWCoxRegressor()), X, ". - marker"),
+        (IPWCoxRegressor(), X, ["age", "sex", "smoker"]),
         (
             IPWCoxRegressor(),
             pl.from_pandas(X),
@@ -213,9 +214,9 @@ def test_exports_keep_the_users_text_as_text(study, tmp_path):
         (IPWCoxRegressor(), {"exposure": "marker + age"}, "must be one term"),
         (IPWCoxRegressor(), {"exposure": "spline(age)"}, "DoseResponseDisplay"),
         (IPWCoxRegressor(), {"adjust": "age + log(marker)"}, "made from the exposure"),
-        (IPWCoxRegressor(), {"adjust": ["age"]}, "must be a formula"),
+        (IPWCoxRegressor(), {"adjust": 3}, "must be a formula"),
         (IPWCoxRegressor(), {"adjust": "age - stag"}, "uses 'stag'"),
-        (IPWCoxRegressor(), {"by": "age"}, "too many for groups"),
+        (IPWCoxRegressor(), {"by": "age"}, "Give it limits"),
         (IPWCoxRegressor(), {"by": "log(age)"}, "two or more groups"),
         (IPWCoxRegressor(), {"by": "sx"}, "`by` uses 'sx'"),
     ],

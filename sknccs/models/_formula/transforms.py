@@ -319,7 +319,7 @@ def _moments(x: Value, weight: Floats, ddof: float) -> list[float]:
 
 def _standardised(x: Value, moments: list[float]) -> Value:
     mean, spread = moments
-    unit = f"Per SD ({np.format_float_positional(spread, 3, fractional=False, trim='-')})"
+    unit = f"Per SD ({spread:,.{max(2 - int(np.floor(np.log10(spread))), 0)}f})"
     return combine("divide", combine("subtract", x, mean), spread, phrases=[unit], learned=moments)
 
 
