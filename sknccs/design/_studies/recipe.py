@@ -112,6 +112,9 @@ class Recipe(Frozen):
         The variables whose cohort totals the weights reproduce.
     lag : float or None
         How much of the start of everyone's follow-up `records` and `census` leave out.
+    subgroup : array of int or None
+        People whose failed assays are made up for by the others among them, and by nobody else.
+        Only `measured_rows` sets it, and it is never saved.
     """
 
     labels: pd.Index
@@ -129,6 +132,7 @@ class Recipe(Frozen):
     unmeasured_by_stratum: bool = True
     raking_variables: Floats | None = None
     lag: float | None = field(default=None, metadata={"optional": True})
+    subgroup: Ints | None = field(default=None, metadata={"optional": True})
 
     @classmethod
     def of_study(

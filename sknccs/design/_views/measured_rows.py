@@ -17,7 +17,7 @@ from sknccs.outcome._api import Outcome, read_outcome, rewrite
 def measured_rows(y: Array, is_missing: Bools) -> tuple[Bools, Array]:
     """The rows of the people who have no missing row, and the `y` for those rows.
 
-    `y` may be a fold, reordered or edited. People whom it lacks count as measured.
+    `y` may be a fold or a subgroup, reordered or edited. The shares measured are its own.
     """
     outcome = read_outcome(y, need_weights=False)
     subject, design = outcome.subject, outcome.design
@@ -32,7 +32,8 @@ def measured_rows(y: Array, is_missing: Bools) -> tuple[Bools, Array]:
         plain = Outcome(part.follow_up, weight, None, np.arange(len(part)))
         return kept, KnownWeights.build(plain, weight, part.person, is_cohort=False).y
 
-    changed = _without(design, missing)
+    is_part = len(np.unique(outcome.row)) < len(design._row_person)
+    changed = _without(design, missing, np.unique(subject) if is_part else None)
     if isinstance(design, IndexDateDesign) and isinstance(changed, IndexDateDesign):
         # A set whose case is missing loses its controls' rows too.
         member = design._rows.member
@@ -46,10 +47,14 @@ def measured_rows(y: Array, is_missing: Bools) -> tuple[Bools, Array]:
     return kept, rewrite(y[kept], weight=own * changed._row_weights[row], row=row, design=changed)
 
 
-def _without(design: Design, subjects: Ints) -> Design:
+def _without(design: Design, subjects: Ints, among: Ints | None) -> Design:
     """`drop_unmeasured`, within case status alone if some stratum would be left with nobody."""
     recipe = design._recipe
-    recipe = replace(recipe, unmeasured=np.union1d(recipe.unmeasured, recipe.subjects[subjects]))
+    recipe = replace(
+        recipe,
+        unmeasured=np.union1d(recipe.unmeasured, recipe.subjects[subjects]),
+        subgroup=None if among is None else recipe.subjects[among],
+    )
 
     def build(by_stratum: bool) -> Design:
         changed = type(design)(replace(recipe, unmeasured_by_stratum=by_stratum))

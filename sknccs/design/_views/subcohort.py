@@ -13,7 +13,7 @@ from sknccs.design._design import Design
 from sknccs.design._known_weights import KnownWeights
 from sknccs.design._studies.draws import Draws
 from sknccs.design._studies.study import UnsupportedError
-from sknccs.design._weights.chain import MeasuredWeights
+from sknccs.design._weights.chain import allowing_for_failures
 from sknccs.design._weights.protocol import ProtocolWeights
 from sknccs.outcome._api import DesignBase, Outcome
 
@@ -130,10 +130,7 @@ class SubcohortView:
             return self._outcome.covariance(contributions, robust=True)
         recipe = self._recipe
         totals = group_sum(recipe.measured[self._subject], contributions, len(recipe.sampled))
-        draw = _WholeSubcohort(recipe)
-        return (MeasuredWeights(draw, recipe) if len(recipe.unmeasured) else draw).covariance(
-            totals
-        )
+        return allowing_for_failures(_WholeSubcohort(recipe), recipe).covariance(totals)
 
 
 class _WholeSubcohort(ProtocolWeights):

@@ -65,12 +65,8 @@ class WeightChain:
         return drawn.protocol if isinstance(drawn, EstimatedWeights) else drawn
 
     @cached_property
-    def measured(self) -> MeasuredWeights | None:
-        return MeasuredWeights(self.drawn, self.recipe) if len(self.recipe.unmeasured) else None
-
-    @cached_property
     def weighting(self) -> Weighting:
-        weighting: Weighting = self.measured or self.drawn
+        weighting = allowing_for_failures(self.drawn, self.recipe)
         if self.recipe.raking_variables is None:
             return weighting
         uncertain = self.protocol.inclusion_probability() < 1
@@ -123,13 +119,24 @@ class EmptyCellError(ValueError):
     """Every assay failed in some combination of case status and matching stratum."""
 
 
-class MeasuredWeights:
-    """Weights divided by the share measured, within case status and matching stratum."""
+def allowing_for_failures(parent: Weighting, recipe: Recipe) -> Weighting:
+    """The weights after the failed assays outside ``recipe.subgroup``, and then those inside it."""
+    if not len(recipe.unmeasured):
+        return parent
+    failed, cell = np.isin(recipe.sampled, recipe.unmeasured), _response_cells(recipe)
+    if recipe.subgroup is None:
+        return MeasuredWeights(parent, recipe, failed, cell)
+    inside = np.isin(recipe.sampled, recipe.subgroup)
+    parent = MeasuredWeights(parent, recipe, failed & ~inside, cell)
+    return MeasuredWeights(parent, recipe, failed & inside, pd.factorize(2 * cell + inside)[0])
 
-    def __init__(self, parent: Weighting, recipe: Recipe) -> None:
+
+class MeasuredWeights:
+    """Weights divided by the share measured in each `cell` of the sampled people."""
+
+    def __init__(self, parent: Weighting, recipe: Recipe, failed: Bools, cell: Ints) -> None:
         self._parent, self._sampled = parent, recipe.sampled
-        self._measured = ~np.isin(recipe.sampled, recipe.unmeasured)
-        self._cell = _response_cells(recipe)
+        self._measured, self._cell = ~failed, cell
         self._n_measured = np.bincount(self._cell, self._measured)
         if (empty := self._n_measured[self._cell] == 0).any():
             way_out = (
