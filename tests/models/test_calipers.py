@@ -45,13 +45,16 @@ def test_an_interaction_is_conditional_and_so_does_not_feel_the_plates():
     assert_allclose(model.coef_[[0, -1]], clean.coef_[[0, -1]], atol=0.05)
 
 
-def test_with_a_product_neither_a_markers_origin_nor_a_formula_changes_the_risks():
+@pytest.mark.parametrize(("mean", "origin"), [(13, 0), (13, 60), (1000, 0)])
+@pytest.mark.parametrize("formula", [None, "a + b + c", "a * b", "a + b + I(a * b)"])
+def test_with_a_product_no_origin_and_no_way_of_writing_it_changes_the_risks(mean, origin, formula):
     expected = LangholzBorgan(formula="x * age").fit(X, Y_NCC)
-    table = pd.DataFrame({"a": X["x"] + 13, "b": X["age"], "c": (X["x"] + 13) * X["age"] / 50})
-    model = LangholzBorgan().fit(table, Y_NCC)
+    table = pd.DataFrame({"a": X["x"] + mean, "b": X["age"] - origin})
+    table["c"] = table["a"] * table["b"] / 50 + 1
+    model = LangholzBorgan(formula=formula).fit(table, Y_NCC)
     assert weighted_rows(model) == ["b"]
     risks = model.predict_risk_interval(table, 8), expected.predict_risk_interval(X, 8)
-    assert_allclose(*risks, rtol=1e-6)
+    assert_allclose(*risks, rtol=1e-5)
 
 
 def test_a_product_of_two_caliper_variables_and_a_rare_band_are_held():

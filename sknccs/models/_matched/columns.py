@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from sknccs._numerics.fitting.newton import Scaling
-from sknccs._numerics.indexing import run_starts
+from sknccs._numerics.indexing import by_row, run_starts
 from sknccs._tables import examples, is_numeric, match_strata
 from sknccs._typing import Bools, Floats, Ints
 from sknccs.design._api import MatchedSetsView
@@ -243,19 +243,43 @@ def caliper_columns(
     """
     if sets.matching is None or not sets.matching.calipers:
         return np.zeros(matrix.shape[1], dtype=bool), []
-    found = np.logical_or(*functions_of_calipers(matrix, sets))
+    found = _from_calipers_alone(matrix, sets)
     # A rare level, or a spline's last piece, is recognised by the column of `X` that it comes from.
     positions = covariates.input_positions
     if covariates.inputs is covariates:
         positions = np.flatnonzero([not is_numeric(dtype) for dtype in frame.dtypes])
     if len(positions):
         values = np.column_stack([_as_numbers(frame.iloc[:, j]) for j in positions])
-        sources, uses = np.logical_or(*functions_of_calipers(values, sets)), covariates.uses
+        sources, uses = _from_calipers_alone(values, sets), covariates.uses
         others = np.ones(frame.shape[1], dtype=bool)
         others[positions] = ~(sources.any(axis=0) | _is_matched(values, sets))
-        found |= (sources @ uses[:, positions].T) & ~uses[:, others].any(axis=1)
+        found = np.where(sources @ uses[:, positions].T, ~uses[:, others].any(axis=1), found)
     is_absent = ~found.any(axis=1) & (np.ptp(sets.measures, axis=0) > 0)
     return found.any(axis=0), list(compress(sets.matching.calipers, is_absent))
+
+
+def _from_calipers_alone(matrix: Floats, sets: MatchedSetsView) -> Bools:
+    """Which columns follow each caliper variable, and are no product with another covariate.
+
+    Age times a marker that is far from 0 follows age closely, yet its coefficient is decided by how
+    the marker varies within the sets.
+    """
+    found = np.logical_or(*functions_of_calipers(matrix, sets))
+    chosen = np.flatnonzero(found.any(axis=0))
+    is_other = ~found.any(axis=0) & ~_is_matched(matrix, sets)
+    if not (len(chosen) and 0 < 4 * np.count_nonzero(is_other) < len(matrix)):
+        return found
+    own, others, measures = (
+        Scaling.standardise(part)[1]
+        for part in (matrix[:, chosen], matrix[:, is_other], sets.measures)
+    )
+    for factor in (*measures.T, *own.T):
+        unexplained = 1 - np.square(factor @ own / len(own))  # as the columns are standardised
+        if (is_open := unexplained > 1e-12).any():
+            basis = np.column_stack([np.ones(len(own)), factor, others, by_row(factor, others)])
+            left = own - basis @ np.linalg.lstsq(basis, own)[0]
+            found[:, chosen[is_open & (np.square(left).mean(axis=0) < 1e-8 * unexplained)]] = False
+    return found
 
 
 def _as_numbers(column: pd.Series) -> Floats:
