@@ -377,7 +377,7 @@ class CauseFits:
                 added += of_early_steps
             parts.append(fit.coef_contributions @ in_coef)
             # Estimates that are just coefficients come last, and need no pass over the steps.
-            if m := len(np.trim_zeros(in_steps.any(axis=0), "b")):
+            if m := np.flatnonzero(in_steps.any(axis=0)).max(initial=-1) + 1:
                 parts[k][:, :m] += fit.step_contributions(np.ascontiguousarray(in_steps[:, :m]))
             if hasattr(fit, "added_covariance_of"):
                 added += fit.added_covariance_of(in_steps, in_coef)
