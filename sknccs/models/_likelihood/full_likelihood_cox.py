@@ -94,8 +94,8 @@ class FullLikelihoodCox(IncompleteDataModel):
 
     A column that is blank for a whole group, as pack-years are for non-smokers, does not apply to
     that group. If the group has a coefficient or a stratum, its cells count as 0, or as the
-    reference level. Where one marker nearly determines another, someone who has only the more often
-    missing of the two counts as having neither.
+    reference level. If one marker nearly determines another, the one that is missing more often is
+    ignored for people who lack the other.
 
     Each person has one row. Predictions are for rows with every covariate.
 
