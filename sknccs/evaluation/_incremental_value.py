@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,21 +13,19 @@ from sknccs._numerics.drawing import as_generator
 from sknccs._page import Element, Sections, Table, interval_cells, p_phrase, p_text, ratio_format
 from sknccs._parallel import read_count
 from sknccs._protocol import predicted_cause
-from sknccs._typing import Array, Floats
+from sknccs._typing import Array
 from sknccs._warnings import warn_once
 from sknccs.evaluation._candidates import read_candidate
-from sknccs.evaluation._evaluation import Evaluation, MeanScores, Settings, column_names
+from sknccs.evaluation._evaluation import Evaluation, Settings, column_names
 from sknccs.evaluation._markers import MarkerEvidence, plate_notes, weigh_markers
-from sknccs.evaluation._out_of_fold import CrossFit, cross_fit, indexable, read_repeats
-from sknccs.evaluation._perturb import Perturber, check_responds, replicate
+from sknccs.evaluation._out_of_fold import cross_fit, indexable, read_repeats
+from sknccs.evaluation._perturb import Perturber, check_responds
 from sknccs.evaluation._refitting import designed_outcome
-from sknccs.evaluation._replicators import Replicator, make_replicator, needs_refits
+from sknccs.evaluation._replicators import PairReplicates, PairScores
 from sknccs.evaluation._report import Curves, Report, measures_table, rows_of, set_title
 from sknccs.metrics._api import is_model, reclassify, select_columns
 from sknccs.outcome._api import (
     CensoringCovariates,
-    Horizon,
-    Outcome,
     Status,
     choose_cause,
     read_horizon,
@@ -39,9 +36,6 @@ from sknccs.plotting import ReclassificationDisplay
 _MODELS = ("base", "extended")
 _IN_SENTENCES = {name: f"the {name} model" for name in _MODELS}
 _IN_HEADINGS = {name: name.capitalize() for name in _MODELS}
-# Without refits, one replicate in this many is computed in full, and never fewer than the second.
-_ONE_IN, _FEWEST_IN_FULL = 7, 70
-_MOST_UNDEFINED = 0.1  # a measure that is undefined in more of the replicates gets no interval
 _CAUTION = (
     "Intervals for a difference in C or AUC, and for the NRI and IDI, are not reliable when the "
     "marker adds nothing: read them as the size of a gain, not as tests."
@@ -212,13 +206,13 @@ def incremental_value(
         evaluation = Evaluation(status, settings, models, 0, repeats, given)
         paired = evaluation.paired_scores("extended", "base")
         if refit:
-            scores = _PairScores(evaluation.scores["base"], evaluation.scores["extended"], paired)
+            scores = PairScores(evaluation.scores["base"], evaluation.scores["extended"], paired)
             errors, n_failed = np.full(len(scores.values), np.nan), 0
             source = "for hazard ratios only"
             if n_resamples:
                 for candidate in candidates.values():
                     check_responds(candidate.estimator, candidate.X, perturber)
-                job = _Replicate.of(scores, evaluation.table.horizon, list(models.values()))
+                job = PairReplicates.of(scores, evaluation.table.horizon, list(models.values()))
                 errors, n_failed = job.standard_errors(perturber, n_resamples, rng, options)
                 source = f"from {n_resamples - n_failed:,} perturbed replicates"
                 source += f" ({n_failed:,} more failed)" * bool(n_failed)
@@ -231,101 +225,6 @@ def incremental_value(
             frames += [evaluation.differences("extended", "base", each) for each in (None, paired)]
             n_failed, intervals = 0, evaluation.describe_intervals(_IN_SENTENCES)
         return IncrementalValueReport(evaluation, frames, intervals, evidence, n_failed)
-
-
-@dataclass(frozen=True, eq=False)
-class _PairScores:
-    """The report's numbers as one vector: each model's, their differences, and the paired ones."""
-
-    base: MeanScores
-    extended: MeanScores
-    paired: MeanScores
-
-    @property
-    def values(self) -> Floats:
-        return self.join(self.base.values, self.extended.values, self.paired.values)
-
-    @staticmethod
-    def join(base: Floats, extended: Floats, paired: Floats) -> Floats:
-        return np.concatenate([base, extended, extended - base, paired], axis=-1)
-
-    def frames(self, errors: Floats, z: float) -> list[pd.DataFrame]:
-        """A table for each of the four parts, from the standard errors of `values`."""
-        ends, values = len(self.base.values) * np.arange(1, 4), self.values
-        limits = np.split(values[:, None] + np.outer(errors, [-z, z]), ends)
-        by_part = np.split(errors, ends)
-        limits[:2] = self.base.limits(by_part[0], z), self.extended.limits(by_part[1], z)
-        sources = (self.base, self.extended, self.base, self.paired)
-        parts = zip(sources, np.split(values, ends), by_part, limits, strict=True)
-        return [scores.frame(*columns) for scores, *columns in parts]
-
-
-@dataclass(frozen=True, eq=False)
-class _Replicate:
-    """Computes `_PairScores.values` in perturbed replicates of the outcome.
-
-    `slopes` holds their derivatives in the rows' weights, with the risks fixed.
-    """
-
-    scores: _PairScores
-    horizon: Horizon
-    replicators: list[list[Replicator]]  # by model, and by repeat of cross-validation
-    slopes: Floats
-    needs_refits: bool
-
-    @classmethod
-    def of(cls, scores: _PairScores, horizon: Horizon, models: list[CrossFit]) -> _Replicate:
-        outcome = horizon.adjustment.status.outcome
-        replicators = [
-            [make_replicator(model, k, outcome) for k in range(len(model.repeats))]
-            for model in models
-        ]
-        influence = scores.join(
-            scores.base.influence, scores.extended.influence, scores.paired.influence
-        )
-        weight = np.where(outcome.weight > 0, outcome.weight, 1)
-        slopes = np.nan_to_num(influence[: len(outcome)]) / weight[:, None]
-        return cls(scores, horizon, replicators, slopes, any(map(needs_refits, models)))
-
-    def standard_errors(
-        self, perturber: Perturber, n: int, rng: np.random.Generator, options: dict[str, Any]
-    ) -> tuple[Floats, int]:
-        """The standard deviations over `n` replicates, and how many of those failed.
-
-        The replicates that are computed in full are regressed on their linear parts. The variance
-        is that of the residuals, plus that of the fitted line over all the replicates.
-        """
-        n_full = n if self.needs_refits else min(n, max(n // _ONE_IN, _FEWEST_IN_FULL))
-        both, kept = replicate(self.in_full, perturber.draw_with_seed, None, n_full, rng, **options)
-        full, linear = (np.ma.masked_invalid(part) for part in np.hsplit(both, 2))
-        variance = full.var(axis=0, ddof=1)
-        if n > n_full:
-            others, _ = replicate(
-                self.linear_part, perturber.draw_with_seed, None, n - n_full, rng, **options
-            )
-            overall = np.vstack([linear, others]).var(axis=0, ddof=1)
-            linear = np.ma.masked_where(full.mask, linear)
-            own = linear.var(axis=0, ddof=1)
-            covariance = (full.anom(axis=0) * linear.anom(axis=0)).sum(axis=0) / (full.count(0) - 1)
-            variance += ((covariance / own) ** 2 * (overall - own)).filled(0)
-        is_known = full.count(axis=0) >= (1 - _MOST_UNDEFINED) * len(full)
-        errors = np.sqrt(np.maximum(variance.filled(np.nan), 0))
-        return np.where(is_known, errors, np.nan), n_full - len(kept)
-
-    def linear_part(self, drawn: tuple[Outcome, int]) -> Floats:
-        return drawn[0].weight @ self.slopes
-
-    def in_full(self, drawn: tuple[Outcome, int]) -> Floats:
-        """The values, and then their linear parts."""
-        outcome, seed = drawn
-        scores, horizon = self.scores, self.horizon.adjustment.weigh(outcome)
-        base, extended = ([each(outcome, seed) for each in repeats] for repeats in self.replicators)
-        values = scores.join(
-            scores.base.replicate(outcome, horizon, base),
-            scores.extended.replicate(outcome, horizon, extended),
-            scores.paired.replicate(outcome, horizon, extended, base),
-        )
-        return np.append(values, self.linear_part(drawn))
 
 
 class IncrementalValueReport(Report):

@@ -15,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 import sknccs
 from sknccs import IPWCoxRegressor, incremental_value
 from sknccs.datasets import make_zhou_cohort
-from sknccs.evaluation import _incremental_value, _replicators
+from sknccs.evaluation import _replicators
 from sknccs.evaluation._candidates import Candidate, chooses_by_outcome
 from sknccs.evaluation._out_of_fold import cross_fit
 from sknccs.outcome._api import read_folds, read_outcome
@@ -92,7 +92,7 @@ def test_the_reports_errors_agree_with_refitting(monkeypatch):
 def test_replicates_that_are_only_linear_keep_the_errors(study, monkeypatch):
     options = {"time": 1, "cv": 2, "n_resamples": 200, "random_state": 0}
     quick = incremental_value(["z"], ["z", "b"], *study, **options).to_frame()
-    monkeypatch.setattr(_incremental_value, "_ONE_IN", 1)
+    monkeypatch.setattr(_replicators, "_ONE_IN", 1)
     full = incremental_value(["z"], ["z", "b"], *study, **options).to_frame()
     # Each has a Monte Carlo error of 5%, from different draws.
     ratio = (quick / full).filter(like="_se").loc[["c_index", "auc", "brier_score", "idi"]]
