@@ -1,7 +1,6 @@
 """What other packages of sknccs may import from `sknccs.models`, besides its public names."""
 
 from sknccs.models._competing.joint_hazards import RiskInfluence
-from sknccs.models._cox.fit import CoxFit
 from sknccs.models._cox.ipw_cox_cv import penalty_path
 from sknccs.models._formula.factors import column_names
 from sknccs.models._formula.parsing import Factor, parse, term_name
@@ -9,7 +8,6 @@ from sknccs.models._formula.population import Population
 from sknccs.models._hazards.model import FittedHazards, ProportionalHazardsModel
 from sknccs.models._imputation.pooling import t_quantile
 from sknccs.models._intervals import coefficient_table, interval_from_hazard
-from sknccs.models._matched.fit import MatchedFit
 from sknccs.models._scores import (
     FittedLikelihood,
     NoScoreTestError,
@@ -25,11 +23,9 @@ from sknccs.models._terms.wald import chi_squared
 __all__ = [
     "FEW_AT_RISK",
     "FEW_PEOPLE",
-    "CoxFit",
     "Factor",
     "FittedHazards",
     "FittedLikelihood",
-    "MatchedFit",
     "NoScoreTestError",
     "Population",
     "ProportionalHazardsModel",

@@ -35,7 +35,6 @@ _SLOW = 0.5  # a step that leaves this share of the error calls for a fresh info
 _ROUGH_ITERATIONS = 20  # after which single precision is suspected of holding the search up
 _MAX_ITERATIONS = 200
 _MAX_HALVINGS = 30
-_GRADIENT_STEPS = 60
 _MAX_ROUNDS = 20
 _NOT_CONVERGED = (
     "The penalised fit did not converge: `alpha` is too small for these columns, which come close "
@@ -193,7 +192,12 @@ def _violation(gradient: Floats, coef: Floats, lasso: Floats) -> Floats:
 
 def _slope(gradient: Floats, coef: Floats, lasso: Floats) -> Floats:
     """The gradient with the lasso's part, which at a coefficient of 0 cancels what it can."""
-    return gradient - np.where(coef == 0, np.clip(gradient, -lasso, lasso), lasso * np.sign(coef))
+    return gradient - np.where(coef == 0, _within(gradient, lasso), lasso * np.sign(coef))
+
+
+def _within(values: Floats, limit: Floats) -> Floats:
+    """`np.clip` to within `limit` of 0, without its overhead for short arrays."""
+    return np.maximum(np.minimum(values, limit), -limit)
 
 
 def _candidates(gradient: Floats, coef: Floats, lasso: Floats) -> Ints:
@@ -297,12 +301,12 @@ class _Quadratic:
     def _descend(self, coef: Floats, gradient: Floats, accuracy: float) -> tuple[Floats, Floats]:
         """FISTA with restarts. `_bound` is a diagonal, raised until it exceeds the curvature."""
         ahead, ahead_gradient, run = coef, gradient, 0
-        for _ in range(_GRADIENT_STEPS):
+        for _ in range(3 + len(coef) // 20):  # which cost about as much as one factorisation
             if _violation(gradient, coef, self._lasso).max() <= accuracy:
                 break
             bound = self._bound
             target = bound * ahead + ahead_gradient
-            new = (target - np.clip(target, -self._lasso, self._lasso)) / bound
+            new = (target - _within(target, self._lasso)) / bound
             product = self._times(move := new - ahead)
             if move @ product > bound @ move**2:
                 self._bound = 2 * bound
