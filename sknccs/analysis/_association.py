@@ -28,7 +28,7 @@ from sknccs._protocol import (
 from sknccs._tables import as_column, as_frame, as_text, examples, missing_cells
 from sknccs._typing import Array, Floats
 from sknccs._warnings import warn_once
-from sknccs.models._api import Factor, chi_squared, column_names, parse, plain_name
+from sknccs.models._api import Factor, chi_squared, column_names, parse, plain_name, term_name
 from sknccs.plotting._api import ForestRow, draw_forest, ratio_in_words
 
 _Term = tuple[Factor, ...]
@@ -375,7 +375,7 @@ def _read_models(adjust: Any, exposure: Factor, columns: dict[str, Any]) -> dict
         for term in terms:
             if any(own == set(column_names(factor, columns)) for factor in term):
                 raise ValueError(
-                    f"`adjust` has {':'.join(factor.name for factor in term)}, which is made from "
+                    f"`adjust` has {term_name(term)}, which is made from "
                     "the exposure, so the table's ratios would not be the exposure's whole effect. "
                     "Take it out; for an interaction, use `by`."
                 )
