@@ -255,6 +255,9 @@ def _summary(
     reader = fitted_covariates(final)
     if reader is None:
         return table, []
+    # The one ratio of a yes/no column has the column's bare name, and needs no row for "no".
+    bare = [term.reference for term in reader.terms if term.name in reader.names]
+    table = table[~table.index.get_level_values(-1).isin(bare)]
     of_curves = [j for term in reader.terms if term.is_curve for j in term.columns]
     hidden = [*of_curves, *reader.offset_columns, *reader.implied_columns]
     return table, [reader.names[j] for j in hidden]

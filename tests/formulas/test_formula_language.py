@@ -406,3 +406,11 @@ def test_quantiles_within_groups(study):
         matrix("quantiles(stage, by=sex)", X, y)
     with pytest.raises(ValueError, match="without quotes"):
         matrix("quantiles(marker, by='sex')", X, y)
+
+
+def test_yes_and_no_as_text_have_a_reference_row(study):
+    X, y = study
+    model = IPWCoxRegressor(formula="treated + I(age > 55)").fit(X, y)
+    table = model.summary(reference_levels=True)
+    assert table.index.tolist() == ["treated[no]", "treated", "I(age > 55)"]
+    assert table[["n_cases", "n_controls"]][:2].to_numpy().sum() == len(X)

@@ -39,11 +39,11 @@ def population(name):
     return X, onset < end, np.minimum(onset, end)
 
 
-def tables(model, X, y):
+def tables(model, X, y, exposures=tuple(EXPOSURES)):
     options = {"adjust": "age + sex", "by": "group"}
     frames = {
-        k: sknccs.association_table(model, X, y, e, **options).to_frame()
-        for k, e in EXPOSURES.items()
+        k: sknccs.association_table(model, X, y, EXPOSURES[k], **options).to_frame()
+        for k in exposures
     }
     return pd.concat(frames, names=["exposure", "row"]).dropna(subset="lower")
 
@@ -56,7 +56,7 @@ def truth(name, is_stratified):
     return tables(model, X, sknccs.full_cohort(sknccs.make_outcome(event, time)))["hazard_ratio"]
 
 
-def one_study(seed, name, model):
+def one_study(seed, name, model, exposures):
     rng = np.random.default_rng(seed)
     X, event, time = population(name)
     rows = rng.integers(len(X), size=SIZES[name])
@@ -64,8 +64,10 @@ def one_study(seed, name, model):
     sampler = sknccs.NCCSampler(2, match="sex", random_state=rng)
     if model == "case-cohort":
         sampler = sknccs.CaseCohortSampler(800, random_state=rng)
-    table = tables(MODELS[model], *sampler.fit_resample(X.iloc[rows].reset_index(drop=True), y))
-    right = truth(name, model == "conditional")
+    table = tables(
+        MODELS[model], *sampler.fit_resample(X.iloc[rows].reset_index(drop=True), y), exposures
+    )
+    right = truth(name, model == "conditional")[table.index]
     covered = (table["lower"] <= right) & (right <= table["upper"])
     return (
         covered,
@@ -75,9 +77,9 @@ def one_study(seed, name, model):
 
 
 def main():
-    options = arguments(__doc__, 1000, SETTINGS)
+    options = arguments(__doc__, 1000, SETTINGS, exposures="per SD,quartiles")
     for setting in options.only:
-        results = repeat(one_study, options, *setting.split("/"))
+        results = repeat(one_study, options, *setting.split("/"), options.exposures.split(","))
         covered, rejected, cases = zip(*results, strict=True)
         coverage = 100 * pd.concat(covered, axis=1).mean(axis=1).groupby("exposure").agg(
             ["min", "max"]

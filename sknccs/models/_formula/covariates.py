@@ -375,4 +375,7 @@ def _term(name: str, columns: Any, factors: list[Value]) -> Term:
     (factor,), reference = factors, None
     if factor.levels is not None and factor.coding is None:
         reference = f"{name}[{as_text(factor.levels[factor.reference])}]"
+    elif factor.is_logical and (factor.cells is not None or factor.is_recoded):
+        # Text that spells yes and no is two groups, although its coefficient has the bare name.
+        reference = f"{name}[{'no' if factor.cells is None else as_text(factor.cells[0])}]"
     return Term(name, columns, is_indicator, reference, factor.tests, is_curve)
