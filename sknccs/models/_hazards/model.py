@@ -211,8 +211,9 @@ class ProportionalHazardsModel(RegressionModel):
         reference_levels : bool, default=False
             Whether to add a row for each reference level, with a ratio of 1, and the columns
             `n_cases` and `n_controls`: the people with and without the event at each level, not
-            weighted. For a yes/no column they count those with yes. `LangholzBorgan` counts the
-            controls of each matched set, so someone who is in two sets counts twice.
+            weighted. For a yes/no column they count those with yes; in a formula, one that is text
+            also has a row for no. `LangholzBorgan` counts the controls of each matched set, so
+            someone who is in two sets counts twice.
 
         Returns
         -------
