@@ -26,6 +26,7 @@ fits = {
     "Weighted": IPWCoxRegressor().fit(*design.align(known)),
     "Calibrated": IPWCoxRegressor().fit(*design.calibrate(known).align(known)),
     "Full likelihood": FullLikelihoodCox().fit(known, y),
+    "Unshrunken": FullLikelihoodCox(shrink=False).fit(known, y),
 }
 results = pd.concat({name: fit.summary() for name, fit in fits.items()})
 print(results[["hazard_ratio", "lower", "upper", "standard_error"]].round(3).to_string())
@@ -44,9 +45,11 @@ fig.supxlabel("Hazard ratio for circulatory death, with 95% interval")
 plt.show()
 
 # %%
-# Calibration narrows the intervals of age and sex, which are known for everyone. The full
-# likelihood narrows the marker's too, because it models the marker's distribution.
+# Calibration and the full likelihood both narrow the intervals of age and sex, which are known for
+# everyone. The unshrunken likelihood narrows the marker's too, because it models the marker's
+# distribution.
 #
 # That precision rests on more assumptions. One is that censoring does not depend on the marker,
-# which is doubtful here: people with high light chains also die sooner of other causes. So the fit
-# is shrunk towards a weighted estimate as far as the two disagree, which gives up part of the gain.
+# which is doubtful here: people with high light chains also die sooner of other causes. So by
+# default the fit is shrunk towards a weighted estimate as far as the two disagree. In this study
+# that gives up the gain for the marker.

@@ -53,7 +53,7 @@ from sknccs.models import (
 from sknccs.outcome import make_outcome
 from sknccs.sampling import CaseCohortSampler, NCCSampler
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BatchCorrector",

@@ -23,11 +23,15 @@ def biomarker(report, **_):
     assert 0 < c_index["difference_lower"] < c_index["difference_upper"] < 0.03
 
 
-def comparing_models(gain, **_):
-    mean = gain.mean(axis=1)
-    assert mean["with kappa, linear"] > 0.005
-    assert abs(mean["with kappa, splines"] - mean["with kappa, linear"]) < 0.003
-    assert abs(mean["age and sex, splines"]) < 0.003
+def comparing_models(comparison, **_):
+    table = comparison.to_frame().xs(10, level="time")
+    level, slope = (
+        table["estimate"][:, k] for k in ("observed_expected_ratio", "calibration_slope")
+    )
+    assert abs(level["new baseline"] - 1) < 0.1 < abs(level["published"] - 1)
+    assert abs(slope["updated"] - 1) < abs(slope["new baseline"] - 1)
+    assert abs(table.loc[("new baseline", "c_index"), "difference"]) < 1e-9
+    assert table.loc[("updated", "c_index"), "difference"] > 0
 
 
 def calibrated_weights(ratios, **_):
@@ -44,11 +48,12 @@ def competing_risks(risks, **_):
     assert overstated[85] > 1.4
 
 
-def many_markers(path, coefficients, **_):
-    noise = path.filter(like="noise")
-    assert (noise.eq(0).all(axis=1) & path["log_kappa"].gt(0)).any()
-    assert coefficients["log_kappa"] > 5 * coefficients[noise.columns].abs().max()
-    assert (path[["age", "sex"]] > 0.1).all(axis=None)
+def many_markers(scan, coefficients, report, **_):
+    assert set(scan.nsmallest(2, "p_value").index) == {"log_kappa", "log_lambda"}
+    real, noise = coefficients.filter(like="log_"), coefficients.filter(like="noise")
+    assert real.max() > 5 * noise.abs().max()
+    assert (coefficients[["age", "sex"]] > 0.1).all()
+    assert report.wald_test is None and report.score_test.p_value < 0.01
 
 
 def forests_and_boosting(ratios, **_):
@@ -64,7 +69,9 @@ def planning(table, **_):
 
 def whole_cohort(results, **_):
     errors = results["standard_error"].unstack()
-    assert (errors.loc["Full likelihood"] < 0.92 * errors.loc["Weighted"]).all()
+    assert (errors.loc["Unshrunken"] < 0.92 * errors.loc["Weighted"]).all()
+    shrunken = errors.loc["Full likelihood"] / errors.loc["Weighted"]
+    assert (shrunken[["age", "sex"]] < 0.75).all() and shrunken["log_kappa"] > 0.9
     gain = errors.loc["Calibrated"] / errors.loc["Weighted"]
     assert (gain[["age", "sex"]] < 0.75).all()
     assert gain["log_kappa"] > 0.9

@@ -166,9 +166,7 @@ def test_a_caliper_that_is_left_out_or_too_wide_warns(stated):
     with pytest.warns(DesignWarning) as seen:
         NCCDesign.from_sets(table, y, sets, caliper=stated)
     assert any("'age' within 2 of" in str(warning.message) for warning in seen)
-    with pytest.warns(DesignWarning) as seen:
-        NCCDesign.from_sets(table, y, sets, caliper={"age": 2})
-    assert not any("look matched" in str(warning.message) for warning in seen)
+    NCCDesign.from_sets(table, y, sets, caliper={"age": 2})  # any warning would be an error
 
 
 def test_cases_that_are_no_random_share_of_the_events_warn():
@@ -178,8 +176,10 @@ def test_cases_that_are_no_random_share_of_the_events_warn():
         NCCDesign.from_sets(X, y, drawn.sets, match="sex")
     described = NCCDesign.from_sets(X, y, drawn.sets, match="sex", case_strata="sex")
     assert_allclose(described.weights, drawn.weights)
-    with pytest.warns(DesignWarning, match="differs between early and late"):
+    with pytest.warns(DesignWarning, match="come later in follow-up .* keep=design"):
         NCCDesign.from_sets(X, y, SETS.query("time < 7"), match="sex")
+    with pytest.warns(DesignWarning, match="differs between early and late"):
+        NCCDesign.from_sets(X, y, SETS.query("time > 7 or set % 4 == 0"), match="sex")
     rows = X.index.isin(drawn.subjects)
     with pytest.raises(ValueError, match="Give it as `case_fraction`"):
         NCCDesign.from_sets(X[rows], y[rows], drawn.sets, match="sex")

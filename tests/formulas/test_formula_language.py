@@ -173,10 +173,10 @@ def test_a_stratum_variable_keeps_its_reference_level(study):
 
 
 @pytest.mark.filterwarnings("ignore:.*short of controls")
-def test_only_terms_with_a_caliper_variable_are_left_to_the_weighted_fit(cohort):
+def test_only_the_caliper_variable_itself_is_left_to_the_weighted_fit(cohort):
     X, y = NCCSampler(2, caliper={"age": 2}, random_state=0).fit_resample(*cohort)
     notes = LangholzBorgan(formula="marker * age + noise").fit(X, y).summary()["note"]
-    assert notes.index[notes != ""].tolist() == ["age", "marker:age"]
+    assert notes.index[notes != ""].tolist() == ["age"]
 
 
 def test_predictions_use_what_was_learned_in_any_container(study):

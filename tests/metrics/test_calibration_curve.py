@@ -37,15 +37,19 @@ def test_integer_weights_equal_repeated_rows(seed):
 
 @pytest.mark.parametrize("distort", [lambda r: r, lambda r: r / 2, lambda r: 0.03 + 2 * r**2])
 def test_a_nested_study_gives_the_cohorts_true_index(distort):
-    rng = np.random.default_rng(0)
+    rng, rows = np.random.default_rng(0), []
     true = expit(rng.normal(-3, 0.7, 30_000)).clip(max=0.5)
-    time, end = rng.exponential(-5 / np.log1p(-true)), rng.uniform(3, 8, len(true))
-    y = make_outcome(time < end, np.minimum(time, end))
-    risk, y = NCCSampler(2, random_state=0).fit_resample(distort(true)[:, None], y)
-    row = validate(y, np.asarray(risk)[:, 0], 5).to_frame().loc["ici"]
+    for _ in range(8):
+        time, end = rng.exponential(-5 / np.log1p(-true)), rng.uniform(3, 8, len(true))
+        y = make_outcome(time < end, np.minimum(time, end))
+        risk, y = NCCSampler(2, random_state=rng).fit_resample(distort(true)[:, None], y)
+        rows.append(validate(y, np.asarray(risk)[:, 0], 5).to_frame().loc["ici"])
+    estimate, lower, upper = np.array([row[["estimate", "lower", "upper"]] for row in rows]).T
     expected = np.abs(distort(true) - true).mean()
-    assert row["estimate"] == pytest.approx(expected, abs=0.005)
-    assert 0.6 * expected <= row["lower"] <= expected < row["upper"]
+    assert estimate.mean() == pytest.approx(expected, abs=0.005)
+    # Three misses among eight 95% intervals have a chance of 0.6%.
+    assert np.count_nonzero((lower <= expected) & (expected < upper)) >= 6
+    assert (lower >= 0.6 * expected).all()
 
 
 def test_risks_with_no_slope_still_have_an_index():

@@ -49,10 +49,8 @@ WEIGHTS_REFUSED = dict.fromkeys(
     "matched sets cannot be weighted by row",
 )
 GAPS = {"check_estimators_pickle": "it predicts for rows with NaN, which only `fit` takes"}
-ONE_SIDED = {
-    "check_fit2d_1sample": "one row is refused in other words than those looked for",
-    "check_sample_weight_equivalence_on_dense_data": "it sets `cv` to a list of splits",
-}
+ONE_ROW = {"check_fit2d_1sample": "one row is refused in other words than those looked for"}
+SPLITS = {"check_sample_weight_equivalence_on_dense_data": "it sets `cv` to a list of splits"}
 SAMPLING = {
     "check_complex_data": "columns that are not matched on pass through unread",
     "check_estimators_empty_data_messages": "an unmatched draw needs no columns",
@@ -70,13 +68,13 @@ ESTIMATORS = [
     (IPWCoxRegressor(alpha=1.0), {}),
     (IPWCoxRegressor(alpha=0.5, l1_ratio=0.5), {}),
     (ModelPair(IPWCoxRegressor(alpha=5.0), IPWCoxRegressor(alpha=1.0)), {}),
-    (IPWCoxRegressorCV(alphas=[0.2, 0.05], cv=2), ONE_SIDED),
+    (IPWCoxRegressorCV(alphas=[0.2, 0.05], cv=2), ONE_ROW),
     (CaseCohortCox(), UNPENALISED | SEPARATED),
     (TimeSpecificGLM(2.0), UNPENALISED),
-    (TimeSpecificClassifier(DecisionTreeClassifier(max_depth=1), 2.0, cv=None), ONE_SIDED),
+    (TimeSpecificClassifier(DecisionTreeClassifier(max_depth=1), 2.0, cv=None), ONE_ROW | SPLITS),
     (LangholzBorgan(alpha=1.0), WEIGHTS_REFUSED | {"check_fit2d_1sample": "it has no control"}),
     (FullLikelihoodCox(), UNPENALISED | WEIGHTS_REFUSED | GAPS),
-    (MultipleImputation(IPWCoxRegressor(alpha=1.0), n_imputations=2), GAPS),
+    (MultipleImputation(IPWCoxRegressor(alpha=1.0), n_imputations=2), {}),
     (BatchCorrector(0, [1]), {}),
     (DetectionLimitImputer([0], log=False), {}),
     (NCCSampler(), SAMPLING),

@@ -141,6 +141,7 @@ def deal_folds(outcome: Outcome, rows: Ints, event: Bools, time: Floats, n_folds
     people = Groups.of(np.unique(outcome.subject[rows], return_inverse=True)[1], event, time)
     if (n := np.count_nonzero(people.cause)) < n_folds:
         raise ValueError(
-            f"`y` has {n} people with an event, too few for `cv={n_folds}`. Use a smaller `cv`."
+            f"`y` has {n} people with an event in {len(rows):,} sample(s), too few for "
+            f"`cv={n_folds}`. Use a smaller `cv`."
         )
     return people.deal(n_folds)
