@@ -255,7 +255,7 @@ def caliper_columns(
         others[positions] = ~(sources.any(axis=0) | _is_matched(values, sets))
         found = np.where(sources @ uses[:, positions].T, ~uses[:, others].any(axis=1), found)
     is_absent = ~found.any(axis=1) & (np.ptp(sets.measures, axis=0) > 0)
-    return found.any(axis=0), list(compress(sets.matching.calipers, is_absent))
+    return np.asarray(found.any(axis=0)), list(compress(sets.matching.calipers, is_absent))
 
 
 def _from_calipers_alone(matrix: Floats, sets: MatchedSetsView) -> Bools:
