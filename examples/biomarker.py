@@ -19,7 +19,7 @@ X, y_ncc = design.align(cohort[base + markers])
 
 # %%
 # Both models are scored out of fold. The old often die of something else, which is censoring here;
-# the report finds that link and allows for it. For a paper, keep the default of 500 replicates.
+# the report allows for its link with risk. For a paper, keep the default of 500 replicates.
 report = incremental_value(
     base,
     base + markers,
@@ -35,7 +35,7 @@ report = incremental_value(
 print(report)
 
 # %%
-# The Wald test answers the question: the light chains carry information. The other measures say
+# The score test answers the question: the light chains carry information. The other measures say
 # how much, and it is modest, since age alone ranks these people well. These are the risks if
 # nobody died of anything else; the example on competing risks counts those deaths.
 #
