@@ -13,7 +13,6 @@ from sknccs.outcome._censoring.status import Gradient, Horizon, Status
 from sknccs.outcome._folds import DesignKFold, Folds, read_folds
 from sknccs.outcome._follow_up import FollowUp, Units
 from sknccs.outcome._horizon import (
-    Censoring,
     CensoringCovariates,
     allow_for_censoring,
     check_censoring,
@@ -38,7 +37,6 @@ from sknccs.outcome._read import (
 
 __all__ = [
     "DESIGN_LEVEL",
-    "Censoring",
     "CensoringCovariates",
     "DesignBase",
     "DesignKFold",
