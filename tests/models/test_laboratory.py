@@ -122,7 +122,10 @@ def reported(values, low, high=np.inf):
 def test_filled_values_equal_those_of_a_direct_maximisation():
     X, y, clean = study()
     X, raw, w = X[["age"]], np.exp(clean), y["weight"] / y["weight"].mean()
-    age, side = stats.zscore(X["age"]), (raw > 12).to_numpy() * 1 - (raw < 0.8).to_numpy()
+    age, side = (
+        stats.zscore(X["age"].to_numpy()),
+        (raw > 12).to_numpy() * 1 - (raw < 0.8).to_numpy(),
+    )
     value = np.log(raw.clip(0.8, 12)).to_numpy()
 
     def loss(p):
