@@ -20,7 +20,7 @@ from sknccs._tables._labels import (
     locate,
 )
 from sknccs._tables._levels import match_levels, match_strata, read_groups, read_strata
-from sknccs._tables._limits import read_assay, read_assays, spelled_limits
+from sknccs._tables._limits import read_assay, read_assays
 from sknccs._tables._messages import examples
 from sknccs._tables._numbers import read_numbers
 from sknccs._tables._pairing import (
@@ -89,7 +89,6 @@ __all__ = [
     "read_strata",
     "read_times",
     "replacing",
-    "spelled_limits",
     "warn_if_column_has_codes",
     "warn_if_table_has_codes",
 ]

@@ -41,11 +41,6 @@ _CAUTION = (
     "marker adds nothing: read them as the size of a gain, not as tests."
 )
 _CURVE = "A spline has no single hazard ratio: draw it with `DoseResponseDisplay`."
-_CENSORING_HINT = (
-    "Observed over expected risk is over 10% from 1, though the model was fitted to these data. If "
-    "people at high risk are also censored sooner, the measures at the horizon are biased: try "
-    "`censoring='dependent'`, or code other deaths as a competing cause."
-)
 
 
 def incremental_value(

@@ -5,14 +5,13 @@ from sknccs.models._cox.ipw_cox_cv import penalty_path
 from sknccs.models._formula.factors import column_names
 from sknccs.models._formula.parsing import Factor, parse, term_name
 from sknccs.models._formula.population import Population
-from sknccs.models._hazards.model import FittedHazards, ProportionalHazardsModel
+from sknccs.models._hazards.model import FittedHazards
 from sknccs.models._imputation.pooling import t_quantile
 from sknccs.models._intervals import coefficient_table, interval_from_hazard
 from sknccs.models._scores import (
     FittedLikelihood,
     NoScoreTestError,
     Score,
-    ScoreTest,
     has_scores,
     read_test,
 )
@@ -28,10 +27,8 @@ __all__ = [
     "FittedLikelihood",
     "NoScoreTestError",
     "Population",
-    "ProportionalHazardsModel",
     "RiskInfluence",
     "Score",
-    "ScoreTest",
     "chi_squared",
     "coefficient_table",
     "column_names",

@@ -33,7 +33,7 @@ from sknccs.models._terms.model import RegressionModel
 from sknccs.models._windows import Windows
 
 _PENALISED = "penalised fit: Wald intervals and tests would ignore the shrinkage"
-_OFFSET = "offset: the coefficient is fixed at 1"
+OFFSET_NOTE = "offset: the coefficient is fixed at 1"
 
 
 class HazardFit(Protocol):
@@ -226,7 +226,7 @@ class ProportionalHazardsModel(RegressionModel):
         errors = np.full(len(self.coef_), np.nan) if self._is_penalised else self.standard_errors_
         notes = self._with_term_notes(self._notes())
         for j in self._covariates.offset_columns:
-            errors[j], notes[j] = np.nan, _OFFSET
+            errors[j], notes[j] = np.nan, OFFSET_NOTE
         table = coefficient_table(
             self._covariates.names, self.coef_, errors, confidence, notes=notes
         )

@@ -20,6 +20,7 @@ from sknccs._tables import as_frame
 from sknccs._typing import Bools, Floats, Ints
 from sknccs._warnings import warn_once
 from sknccs.design._api import RakingModel
+from sknccs.models._hazards.model import OFFSET_NOTE
 from sknccs.models._horizon.base import HorizonModel
 from sknccs.models._intervals import RiskInterval, coefficient_table
 from sknccs.models._small_study import warn_if_few
@@ -198,7 +199,7 @@ class TimeSpecificGLM(RakingModel, HorizonModel, RegressionModel):
             errors = np.sqrt(np.diag(change @ fit.covariance @ change.T))
             notes = ["", *self._with_term_notes([""] * len(self.coef_names_))]
             for j in 1 + self._covariates.offset_columns:
-                errors[j], notes[j] = np.nan, "offset: the coefficient is fixed at 1"
+                errors[j], notes[j] = np.nan, OFFSET_NOTE
             table = coefficient_table(
                 ["intercept", *self.coef_names_],
                 change @ fit.params,
